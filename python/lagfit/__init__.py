@@ -1,0 +1,1 @@
+"""Honest error bars for ODE models fitted to data with autocorrelated noise."""

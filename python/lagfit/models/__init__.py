@@ -1,0 +1,1 @@
+"""Signal models: each is a Stan program with its data, priors and starting points."""

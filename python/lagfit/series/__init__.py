@@ -1,0 +1,1 @@
+"""Time series: users' files, time grids and gaps, and published recordings."""
