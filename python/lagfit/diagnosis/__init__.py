@@ -1,0 +1,1 @@
+"""Residual autocorrelation, whiteness tests and the choice of a noise model."""

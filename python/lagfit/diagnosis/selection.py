@@ -1,0 +1,109 @@
+"""The rule by which `auto` chooses a noise model. docs/noise.md gives the reasons."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from lagfit.diagnosis.candidates import Candidate, fit_candidates, search_space
+from lagfit.diagnosis.whiteness import Residuals, Whiteness, whiteness, whiteness_under
+from lagfit.noise.process import Process
+from lagfit.noise.spec import IID
+from lagfit.theory.constant import process_vir
+
+SIMPLE = 2  # coefficients
+NEARLY_ALL = 0.95  # of the best model's gain in log likelihood over IID
+FEW_INDEPENDENT_SAMPLES = 10
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The candidates in order of AIC, the one chosen and why, and the residuals' whiteness."""
+
+    candidates: list[Candidate]
+    chosen: Candidate
+    reason: str
+    before: Whiteness
+
+    @property
+    def process(self) -> Process:
+        assert self.chosen.process is not None
+        return self.chosen.process
+
+    @property
+    def runner_up(self) -> Candidate | None:
+        others = [c for c in self.candidates if c.process and c is not self.chosen]
+        return min(others, key=lambda c: c.bic, default=None)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "autocorrelated": self.chosen.spec != IID,
+            "selected": self.chosen.spec.name,
+            "reason": self.reason,
+            "runner_up": self.runner_up.spec.name if self.runner_up else None,
+            "residuals": self.before.to_json(),
+            "candidates": [self._row(candidate) for candidate in self.candidates],
+        }
+
+    def _row(self, candidate: Candidate) -> dict[str, Any]:
+        row: dict[str, Any] = {"noise": candidate.spec.name}
+        if candidate.process is None:
+            return row | dict.fromkeys(["aic", "bic", "aic_percent"]) | {"failed": candidate.failure}
+        least = self.candidates[0].aic
+        return row | {
+            "aic": candidate.aic,
+            "bic": candidate.bic,
+            "aic_percent": 100 * (candidate.aic - least) / abs(least),
+            "parameters": candidate.process.values,
+        }
+
+
+def select_noise(
+    series: Sequence[Residuals], stationary_only: bool = False, full_table: bool = True
+) -> Selection:
+    """Choose a noise model for replicate series of residuals.
+
+    Without `full_table`, larger models are fitted only if they could change the choice.
+    """
+    candidates = fit_candidates(search_space(series, simple_only=True), series)
+    chosen = min(candidates, key=lambda c: c.bic)
+    assert chosen.process is not None
+    reason = "it has the least BIC of the simple models"
+    settled = whiteness_under(chosen.process, series).white
+    if full_table or not settled or not stationary_only:
+        candidates = fit_candidates(search_space(series, simple_only=False), series, candidates)
+    if settled:
+        reason += ", and leaves no autocorrelation"
+    else:
+        chosen, reason = _enlarge(chosen, reason, candidates)
+    if not stationary_only:
+        chosen, reason = _allow_wandering(chosen, reason, candidates)
+    return Selection(sorted(candidates, key=lambda c: c.aic), chosen, reason, whiteness(series))
+
+
+def _enlarge(simple: Candidate, reason: str, everything: list[Candidate]) -> tuple[Candidate, str]:
+    stationary = [c for c in everything if c.spec.stationary and c.process]
+    best = min(stationary, key=lambda c: c.bic)
+    if best is simple:
+        return simple, "it has the least BIC of the stationary models"
+    iid = next(c for c in stationary if c.spec == IID).log_likelihood
+    enough = iid + NEARLY_ALL * (best.log_likelihood - iid)
+    near = f"{NEARLY_ALL:.0%} of what {best.spec.name} gains over IID"
+    if simple.log_likelihood >= enough:
+        return simple, f"{reason}, and has at least {near}"
+    good = [c for c in stationary if c.log_likelihood >= enough and c.bic < simple.bic]
+    chosen = min(good, key=lambda c: (c.size, c.bic))
+    if chosen is best:
+        return chosen, "it has the least BIC, and no smaller model comes near it"
+    return chosen, f"it is the smallest model with {near}"
+
+
+def _allow_wandering(
+    chosen: Candidate, reason: str, everything: list[Candidate]
+) -> tuple[Candidate, str]:
+    assert chosen.process is not None
+    independent = chosen.observations / (process_vir(chosen.process) or 1)
+    wandering = [c for c in everything if not c.spec.stationary and c.bic < chosen.bic]
+    if wandering and independent < FEW_INDEPENDENT_SAMPLES:
+        best = min(wandering, key=lambda c: c.bic)
+        return best, "the residuals wander without returning, and it has the least BIC"
+    return chosen, reason

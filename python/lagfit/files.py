@@ -1,0 +1,48 @@
+"""Where lagfit keeps things, and how it writes them safely."""
+
+import os
+import uuid
+from pathlib import Path
+
+import platformdirs
+
+from lagfit.errors import InputError
+
+
+def shipped(*parts: str) -> Path:
+    """A path under the shipped `stan/` or `data/`, in a checkout or an installed wheel."""
+    package = Path(__file__).resolve().parent
+    root = package / "_shipped" if (package / "_shipped").is_dir() else package.parents[1]
+    return root.joinpath(*parts)
+
+
+def cache_folder(name: str) -> Path:
+    """A folder in the user's cache, which LAGFIT_CACHE moves."""
+    folder = Path(os.environ.get("LAGFIT_CACHE") or platformdirs.user_cache_dir("lagfit")) / name
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"cannot make the cache folder {folder} ({error.strerror}); "
+            "set LAGFIT_CACHE to a folder that you can write to"
+        ) from error
+    return folder
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Replace a file so that a reader, or a crash, sees all of the old or all of the new."""
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with partial.open("wb") as stream:
+            stream.write(content.encode() if isinstance(content, str) else content)
+            stream.flush()
+            os.fsync(stream.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"cannot write {path} ({error.strerror}); choose another place with --out"
+        ) from error
+    finally:
+        if partial.exists():
+            partial.unlink()

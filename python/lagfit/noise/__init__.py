@@ -1,0 +1,1 @@
+"""Noise processes in NumPy: specification, simulation, autocorrelation and whitening."""

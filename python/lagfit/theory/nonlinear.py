@@ -1,0 +1,104 @@
+"""VIRs of a nonlinear model, from its sensitivities J of shape (samples, parameters)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagfit.arrays import Floats
+from lagfit.noise.covariance import quadratic_form
+from lagfit.noise.process import Process
+from lagfit.noise.spec import Kind
+from lagfit.noise.whitening import whiten
+from lagfit.series.grid import Grid
+
+
+@dataclass(frozen=True)
+class Sensitivities:
+    """One series' Jacobian, with the noise on it and the variance that an IID fit would find."""
+
+    jacobian: Floats
+    grid: Grid
+    process: Process
+    iid_variance: float
+
+
+@dataclass(frozen=True)
+class Variances:
+    """Each parameter's asymptotic variance, which is NaN where the data cannot identify it."""
+
+    iid: Floats  # what the IID fit claims
+    correlated: Floats  # the Cramer-Rao bound under the noise process
+    sandwich: Floats  # what the IID estimate really has; NaN for non-stationary noise
+
+    @property
+    def vir(self) -> Floats:
+        return self.correlated / self.iid
+
+    @property
+    def sandwich_vir(self) -> Floats:
+        return self.sandwich / self.iid
+
+
+def variances(series: Sequence[Sensitivities], exact: bool = True) -> Variances:
+    """Variances of the parameters that independent series share."""
+    claimed = np.sum([s.jacobian.T @ s.jacobian / s.iid_variance for s in series], axis=0)
+    information = np.sum([_information(s, exact) for s in series], axis=0)
+    bread, known = _invert(claimed, claimed)
+    sandwich = np.full(len(claimed), np.nan)
+    if all(s.process.spec.stationary for s in series):
+        parts = [quadratic_form(s.process, s.grid, s.jacobian / s.iid_variance) for s in series]
+        sandwich = np.diag(bread @ np.sum(parts, axis=0) @ bread)
+    inverse, still_known = _invert(information, claimed)
+    return Variances(
+        np.where(known, np.diag(bread), np.nan),
+        np.where(still_known, np.diag(inverse), np.nan),
+        np.where(known, sandwich, np.nan),
+    )
+
+
+def nonlinear_vir(
+    jacobian: Floats, process: Process, grid: Grid | None = None, exact: bool = True
+) -> Floats:
+    """Each parameter's VIR under stationary noise. A vector of sensitivities is one parameter."""
+    return variances([_alone(jacobian, process, grid)], exact).vir
+
+
+def sandwich_vir(jacobian: Floats, process: Process, grid: Grid | None = None) -> Floats:
+    """The IID estimate's real variance, (J'J)^-1 J'SJ (J'J)^-1, over the one that it claims."""
+    return variances([_alone(jacobian, process, grid)]).sandwich_vir
+
+
+def initial_state_vir(jacobian: Floats, rho: float, initial_state: int) -> Floats:
+    """The paper's variant for AR(1) noise and an unknown initial state, the given column.
+
+    It lets the initial state stand also for the first observation, which adds rho to its first
+    whitened sensitivity. No likelihood that lagfit fits has that term.
+    """
+    whitened = jacobian[1:] - rho * jacobian[:-1]
+    whitened[0, initial_state] += rho
+    claimed = np.linalg.inv(jacobian[1:].T @ jacobian[1:]) / (1 - rho**2)
+    return np.diag(np.linalg.inv(whitened.T @ whitened)) / np.diag(claimed)
+
+
+def _alone(jacobian: Floats, process: Process, grid: Grid | None) -> Sensitivities:
+    columns = np.asarray(jacobian, dtype=float).reshape(len(jacobian), -1)
+    return Sensitivities(columns, grid or Grid.even(len(columns)), process, process.variance)
+
+
+def _information(s: Sensitivities, exact: bool) -> Floats:
+    white = np.nan_to_num(whiten(s.process, s.grid, s.jacobian, exact))
+    if s.process.spec.kind is Kind.DRIFT:  # the unknown drift absorbs what resembles it
+        drift = np.nan_to_num(whiten(s.process, s.grid, s.grid.step.astype(float), exact))
+        white = white - np.outer(drift, drift @ white) / (drift @ drift)
+    return white.T @ white
+
+
+def _invert(information: Floats, reference: Floats) -> tuple[Floats, Floats]:
+    """The pseudo-inverse, and which parameters lie clear of the directions without information."""
+    scale = np.sqrt(np.diag(reference))
+    scale = np.where(scale > 0, scale, 1.0)
+    eigenvalues, basis = np.linalg.eigh(information / np.outer(scale, scale))
+    informed = eigenvalues > 1e-12
+    kept = basis[:, informed] / scale[:, None]
+    return (kept / eigenvalues[informed]) @ kept.T, (basis[:, ~informed] ** 2).sum(axis=1) < 1e-4

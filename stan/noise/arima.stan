@@ -1,0 +1,58 @@
+/** arima_lpdf by the general Kalman filter, for any order but (0, 0, 0). */
+real arima_kalman_lpdf(vector e, vector rho, int d, vector phi, real sigma,
+                       array[] int run_start, array[] int run_gap) {
+  int n = rows(e);
+  int p = rows(rho);
+  int q = rows(phi);
+  int r = p + d > q ? p + d : q;
+  int given = d > 0 ? first_neighbours(run_start, d) : 0;
+  vector[r] a = append_row(integrate_ar(rho, d), rep_vector(0, r - p - d));
+  vector[r] b = append_row(phi, rep_vector(0, r - q));
+  vector[r] differenced = append_row(rho, rep_vector(0, r - p));
+  matrix[r, r] T = companion(differenced);
+  vector[r] K = differenced + b;
+  matrix[r, r] P0 = stationary_covariance(T, K);
+  vector[n] rested = e;
+  if (d > 0) {
+    // Taking off the level and slope of the given samples puts the integrators at rest.
+    rested -= e[given];
+    if (d == 2) {
+      vector[n] steps = grid_steps(run_start, run_gap, n);
+      rested -= (e[given] - e[given - 1]) * (steps - steps[given]);
+    }
+    rested = append_row(rep_vector(0, given), tail(rested, n - given));
+  }
+  return kalman_lpdf(rested | a, b, P0, q, given, sigma, run_start, run_gap);
+}
+
+/**
+ * Exact log likelihood of ARIMA(p, d, q) noise, by the quickest route for its order:
+ *
+ *   (1 - rho[1] L - ... - rho[p] L^p) (1 - L)^d e[t] = (1 + phi[1] L + ... + phi[q] L^q) v[t]
+ *
+ * with v[t] ~ normal(0, sigma) and L the lag operator. Empty rho and phi give IID noise.
+ * With d > 0 it is conditional on the first d neighbouring samples and leaves out any before them.
+ *
+ * @param e Observations minus signal
+ * @param rho Stationary AR coefficients: see pacf_to_ar
+ * @param d Order of differencing: 0, 1 or 2
+ * @param phi Invertible MA coefficients
+ * @param sigma Standard deviation of the innovations
+ * @param run_start Index of the first sample of each run of neighbours; {1} without gaps
+ * @param run_gap Number of samples missing before each run; {0} without gaps
+ */
+real arima_lpdf(vector e, vector rho, int d, vector phi, real sigma,
+                array[] int run_start, array[] int run_gap) {
+  int p = rows(rho);
+  int q = rows(phi);
+  if (d > 0 || p > 1 || q > 1) {
+    return arima_kalman_lpdf(e | rho, d, phi, sigma, run_start, run_gap);
+  } else if (q == 1) {
+    real rho_or_0 = p == 1 ? rho[1] : 0.0;
+    return arma11_lpdf(e | rho_or_0, phi[1], sigma, run_start, run_gap);
+  } else if (p == 1) {
+    return ar1_lpdf(e | rho[1], sigma, run_start, run_gap);
+  } else {
+    return innovations_density(dot_self(e), rows(e), sigma);
+  }
+}

@@ -1,0 +1,37 @@
+// The observations: one series, or several stacked end to end. Leave missing samples out.
+int<lower=2> n_times;
+vector[n_times] t; // every time at which anything was observed, increasing
+int<lower=2> N;
+vector[N] y;
+int<lower=1> n_series;
+array[n_series] int<lower=2> series_size;
+// With one series, y[i] was observed at t[i] and this is empty. With more, y[i] observes element
+// y_index[i] of the signal, which holds the first output at all of t, then the second, and so on.
+array[n_series > 1 ? N : 0] int<lower=1> y_index;
+
+// Gaps. Each series is one or more runs of neighbouring samples on a regular grid.
+array[n_series] int<lower=1> series_runs; // the number of runs in each series
+array[sum(series_runs)] int<lower=1> run_start; // a run's first sample, counted within its series
+array[sum(series_runs)] int<lower=0> run_gap; // the number of samples missing before it
+
+// The noise processes, one for each output. Replicates share its parameters but not its noise.
+int<lower=1> n_noise;
+array[n_series] int<lower=1, upper=n_noise> series_noise;
+// 1: ARIMA. 2: ARIMA plus a drift per step. 3: continuous-time AR(1). 4: that plus white noise.
+array[n_noise] int<lower=1, upper=4> noise_kind;
+// The ARIMA(p, d, q) order. IID noise has all three 0; kinds 3 and 4 have noise_p = 1.
+array[n_noise] int<lower=0> noise_p;
+array[n_noise] int<lower=0, upper=2> noise_d;
+array[n_noise] int<lower=0, upper=16> noise_q;
+vector<lower=0>[n_noise] noise_interval; // the time over which rho applies, for kinds 3 and 4
+int<lower=0, upper=1> exact; // 1: the exact likelihood. 0: the conditional one.
+
+// Each prior is [lower, upper, family, a, b, c]: see prior_lpdf.
+array[n_noise] vector[6] prior_sigma;
+// For each process in turn: p AR and q MA partial autocorrelations (at order 1, rho and phi
+// themselves), then the drift of kind 2 or the white share of kind 4.
+// Equal bounds fix a coefficient at that value.
+int<lower=0> n_coef;
+array[n_coef] vector[6] prior_coef;
+
+int<lower=0, upper=1> save_signal; // 1 writes the signal out with every draw

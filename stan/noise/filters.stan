@@ -1,0 +1,97 @@
+/**
+ * Coefficients of a stationary AR polynomial from partial autocorrelations in (-1, 1),
+ * by the Durbin-Levinson recursion. An invertible MA polynomial is -pacf_to_ar(-pacf).
+ * At order 1 both are the partial autocorrelation itself.
+ */
+vector pacf_to_ar(vector pacf) {
+  vector[rows(pacf)] rho = pacf;
+  for (k in 2:rows(pacf)) {
+    vector[k - 1] earlier = rho[1:(k - 1)];
+    for (j in 1:(k - 1)) rho[j] = earlier[j] - pacf[k] * earlier[k - j];
+  }
+  return rho;
+}
+
+/** Coefficients of the AR polynomial times (1 - L)^d, where L is the lag operator. */
+vector integrate_ar(vector rho, int d) {
+  int n = rows(rho) + d;
+  vector[n] a = append_row(rho, rep_vector(0, d));
+  for (i in 1:d) {
+    vector[n + 1] lagged = append_row(-1, a);
+    a -= lagged[1:n];
+  }
+  return a;
+}
+
+/** e[t] - rho[1] e[t-1] - ... - rho[p] e[t-p], for t from p + 1 on. */
+vector ar_filter(vector e, vector rho) {
+  int n = rows(e);
+  int p = rows(rho);
+  vector[n - p] w = e[(p + 1):n];
+  for (j in 1:p) w -= rho[j] * e[(p + 1 - j):(n - j)];
+  return w;
+}
+
+/** Solve v[t] = w[t] - phi[1] v[t-1] - ... - phi[q] v[t-q] one sample at a time, from rest. */
+vector ma_recursion(vector w, vector phi) {
+  vector[rows(w)] v;
+  for (i in 1:rows(w)) {
+    real value = w[i];
+    for (j in 1:rows(phi)) {
+      if (j < i) value -= phi[j] * v[i - j];
+    }
+    v[i] = value;
+  }
+  return v;
+}
+
+/**
+ * The same as ma_recursion, for q <= 16, with matrix products in place of a long loop.
+ *
+ * Each block of 16 samples is filtered from rest. What a block inherits is linear in the
+ * last q values of the block before, and those follow from a prefix sum over the blocks.
+ */
+vector ma_blocks(vector w, vector phi) {
+  int n = rows(w);
+  int q = rows(phi);
+  int B = 16;
+  int K = (n + B - 1) %/% B;
+  vector[B] pulse = append_row(1, rep_vector(0, B - 1));
+  vector[B] impulse = ma_recursion(pulse, phi);
+  matrix[B, B] response = rep_matrix(0, B, B);
+  matrix[q, q] push = rep_matrix(0, q, q);
+  matrix[B, q] inherited;
+  matrix[q, q] carry;
+  matrix[B, K] V;
+  matrix[q, K] last;
+  int reach = 1;
+  for (j in 1:B) response[j:B, j] = impulse[1:(B - j + 1)];
+  for (i in 1:q) {
+    for (j in i:q) push[i, j] = -phi[q + i - j];
+  }
+  inherited = response[:, 1:q] * push;
+  carry = inherited[(B - q + 1):B, :];
+  V = response * to_matrix(append_row(w, rep_vector(0, B * K - n)), B, K);
+  last = V[(B - q + 1):B, :];
+  for (doubling in 1:27) {
+    if (reach < K) {
+      last += append_col(rep_matrix(0, q, reach), carry * last[:, 1:(K - reach)]);
+      carry *= carry;
+      reach *= 2;
+    }
+  }
+  V += inherited * append_col(rep_matrix(0, q, 1), last[:, 1:(K - 1)]);
+  return head(to_vector(V), n);
+}
+
+/** The innovations v for which w[t] = v[t] + phi[1] v[t-1] + ... + phi[q] v[t-q], from rest. */
+vector ma_invert(vector w, vector phi) {
+  if (rows(phi) == 0) return w;
+  if (rows(w) <= 30) return ma_recursion(w, phi);
+  return ma_blocks(w, phi);
+}
+
+/** Log density of n innovations of scale sigma, from the sum of their squares. */
+real innovations_density(real sum_squares, int n, real sigma) {
+  return -0.5 * sum_squares / square(sigma) - n * (log(sigma) + 0.5 * log(2 * pi()));
+}

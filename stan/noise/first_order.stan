@@ -1,0 +1,79 @@
+/**
+ * Exact log likelihood of stationary AR(1) noise, e[t] = rho e[t-1] + v[t]. A sample that
+ * comes g steps after the one before has mean rho^g times that one.
+ * See arima_lpdf for the arguments.
+ */
+real ar1_lpdf(vector e, real rho, real sigma, array[] int run_start, array[] int run_gap) {
+  int n = rows(e);
+  int n_runs = size(run_start);
+  real precision = 1 - square(rho);
+  vector[n] before = append_row(0, e[1:(n - 1)]);
+  real sum_squares = dot_self(e - rho * before) - square(rho * e[1]);
+  real log_det = -log(precision);
+  if (n_runs > 1) {
+    // Replace the terms that took the two sides of a gap for neighbours.
+    vector[n_runs - 1] far = e[run_start[2:n_runs]];
+    vector[n_runs - 1] near = before[run_start[2:n_runs]];
+    vector[n_runs - 1] kept = pow(rho, to_vector(run_gap[2:n_runs]) + 1);
+    vector[n_runs - 1] variance = (1 - square(kept)) / precision;
+    sum_squares += sum(square(far - kept .* near) ./ variance) - dot_self(far - rho * near);
+    log_det += sum(log(variance));
+  }
+  return innovations_density(sum_squares, n, sigma) - 0.5 * log_det;
+}
+
+/** The vector [1, x, ..., x^(n-1)]', by repeated doubling. */
+vector powers(real x, int n) {
+  vector[n] result = rep_vector(1, n);
+  real stride = x;
+  int done = 1;
+  for (doubling in 1:30) {
+    if (done < n) {
+      int more = 2 * done > n ? n - done : done;
+      result[(done + 1):(done + more)] = stride * result[1:more];
+      stride *= stride;
+      done += more;
+    }
+  }
+  return result;
+}
+
+/**
+ * Exact log likelihood of stationary ARMA(1,1) noise, e[t] = rho e[t-1] + v[t] + phi v[t-1].
+ * This is kalman_lpdf with a scalar state: the method is described there, and the arguments
+ * at arima_lpdf.
+ */
+real arma11_lpdf(vector e, real rho, real phi, real sigma, array[] int run_start,
+                 array[] int run_gap) {
+  int n = rows(e);
+  int n_runs = size(run_start);
+  int longest = longest_run(run_start, n);
+  vector[n] w = e - rho * append_row(0, e[1:(n - 1)]);
+  vector[1] ma = [phi]';
+  vector[n] v = ma_invert(w, ma);
+  vector[longest + 1] fade = powers(-phi, longest + 1);
+  real stationary = square(rho + phi) / (1 - square(rho));
+  real shift = 0;
+  real P = stationary;
+  real sum_squares = dot_self(v);
+  real log_det = 0;
+  for (k in 1:n_runs) {
+    int first = run_start[k];
+    int last = k < n_runs ? run_start[k + 1] - 1 : n;
+    real left = fade[last - first + 2];
+    real information = (1 - square(left)) / (1 - square(phi));
+    real score = dot_product(fade[1:(last - first + 1)], v[first:last]);
+    real surprise = score - information * shift;
+    real spread = 1 + P * information;
+    real correction = P * surprise / spread;
+    sum_squares -= shift * (score + surprise) + surprise * correction;
+    log_det += log(spread);
+    if (k < n_runs) {
+      real assumed = rho * e[last] + phi * v[last];
+      real kept = pow(rho, run_gap[k + 1]);
+      shift = kept * (assumed + left * (shift + correction)) - assumed;
+      P = square(kept * left) * P / spread + (1 - square(kept)) * stationary;
+    }
+  }
+  return innovations_density(sum_squares, n, sigma) - 0.5 * log_det;
+}

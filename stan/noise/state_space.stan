@@ -1,0 +1,73 @@
+/** The transition matrix with first column a and ones above the diagonal. */
+matrix companion(vector a) {
+  int r = rows(a);
+  matrix[r, r] T = rep_matrix(0, r, r);
+  T[:, 1] = a;
+  for (i in 2:r) T[i - 1, i] = 1;
+  return T;
+}
+
+/** The matrix whose element (i, j) is a[r + i - j]: it weighs the last r samples into the state. */
+matrix state_weights(vector a) {
+  int r = rows(a);
+  matrix[r, r] W = rep_matrix(0, r, r);
+  for (j in 1:r) W[1:j, j] = a[(r - j + 1):r];
+  return W;
+}
+
+/** The P that solves P = T P T' + K K'. */
+matrix stationary_covariance(matrix T, vector K) {
+  int r = rows(K);
+  matrix[r * r, r * r] kronecker;
+  for (i in 1:r) {
+    for (j in 1:r) {
+      kronecker[((i - 1) * r + 1):(i * r), ((j - 1) * r + 1):(j * r)] = T[i, j] * T;
+    }
+  }
+  return to_matrix(add_diag(-kronecker, 1) \ to_vector(K * K'), r, r);
+}
+
+/** The r by n matrix whose column t is the first row of A^(t-1), by repeated doubling. */
+matrix observed_powers(matrix A, int n) {
+  int r = rows(A);
+  matrix[r, n] H = rep_matrix(0, r, n);
+  matrix[r, r] stride = A';
+  int done = 1;
+  H[1, 1] = 1;
+  for (doubling in 1:30) {
+    if (done < n) {
+      int more = 2 * done > n ? n - done : done;
+      H[:, (done + 1):(done + more)] = stride * H[:, 1:more];
+      stride *= stride;
+      done += more;
+    }
+  }
+  return H;
+}
+
+/**
+ * What g unobserved steps do to a state, in O(log g) products.
+ *
+ * @param Q The covariance that one step adds
+ * @return T^g and the covariance that g steps add, side by side
+ */
+matrix advance_state(matrix T, matrix Q, int g) {
+  int r = rows(T);
+  matrix[r, r] kept = diag_matrix(rep_vector(1, r));
+  matrix[r, r] total = rep_matrix(0, r, r);
+  matrix[r, r] stride = T;
+  matrix[r, r] added = Q;
+  int left = g;
+  for (bit in 1:31) {
+    if (left % 2 == 1) {
+      kept = stride * kept;
+      total = stride * total * stride' + added;
+    }
+    left = left %/% 2;
+    if (left > 0) {
+      added += stride * added * stride';
+      stride *= stride;
+    }
+  }
+  return append_col(kept, total);
+}
