@@ -1,1 +1,72 @@
-"""Honest error bars for ODE models fitted to data with autocorrelated noise."""
+"""Honest error bars for ODE models fitted to data with autocorrelated noise.
+
+>>> data = lagfit.simulate("logistic", {"rho": 0.9}, noise="ar1")
+>>> lagfit.fit("logistic", data).table()
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from lagfit.batch.jobs import Job, diagnosis_job, fit_job
+    from lagfit.batch.runner import run_jobs
+    from lagfit.errors import InputError
+    from lagfit.models.custom.definition import Model
+    from lagfit.report.diagnosis import Diagnosis
+    from lagfit.report.result import Result, load
+    from lagfit.series.recordings import RecordingUnavailable
+    from lagfit.workflow.diagnose import diagnose, residuals
+    from lagfit.workflow.export import export
+    from lagfit.workflow.fit import fit
+    from lagfit.workflow.simulate import simulate
+    from lagfit.workflow.vir import vir
+
+# Each name is imported when first used, so that `lagfit --help` does not wait for Stan and SciPy.
+_HOMES = {
+    "Diagnosis": "report.diagnosis",
+    "InputError": "errors",
+    "Job": "batch.jobs",
+    "Model": "models.custom.definition",
+    "RecordingUnavailable": "series.recordings",
+    "Result": "report.result",
+    "diagnose": "workflow.diagnose",
+    "diagnosis_job": "batch.jobs",
+    "export": "workflow.export",
+    "fit": "workflow.fit",
+    "fit_job": "batch.jobs",
+    "load": "report.result",
+    "residuals": "workflow.diagnose",
+    "run_jobs": "batch.runner",
+    "simulate": "workflow.simulate",
+    "vir": "workflow.vir",
+}
+__all__ = [
+    "Diagnosis",
+    "InputError",
+    "Job",
+    "Model",
+    "RecordingUnavailable",
+    "Result",
+    "diagnose",
+    "diagnosis_job",
+    "export",
+    "fit",
+    "fit_job",
+    "load",
+    "residuals",
+    "run_jobs",
+    "simulate",
+    "vir",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'lagfit' has no attribute {name!r}")
+    return getattr(import_module(f"lagfit.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

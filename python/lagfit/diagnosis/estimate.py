@@ -77,7 +77,7 @@ def _continuous(spec: NoiseSpec, series: Sequence[Residuals]) -> Floats:
 def _arima(spec: NoiseSpec, series: Sequence[Residuals], starts: Sequence[Floats]) -> Floats:
     screen = _LeastSquares(spec, series)
     if not len(starts):
-        starts = [np.r_[np.zeros(spec.p), np.full(spec.q, -0.1 / max(spec.q, 1))]]
+        starts = [np.array(spec.mild)]
     if spec.p == spec.q == 1:  # a slow component under white noise is a basin of its own
         starts = [*starts, np.array([0.98, -0.9])]
     screened = [minimise(screen.objective, screen.derivatives, x, 0.02, 60) for x in starts]

@@ -13,6 +13,7 @@ from lagfit.theory.constant import process_vir
 SIMPLE = 2  # coefficients
 NEARLY_ALL = 0.95  # of the best model's gain in log likelihood over IID
 FEW_INDEPENDENT_SAMPLES = 10
+ENOUGH_CORRELATION_TIMES = 50
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,9 @@ class Selection:
     def _row(self, candidate: Candidate) -> dict[str, Any]:
         row: dict[str, Any] = {"noise": candidate.spec.name}
         if candidate.process is None:
-            return row | dict.fromkeys(["aic", "bic", "aic_percent"]) | {"failed": candidate.failure}
+            return (
+                row | dict.fromkeys(["aic", "bic", "aic_percent"]) | {"failed": candidate.failure}
+            )
         least = self.candidates[0].aic
         return row | {
             "aic": candidate.aic,
@@ -70,7 +73,10 @@ def select_noise(
     reason = "it has the least BIC of the simple models"
     settled = whiteness_under(chosen.process, series).white
     if full_table or not settled or not stationary_only:
-        candidates = fit_candidates(search_space(series, simple_only=False), series, candidates)
+        larger = search_space(series, simple_only=False)
+        if stationary_only and not full_table:
+            larger = [spec for spec in larger if spec.stationary]
+        candidates = fit_candidates(larger, series, candidates)
     if settled:
         reason += ", and leaves no autocorrelation"
     else:
@@ -78,6 +84,19 @@ def select_noise(
     if not stationary_only:
         chosen, reason = _allow_wandering(chosen, reason, candidates)
     return Selection(sorted(candidates, key=lambda c: c.aic), chosen, reason, whiteness(series))
+
+
+def too_short(observations: int, constant_mean_vir: float | None, of: str = "") -> str:
+    """A warning if the series is too short for its noise to be pinned down, and else ""."""
+    if constant_mean_vir is None:
+        return f"the noise{of} is not stationary, so it cannot be told from an offset of the signal"
+    spanned = observations / max(constant_mean_vir / 2, 1)  # a correlation time is VIR / 2 samples
+    if spanned >= ENOUGH_CORRELATION_TIMES:
+        return ""
+    return (
+        f"the series{of} spans only about {spanned:.0f} correlation times; with fewer than "
+        f"{ENOUGH_CORRELATION_TIMES} the noise is hard to pin down, and any interval may be too narrow"
+    )
 
 
 def _enlarge(simple: Candidate, reason: str, everything: list[Candidate]) -> tuple[Candidate, str]:

@@ -45,6 +45,13 @@ class NoiseSpec:
         extra = {Kind.DRIFT: ["drift"], Kind.CAR1_WHITE: ["white"]}.get(self.kind, [])
         return _numbered("rho", self.p) + _numbered("phi", self.q) + extra
 
+    def check_grid(self, regular: bool) -> None:
+        if not regular and not self.continuous and self.name != "iid":
+            raise InputError(
+                f"{self.name} needs evenly spaced times, and these are irregular; "
+                "use --noise car1 or car1+white"
+            )
+
     def bounds(self, coefficient: str) -> tuple[float, float]:
         """A coefficient's range; for orders above 1, that of its partial autocorrelation."""
         if coefficient == "drift":
@@ -52,6 +59,12 @@ class NoiseSpec:
         if self.continuous:
             return 0.0, 1.0
         return (-1.0, 0.0) if self.name == "level" else (-1.0, 1.0)
+
+    @property
+    def mild(self) -> list[float]:
+        """Coefficients that are allowed and give little correlation."""
+        ranges = map(self.bounds, self.coefficients)
+        return [min(max(0.0, lower + 0.1), upper - 0.1) for lower, upper in ranges]
 
 
 _NAMED = {

@@ -1,0 +1,53 @@
+"""The few ArviZ calls that lagfit makes, for both ArviZ 0.23 and ArviZ 1."""
+
+import logging
+import warnings
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from lagfit.arrays import Floats
+
+
+@cache
+def _arviz() -> Any:
+    logging.getLogger("arviz").setLevel(logging.ERROR)
+    with warnings.catch_warnings(action="ignore"):  # 0.23 announces its successor
+        import arviz
+    return arviz
+
+
+def _is_new() -> bool:
+    return not _arviz().__version__.startswith("0.")
+
+
+def rhat_and_ess(draws: Floats) -> tuple[float, float, float]:
+    """Rank-normalised R-hat, and bulk and tail ESS, of an array (chains, draws)."""
+    az = _arviz()
+    with np.errstate(all="ignore"):
+        tail = az.ess(draws, method="tail", prob=(0.05, 0.95))
+        return float(az.rhat(draws)), float(az.ess(draws, method="bulk")), float(tail)
+
+
+def pareto_smoothed(log_weights: Floats) -> tuple[Floats, float]:
+    """Normalised Pareto-smoothed importance weights, and k-hat."""
+    with warnings.catch_warnings(action="ignore"):
+        if _is_new():
+            from arviz_stats.base import array_stats
+
+            smoothed, k_hat = array_stats.psislw(-log_weights)  # it takes log likelihoods
+        else:
+            smoothed, k_hat = _arviz().psislw(log_weights.copy())
+    weights = np.exp(smoothed - smoothed.max())
+    return weights / weights.sum(), float(k_hat)
+
+
+def from_tree(tree: Any) -> Any:
+    """An xarray DataTree as what the installed ArviZ works on."""
+    if _is_new():
+        return tree
+    with warnings.catch_warnings(action="ignore"):  # it does not know our own group
+        return _arviz().InferenceData(
+            **{name: node.to_dataset() for name, node in tree.children.items()}
+        )

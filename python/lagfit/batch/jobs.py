@@ -1,0 +1,78 @@
+"""A unit of work that carries all it needs, so that a worker needs no files."""
+
+import hashlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields, is_dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lagfit import __version__
+from lagfit.inference.choice import choose_engine
+from lagfit.models.catalogue import ModelLike
+from lagfit.models.problem import Problem
+from lagfit.report.store import SUMMARY, json_text
+from lagfit.workflow.diagnose import diagnose_problem
+from lagfit.workflow.fit import fit_problem
+from lagfit.workflow.options import Options
+from lagfit.workflow.prepare import prepare
+
+
+@dataclass(frozen=True)
+class Job:
+    """Made by `fit_job` or `diagnosis_job`. The label only names it in messages."""
+
+    label: str
+    problem: Problem
+    options: Options
+    product: str  # "diagnosis", "fit" or "fit and report"
+
+    @cached_property
+    def key(self) -> str:
+        """A digest of the program, data, settings and seed, and of lagfit's version."""
+        digest = hashlib.sha256()
+        for part in _parts(
+            [__version__, self.product, self.problem, replace(self.options, threads=None)]
+        ):
+            digest.update(len(part).to_bytes(8) + part)
+        return digest.hexdigest()[:32]
+
+    def run(self, threads: int = 1) -> dict[str, bytes]:
+        """The files of the result."""
+        if self.product == "diagnosis":
+            return {
+                SUMMARY: json_text(diagnose_problem(self.problem, self.options).summary).encode()
+            }
+        result = fit_problem(
+            self.problem, replace(self.options, threads=self.options.threads or threads)
+        )
+        return result.to_files(report=self.product == "fit and report")
+
+
+def fit_job(label: str, model: ModelLike, data: Any, report: bool = False, **options: Any) -> Job:
+    """`lagfit.fit`, to be run by `run_jobs`. The data is read and checked now."""
+    chosen = Options.checked(options)
+    chosen = replace(chosen, engine=choose_engine(chosen.engine)[0])
+    return Job(label, prepare(model, data, chosen), chosen, "fit and report" if report else "fit")
+
+
+def diagnosis_job(label: str, model: ModelLike, data: Any, **options: Any) -> Job:
+    """`lagfit.diagnose` on the residuals of a model's IID optimum, to be run by `run_jobs`."""
+    chosen = Options.checked(options)
+    return Job(label, prepare(model, data, chosen), chosen, "diagnosis")
+
+
+def _parts(value: Any) -> Iterator[bytes]:
+    if is_dataclass(value):
+        value = {item.name: getattr(value, item.name) for item in fields(value)}
+    if isinstance(value, np.ndarray):
+        yield f"{value.dtype}{value.shape}".encode() + value.tobytes()
+    elif isinstance(value, Mapping):
+        yield from _parts(sorted(value.items(), key=lambda item: item[0]))
+    elif isinstance(value, list | tuple):
+        yield f"[{len(value)}".encode()
+        for item in value:
+            yield from _parts(item)
+    else:
+        yield repr(value.item() if isinstance(value, np.generic) else value).encode()

@@ -1,0 +1,90 @@
+"""Run the jobs that the cache does not already hold."""
+
+import json
+import os
+import tempfile
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from lagfit.batch.executors import on_dask, on_processes
+from lagfit.batch.jobs import Job
+from lagfit.errors import InputError
+from lagfit.files import cache_folder, write_atomically
+from lagfit.progress import Progress, silent
+from lagfit.report.result import Result, load
+from lagfit.report.store import SUMMARY
+from lagfit.workflow.fit import usable_cores
+from lagfit.workflow.options import whole_number
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A job's entry in the cache or, if `error` is not empty, why it has none."""
+
+    label: str
+    folder: Path
+    error: str
+    cached: bool  # whether it was there before this run
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        return json.loads((self.folder / SUMMARY).read_text(encoding="utf-8"))
+
+    def load(self) -> Result:
+        return load(self.folder)
+
+
+def run_jobs(
+    jobs: Sequence[Job],
+    cache: str | os.PathLike[str] | None = None,
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = silent,
+) -> list[Outcome]:
+    """An outcome for each job, in order. A failure is reported in its outcome, and not cached.
+
+    Jobs run on `workers` local processes, or on the Dask cluster at the address `scheduler`. As
+    with any use of multiprocessing, a script must call this under `if __name__ == "__main__":`.
+    """
+    folder = cache_folder("fits") if cache is None else Path(cache)
+    count = usable_cores() if workers is None else whole_number(workers, "workers", 1)
+    missing = {job.key: job for job in jobs if not (folder / job.key / SUMMARY).is_file()}
+    errors = {}
+    if todo := list(missing.values()):
+        stage = f"running {len(todo)} of {len(jobs)} fits"
+        progress(stage, 0.0)
+        with closing(
+            on_dask(todo, scheduler) if scheduler else on_processes(todo, count)
+        ) as finished:
+            for done, (job, files) in enumerate(finished, 1):
+                if isinstance(files, str):
+                    errors[job.key] = files
+                else:
+                    _store(folder / job.key, files)
+                progress(stage, done / len(todo))
+    return [
+        Outcome(job.label, folder / job.key, errors.get(job.key, ""), job.key not in missing)
+        for job in jobs
+    ]
+
+
+def _store(entry: Path, files: dict[str, bytes]) -> None:
+    """The entry appears whole, by one rename, or not at all."""
+    try:
+        entry.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=entry.parent, prefix=".partial-") as scratch:
+            for name, content in files.items():
+                write_atomically(Path(scratch, "new", name), content)
+            if entry.exists() and not (entry / SUMMARY).is_file():
+                entry.rename(Path(scratch, "damaged"))
+            Path(scratch, "new").rename(entry)
+    except OSError as error:
+        if not (entry / SUMMARY).is_file():  # else another run got there first
+            raise InputError(
+                f"cannot write the cache {entry.parent} ({error.strerror}); choose another"
+            ) from error

@@ -1,0 +1,34 @@
+"""The `lagfit` command: argument parsing and terminal output only."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from lagfit.cli.parser import build_parser
+from lagfit.errors import InputError
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """The exit status is 0 when done, 2 for bad input, and 3 if a fit did not converge."""
+    try:
+        arguments = build_parser().parse_args(argv)
+        from lagfit.cli.commands import COMMANDS
+
+        status = COMMANDS[arguments.command](arguments)
+        sys.stdout.flush()
+        return status
+    except InputError as error:
+        _say(f"lagfit: error: {' '.join(str(error).split())}")
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        _say("lagfit: interrupted; nothing was left half written")
+        return INTERRUPTED
+    except BrokenPipeError:  # as in `lagfit simulate ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+
+
+def _say(message: str) -> None:
+    print("\r\033[K" * sys.stderr.isatty() + message, file=sys.stderr)

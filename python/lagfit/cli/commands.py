@@ -1,0 +1,149 @@
+"""What each command calls and prints. Each imports only what it needs."""
+
+import json
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import lagfit
+from lagfit.cli.progress import TerminalProgress
+
+DONE, BAD_INPUT, NOT_CONVERGED = 0, 2, 3
+
+
+def fit(arguments: Namespace) -> int:
+    options = _given(arguments)
+    model, sources, out = options.pop("model"), options.pop("data"), Path(options.pop("out"))
+    running = {key: options.pop(key) for key in ("workers", "scheduler") if key in options}
+    with TerminalProgress(options.pop("quiet", False)) as progress:
+        if len(sources) > 1 or "scheduler" in running:
+            from lagfit.batch.plate import TABLE, fit_each
+
+            outcomes = fit_each(model, sources, out, options, progress=progress, **running)
+        else:
+            result, outcomes = lagfit.fit(model, sources[0], out, progress=progress, **options), {}
+    if not outcomes:
+        print(f"{result!r}\n\nReport: {out / 'report.html'}")
+        return DONE if result.converged else NOT_CONVERGED
+    for name, summary in outcomes.items():
+        if isinstance(summary, str):
+            print(f"lagfit: error: {name}: {summary}", file=sys.stderr)
+        else:
+            count = len(summary["warnings"])
+            marks = " [synthetic]" * summary[
+                "synthetic"
+            ] + f" [{count} warning(s) in its report]" * bool(count)
+            print(f"{name}: {summary['verdict']}{marks}")
+    print(f"\nCombined table: {out / TABLE}")
+    fitted = [summary for summary in outcomes.values() if not isinstance(summary, str)]
+    if len(fitted) < len(outcomes):
+        return BAD_INPUT
+    return DONE if all(summary["converged"] for summary in fitted) else NOT_CONVERGED
+
+
+def diagnose(arguments: Namespace) -> int:
+    from lagfit.report.store import json_text
+
+    options = _given(arguments)
+    as_json = options.pop("json", False)
+    diagnosis = lagfit.diagnose(**options)
+    print(json_text(diagnosis.summary).rstrip() if as_json else repr(diagnosis))
+    return DONE
+
+
+def vir(arguments: Namespace) -> int:
+    options = _given(arguments)
+    as_json = options.pop("json", False)
+    ratio = lagfit.vir(**options)
+    ratios = {"constant mean": ratio} if isinstance(ratio, float) else ratio.to_dict()
+    if as_json:
+        known = {name: value if value == value else None for name, value in ratios.items()}
+        print(json.dumps({"vir": ratio if isinstance(ratio, float) else known}))
+    else:
+        for name, value in ratios.items():
+            width = (
+                f"VIR {value:.5g}, so intervals are {value**0.5:.3g} times as wide as IID claims"
+            )
+            print(f"{name}: {width if value == value else 'not identified by these times'}")
+    return DONE
+
+
+def simulate(arguments: Namespace) -> int:
+    from lagfit.files import write_atomically
+    from lagfit.report.tables import csv_text
+
+    options = _given(arguments)
+    out = options.pop("out", None)
+    frame = lagfit.simulate(**options)
+    if out is None:
+        sys.stdout.write(csv_text(frame))
+    else:
+        write_atomically(Path(out), csv_text(frame))
+        print(f"Wrote {len(frame):,} rows of synthetic data to {out}")
+    return DONE
+
+
+def export(arguments: Namespace) -> int:
+    from lagfit.workflow.export import COMMAND
+
+    with TerminalProgress() as progress:
+        program = lagfit.export(progress=progress, **_given(arguments))
+    print(f"Wrote {program} with data.json, inits.json and metric.json.")
+    print(f"Compile it with CmdStan's make, and in its folder run:\n  {COMMAND}")
+    return DONE
+
+
+def recordings(arguments: Namespace) -> int:
+    from lagfit.series import recordings as published
+
+    for each in map(published.recording, arguments.names or published.recordings()):
+        if arguments.action == "fetch":
+            print(f"{each.name}: {each.fetch()[0].parent}", flush=True)
+        else:
+            state = "on this machine" if each.present else "not downloaded"
+            print(
+                f"{each.name:8} {each.description} ({state})\n{'':8} {each.credit}; {each.licence}"
+            )
+    return DONE
+
+
+def study(arguments: Namespace) -> int:
+    from lagfit.studies.catalogue import TARGETS, make_targets
+
+    options = _given(arguments)
+    names = options.pop("names")
+    if names == ["list"]:
+        print("\n".join(f"{name:7} {target.shows}" for name, target in TARGETS.items()))
+        return DONE
+    status = DONE
+    with TerminalProgress(options.pop("quiet", False)) as progress:
+        for made in make_targets(names, progress=progress, **options):
+            progress.clear()
+            if made.missing:
+                print(f"lagfit: error: {made.name}: {made.missing}", file=sys.stderr)
+                status = BAD_INPUT
+            else:
+                print("\n  ".join([f"{made.name}: {made.path}", *made.troubles]), flush=True)
+                status = status or (NOT_CONVERGED if made.troubles else DONE)
+    return status
+
+
+def doctor(arguments: Namespace) -> int:
+    from lagfit.workflow.doctor import examine
+
+    with TerminalProgress() as progress:
+        findings = examine(progress)
+    print("\n".join(f"{topic + ':':12}{finding}" for topic, finding in findings.items()))
+    return DONE
+
+
+def _given(arguments: Namespace) -> dict[str, Any]:
+    return {key: value for key, value in vars(arguments).items() if key != "command"}
+
+
+COMMANDS: dict[str, Callable[[Namespace], int]] = {
+    command.__name__: command
+    for command in (fit, diagnose, vir, simulate, export, recordings, study, doctor)
+}

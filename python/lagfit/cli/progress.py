@@ -1,0 +1,39 @@
+"""Progress on standard error: one line that rewrites itself on a terminal, and a sparse log elsewhere."""
+
+import sys
+import time
+
+LOG_SECONDS = 15
+
+
+class TerminalProgress:
+    """A log leaves out a short search for the optimum, so that an error there is the only line."""
+
+    def __init__(self, quiet: bool = False) -> None:
+        self._quiet, self._live = quiet, sys.stderr.isatty()
+        self._began = self._shown = time.monotonic()
+        self._stage = ""
+
+    def __enter__(self) -> "TerminalProgress":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.clear()
+
+    def clear(self) -> None:
+        if self._live and not self._quiet:
+            print("\r\033[K", end="", file=sys.stderr, flush=True)
+
+    def __call__(self, stage: str, fraction: float | None) -> None:
+        now = time.monotonic()
+        due = stage != self._stage or now - self._shown > (0.2 if self._live else LOG_SECONDS)
+        early = (
+            not self._live
+            and stage.startswith("finding the IID")
+            and now - self._began < LOG_SECONDS
+        )
+        if self._quiet or early or not due:
+            return
+        self._stage, self._shown = stage, now
+        line = f"[{now - self._began:4.0f} s] {stage}" + (f" {fraction:.0%}" if fraction else "")
+        print(f"\r\033[K{line}" if self._live else f"{line}\n", end="", file=sys.stderr, flush=True)

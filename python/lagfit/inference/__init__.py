@@ -1,0 +1,1 @@
+"""Mode search, the two NUTS engines, and convergence checks."""

@@ -1,0 +1,88 @@
+"""Find the IID optimum with an ODE solver that has been shown to be good enough there."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lagfit.arrays import Floats
+from lagfit.errors import InputError
+from lagfit.inference.curve import Curve, first_start, fit_curve
+from lagfit.inference.embedded import Signal
+from lagfit.models.problem import Problem, Solver
+from lagfit.progress import Progress
+
+TOLERATED_SHIFT = 0.05  # the most that solver error may move an estimate, in IID standard errors
+STIFF_STEPS = 5000  # rk45 steps over the whole series beyond which bdf is tried
+TIGHTEST = 1e-12
+
+
+def fit_accurately(problem: Problem, rng: np.random.Generator, progress: Progress) -> Curve:
+    """The curve's own problem has the solver that was settled on, and notes that say so."""
+    problem = unstiffened(problem, first_start(problem))
+    while True:
+        signal = Signal(problem)
+        curve = fit_curve(signal, rng, progress)
+        if curve is None:
+            raise cannot_evaluate(signal, "at any starting point")
+        if problem.solver is None:
+            return curve
+        better = unstiffened(problem, curve.z)
+        if better is problem:
+            better = _tightened(problem, problem.solver, curve)
+        if better.solver == problem.solver:
+            signal.problem = better
+            return curve
+        best = {
+            name: p.constrain(z)
+            for (name, p), z in zip(problem.priors.items(), curve.z, strict=True)
+        }
+        problem = replace(better, start=best, n_starts=max(1, problem.n_starts // 4))
+
+
+def cannot_evaluate(signal: Signal, where: str) -> InputError:
+    if signal.failure:
+        cause = f"the solver fails {where} ({signal.failure})"
+    else:
+        cause = f"the model returns NaN or infinity {where}"
+    return InputError(
+        f"{cause}; check for a log or root of a negative number, a division by zero or a state that "
+        "blows up, or give better starting values"
+    )
+
+
+def unstiffened(problem: Problem, z: Floats) -> Problem:
+    """The problem with bdf in place of rk45, if rk45 struggles at z and bdf does not."""
+    solver = problem.solver
+    if solver is None or solver.method == "bdf":
+        return problem
+    spacing = np.diff(problem.times)
+    hurried = replace(solver, max_steps=int(100 + STIFF_STEPS * spacing.max() / spacing.sum()))
+    stiff = replace(solver, method="bdf")
+    if (
+        np.isfinite(_signal(problem, hurried, z)).all()
+        or not np.isfinite(_signal(problem, stiff, z)).all()
+    ):
+        return problem
+    return replace(
+        problem, solver=stiff, notes=[*problem.notes, "the model is stiff, so the solver is bdf"]
+    )
+
+
+def _tightened(problem: Problem, solver: Solver, curve: Curve) -> Problem:
+    """The problem with a tighter solver if that would move the estimates."""
+    tighter = solver.tighter()
+    error = _signal(problem, tighter, curve.z) - curve.signal(curve.z)
+    parts = zip(problem.split(error), problem.split(curve.residuals), strict=True)
+    shift = np.sqrt(sum(np.sum(wrong**2) / np.mean(residual**2) for wrong, residual in parts))
+    if shift <= TOLERATED_SHIFT:
+        return problem
+    if not np.isfinite(shift) or tighter.relative_tolerance < TIGHTEST:
+        doubt = "the solver's accuracy could not be confirmed, so its error may bias the estimates"
+        return replace(problem, cautions=[*problem.cautions, doubt])
+    note = f"the solver's relative tolerance was tightened to {tighter.relative_tolerance:g}"
+    kept = [old for old in problem.notes if "was tightened" not in old]
+    return replace(problem, solver=tighter, notes=[*kept, note])
+
+
+def _signal(problem: Problem, solver: Solver, z: Floats) -> Floats:
+    return Signal(replace(problem, solver=solver))(z)

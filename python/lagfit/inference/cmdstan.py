@@ -1,0 +1,138 @@
+"""CmdStan through cmdstanpy, using only calls that cmdstanpy 1.3 and 2 both offer."""
+
+import hashlib
+import logging
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import cmdstanpy
+import numpy as np
+import psutil
+from filelock import FileLock
+
+from lagfit.errors import InputError
+from lagfit.files import cache_folder
+from lagfit.inference.engine import (
+    STATISTICS,
+    Chains,
+    Report,
+    Run,
+    SamplingError,
+    to_json,
+    watching_console,
+)
+from lagfit.models.posterior import Posterior
+
+
+@dataclass(frozen=True)
+class Installation:
+    usable: bool
+    description: str
+
+
+def installation() -> Installation:
+    """Whether there is a CmdStan that the installed cmdstanpy can drive."""
+    least = (2, 37) if int(cmdstanpy.__version__.split(".")[0]) >= 2 else (2, 27)
+    try:
+        with _quiet():
+            path, version = cmdstanpy.cmdstan_path(), cmdstanpy.cmdstan_version()
+    except (ValueError, RuntimeError, OSError) as error:
+        if "CMDSTAN" in os.environ:
+            return Installation(
+                False, f"CMDSTAN names no usable CmdStan ({' '.join(str(error).split())})"
+            )
+        return Installation(
+            False, "no CmdStan was found in CMDSTAN, ~/.cmdstan or the conda environment"
+        )
+    found = f"CmdStan {'.'.join(map(str, version or ['?']))} at {path}"
+    if version is None or tuple(version[:2]) < least:
+        needs = f"cmdstanpy {cmdstanpy.__version__} needs {least[0]}.{least[1]} or later"
+        return Installation(False, f"{found} is too old: {needs}")
+    if not any(map(shutil.which, [os.environ.get("MAKE", "make"), "mingw32-make"])):
+        return Installation(False, f"{found} cannot compile, because make is not installed")
+    return Installation(True, f"{found} was found")
+
+
+def compiled(program: str) -> "cmdstanpy.CmdStanModel":
+    """The program's executable, built once in the user's cache."""
+    with _quiet():
+        identity = f"{cmdstanpy.cmdstan_path()}{cmdstanpy.cmdstan_version()}{program}"
+        folder = cache_folder("cmdstan") / hashlib.sha256(identity.encode()).hexdigest()[:32]
+        executable = folder / ("model.exe" if os.name == "nt" else "model")
+        with FileLock(f"{folder}.lock"):
+            if not executable.exists():
+                with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+                    source = Path(scratch, "model.stan")
+                    source.write_text(program, encoding="utf-8")
+                    try:
+                        built = cmdstanpy.compile_stan_file(source)
+                    except (ValueError, RuntimeError) as error:
+                        cause = " ".join(str(error).split())[-300:]
+                        raise InputError(
+                            f"CmdStan could not compile the model ({cause}); use --engine embedded"
+                        ) from None
+                    folder.mkdir(exist_ok=True)
+                    Path(built).replace(executable)
+        return cmdstanpy.CmdStanModel(exe_file=executable)
+
+
+def sample(posterior: Posterior, run: Run, report: Report) -> Chains:
+    model = compiled(posterior.problem.program)
+    with tempfile.TemporaryDirectory() as scratch, _quiet(), watching_console(run, report):
+        data = Path(scratch, "data.json")
+        data.write_text(to_json(posterior.stan_data()), encoding="utf-8")
+        try:
+            fit = model.sample(
+                data=str(data),
+                chains=len(run.starts),
+                parallel_chains=len(run.starts),  # so that none is left to start after Ctrl-C
+                force_one_process_per_chain=True,
+                seed=run.seed,
+                inits=[posterior.stan_values(z) for z in run.starts],
+                metric="dense_e",
+                inv_metric=run.inverse_metric,
+                iter_warmup=run.warmup,
+                iter_sampling=run.draws,
+                adapt_delta=run.target_acceptance,
+                max_treedepth=run.max_depth,
+                refresh=run.refresh,
+                sig_figs=17,
+                output_dir=scratch,
+                show_progress=False,
+                show_console=report is not None,
+            )
+        except RuntimeError as error:
+            raise SamplingError(" ".join(str(error).split())[:300]) from error
+        finally:
+            _stop_chains(scratch)
+        table = np.swapaxes(fit.draws(), 0, 1)
+    columns = list(fit.column_names)
+    own = [i for i, name in enumerate(columns) if not name.endswith("__")][: run.starts.shape[1]]
+    statistics = {name: table[..., columns.index(column)] for column, name in STATISTICS.items()}
+    return Chains(table[..., own], statistics)
+
+
+def _stop_chains(folder: str) -> None:
+    """End any of our own chains that an interrupt left running."""
+    for child in psutil.Process().children():
+        with suppress(psutil.Error):
+            if any(folder in argument for argument in child.cmdline()):
+                child.kill()
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    logger = logging.getLogger("cmdstanpy")
+    was, logger.disabled = logger.disabled, True
+    try:
+        yield
+    except KeyboardInterrupt:
+        was = True  # its threads are about to report the chains that were stopped
+        raise
+    finally:
+        logger.disabled = was

@@ -1,0 +1,129 @@
+"""The IID optimum, by least squares from several starts: step one of the workflow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagfit.arrays import Floats
+from lagfit.errors import InputError
+from lagfit.inference.embedded import Signal
+from lagfit.models.problem import Problem
+from lagfit.optimise import Minimum, minimise
+from lagfit.progress import Progress
+
+DISTINCT = 5.0  # optima further apart than this many standard errors are different ones
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The best optimum first, then the other distinct ones. Points are unconstrained."""
+
+    signal: Signal
+    optima: list[Minimum]
+    residuals: Floats
+
+    @property
+    def problem(self) -> Problem:
+        return self.signal.problem
+
+    @property
+    def z(self) -> Floats:
+        return self.optima[0].x
+
+    def jacobian(self, z: Floats) -> Floats:
+        """The signal's sensitivities to the unconstrained parameters."""
+        step = np.minimum(
+            0.2 / np.sqrt(np.diag(self.optima[0].curvature)), 1e-3 * _spreads(self.problem)
+        )
+        return self.signal.jacobian(z, step)
+
+
+class _LeastSquares:
+    """Minus the log posterior, with each sigma at its best and a normal in place of each prior."""
+
+    def __init__(self, signal: Signal) -> None:
+        problem = signal.problem
+        self.signal, self.observed = signal, problem.observed
+        self.centre = np.array([prior.centre for prior in problem.priors.values()])
+        self.spread = _spreads(problem)
+        sizes = [len(problem.dataset.values_of(k)) for k in range(len(problem.outputs))]
+        self.outputs = [slice(end - n, end) for n, end in zip(sizes, np.cumsum(sizes), strict=True)]
+        self.step = 1e-5 * np.minimum(self.spread, _typical(problem))
+        self.latest = self.centre, np.zeros(0)
+
+    def fitted(self, z: Floats) -> Floats:
+        if z is not self.latest[0]:
+            self.latest = z, self.signal(z)
+        return self.latest[1]
+
+    def objective(self, z: Floats) -> float:
+        residuals = self.observed - self.fitted(z)
+        parts = (residuals[part] for part in self.outputs)
+        misfit = sum(len(e) * np.log(e @ e / len(e) + 1e-300) for e in parts)
+        return 0.5 * float(misfit + np.sum(((z - self.centre) / self.spread) ** 2))
+
+    def derivatives(self, z: Floats) -> tuple[Floats, Floats]:
+        fitted = self.fitted(z)
+        jacobian = self.signal.jacobian(z, self.step, fitted)
+        gradient, curvature = (z - self.centre) / self.spread**2, np.diag(self.spread**-2.0)
+        for part in self.outputs:
+            e, rows = (self.observed - fitted)[part], jacobian[part]
+            precision = len(e) / (e @ e + 1e-300)
+            gradient = gradient - precision * (e @ rows)
+            curvature = curvature + precision * (rows.T @ rows)
+        return gradient, curvature
+
+
+def fit_curve(signal: Signal, rng: np.random.Generator, progress: Progress) -> Curve | None:
+    """None if the model cannot be evaluated at any start."""
+    problem, target = signal.problem, _LeastSquares(signal)
+    first = first_start(problem)
+    scatter = np.minimum(target.spread, _typical(problem))
+    scatter[[name in problem.unscattered for name in problem.priors]] = 0
+    found: list[Minimum] = []
+    with np.errstate(all="ignore"):
+        # The search goes on, for up to four times as long, until its best has been found twice.
+        for attempt in range(4 * problem.n_starts):
+            progress("finding the IID optimum", min(attempt / problem.n_starts, 0.99))
+            width = 0.7 + attempt // problem.n_starts if attempt else 0
+            start = first + width * scatter * rng.normal(size=len(first))
+            optimum = minimise(target.objective, target.derivatives, start, 0.01, 150)
+            if np.isfinite(optimum.value):
+                found = sorted([*found, optimum], key=lambda m: m.value)
+            confirmed = len(found) > 1 and found[1].value < found[0].value + 1
+            if attempt + 1 >= problem.n_starts and (confirmed or (found and problem.n_starts == 1)):
+                break
+    if not found:
+        return None
+    optima: list[Minimum] = []
+    for optimum in found:
+        if all(distance(optimum.x, kept.x, kept.curvature) > DISTINCT for kept in optima):
+            optima.append(optimum)
+    curve = Curve(signal, optima, problem.observed - signal(optima[0].x))
+    for part, label in zip(target.outputs, problem.dataset.labels, strict=True):
+        if curve.residuals[part].std() < 1e-9 * problem.observed[part].std():
+            raise InputError(
+                f"the model fits {label!r} exactly, so there is no noise to study; give measured data"
+            )
+    return curve
+
+
+def first_start(problem: Problem) -> Floats:
+    return np.array(
+        [p.start_near(problem.start.get(name, np.nan)) for name, p in problem.priors.items()]
+    )
+
+
+def distance(a: Floats, b: Floats, curvature: Floats) -> float:
+    """In standard errors."""
+    return float(np.sqrt(max((a - b) @ curvature @ (a - b), 0)))
+
+
+def _spreads(problem: Problem) -> Floats:
+    return np.array([prior.spread for prior in problem.priors.values()])
+
+
+def _typical(problem: Problem) -> Floats:
+    """A sizeable change in each parameter: 1 on a log or logit scale, else whatever the prior says."""
+    bounded = [np.isfinite([p.lower, p.upper]).any() for p in problem.priors.values()]
+    return np.where(bounded, 1.0, np.inf)

@@ -1,0 +1,140 @@
+"""The embedded Stan, stanli. Nothing else in lagfit imports it.
+
+Besides sampling, it gives both engines the log density and the fitted signal in this process.
+"""
+
+import hashlib
+import re
+import warnings
+from functools import lru_cache
+
+import numpy as np
+import stanli
+
+from lagfit.arrays import Floats
+from lagfit.errors import InputError
+from lagfit.files import cache_folder, write_atomically
+from lagfit.inference.engine import (
+    STATISTICS,
+    Chains,
+    Report,
+    Run,
+    SamplingError,
+    to_json,
+    watching_console,
+)
+from lagfit.models.posterior import Posterior
+from lagfit.models.problem import Problem
+
+
+class Density:
+    """A posterior's log density on the unconstrained scale, and its NUTS."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self.posterior = posterior
+        mir = _compiled(posterior.problem.program)
+        try:
+            with warnings.catch_warnings(action="ignore"):  # notes on which parts it interprets
+                self._model = stanli.Model(mir=mir, data=to_json(posterior.stan_data()))
+        except RuntimeError as error:
+            raise _refused(error) from None
+
+    def __call__(self, z: Floats) -> tuple[float, Floats]:
+        """The log density and its gradient; minus infinity where Stan rejects the point."""
+        try:
+            value, gradient = self._model.log_prob_grad(z)
+        except RuntimeError:
+            return -np.inf, np.full(len(z), np.nan)
+        return (value if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
+
+    def sample(self, run: Run, report: Report) -> Chains:
+        try:
+            with watching_console(run, report):
+                fit = self._model.sample(
+                    chains=len(run.starts),
+                    parallel_chains=run.threads,
+                    seed=run.seed,
+                    inits=run.starts,
+                    metric="dense_e",
+                    inv_metric=run.inverse_metric,
+                    warmup=run.warmup,
+                    samples=run.draws,
+                    delta=run.target_acceptance,
+                    max_depth=run.max_depth,
+                    refresh=run.refresh if report else 0,
+                )
+        except RuntimeError as error:
+            raise SamplingError(_one_line(error)) from error
+        values = fit.draws()[..., : run.starts.shape[1]]
+        return Chains(
+            values,
+            {name: fit[column].reshape(values.shape[:2]) for column, name in STATISTICS.items()},
+        )
+
+
+class Signal:
+    """The model's value for each observation, from the signal's unconstrained parameters."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.failure = ""  # why the latest evaluation that failed did so
+        data = to_json(Posterior.iid(problem).stan_data(save_signal=True))
+        mir = _compiled(problem.program)
+        try:
+            self._model = stanli.bridgestan_model(mir=mir, data=data, capture_stan_prints=False)
+        except RuntimeError as error:
+            raise _refused(error) from None
+        self._rng = self._model.new_rng(1)
+        self._sigma = np.zeros(len(problem.outputs))
+        self._index = problem.signal_index + len(problem.priors) + len(self._sigma)
+
+    def __call__(self, z: Floats) -> Floats:
+        """NaN where the model cannot be evaluated."""
+        try:
+            row = self._model.param_constrain(
+                np.append(z, self._sigma), include_gq=True, rng=self._rng
+            )
+        except RuntimeError as error:
+            self.failure = _one_line(error)
+            return np.full(len(self._index), np.nan)
+        return row[self._index]
+
+    def jacobian(self, z: Floats, step: Floats, at_z: Floats | None = None) -> Floats:
+        """By central differences, or by forward ones if the value at z is given."""
+        rows = np.empty((len(z), len(self._index)))
+        for i, nudge in enumerate(np.diag(step)):
+            if at_z is None:
+                rows[i] = (self(z + nudge) - self(z - nudge)) / (2 * step[i])
+            else:
+                rows[i] = (self(z + nudge) - at_z) / step[i]
+        return rows.T
+
+
+@lru_cache(maxsize=16)
+def _compiled(program: str) -> str:
+    """stanc's translation of a program, which takes a second or so and is cached on disk."""
+    key = hashlib.sha256((stanli.build_id() + program).encode()).hexdigest()[:32]
+    path = cache_folder("programs") / f"{key}.mir"
+    if not path.exists():
+        try:
+            write_atomically(path, stanli.stan_to_mir(program))
+        except RuntimeError as error:
+            raise _refused(error) from None
+    return path.read_text(encoding="utf-8")
+
+
+def _refused(error: Exception) -> InputError:
+    return InputError(f"Stan cannot run this model ({_one_line(error)}); correct its Stan code")
+
+
+def _one_line(error: Exception) -> str:
+    """Stan's message without its listing of the code, but for the line that it points at."""
+    lines = str(error).splitlines()
+    pointed = [
+        lines[i - 1].split(":", 1)[-1].strip()
+        for i, line in enumerate(lines)
+        if line.strip() == "^"
+    ]
+    words = [line for line in lines if not re.match(r"\s*(\d+:|-{5}|\^$)", line)]
+    text = " ".join(" ".join(words + [f"in {code!r}" for code in pointed]).split())
+    return re.sub(r"^\w+\(\) failed with exception: (Exception: )?", "", text)[:400]

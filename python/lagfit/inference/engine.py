@@ -1,0 +1,82 @@
+"""What a NUTS engine is asked for and gives back. It only samples a program from given starts."""
+
+import io
+import json
+import re
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lagfit.arrays import Floats
+
+# Stan's sampler diagnostics, and ArviZ's names for them.
+STATISTICS = {
+    "lp__": "lp",
+    "accept_stat__": "acceptance_rate",
+    "stepsize__": "step_size",
+    "treedepth__": "tree_depth",
+    "n_leapfrog__": "n_steps",
+    "divergent__": "diverging",
+    "energy__": "energy",
+}
+Report = Callable[[float], None] | None  # told the share of the iterations that is done
+
+
+class SamplingError(RuntimeError):
+    """The engine could not run the chains at all."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """With under 150 warm-up iterations, Stan adapts the step size and keeps the metric."""
+
+    starts: Floats  # (chains, parameters), unconstrained
+    inverse_metric: Floats
+    warmup: int
+    draws: int
+    target_acceptance: float
+    max_depth: int
+    seed: int
+    threads: int
+
+    @property
+    def refresh(self) -> int:
+        return max(1, (self.warmup + self.draws) // 50)
+
+
+@dataclass(frozen=True)
+class Chains:
+    values: Floats  # (chains, draws, parameters), constrained
+    statistics: Mapping[str, Floats]  # each (chains, draws)
+
+
+def to_json(data: Mapping[str, Any]) -> str:
+    """Stan's JSON, with a variable on each line and infinities spelt as it wants them."""
+
+    def text(value: Any) -> str:
+        listed = json.dumps(np.asarray(value).tolist())
+        return re.sub(r"(-?)Infinity", r'"\1Inf"', listed)
+
+    return "{\n" + ",\n".join(f' "{name}": {text(value)}' for name, value in data.items()) + "\n}\n"
+
+
+@contextmanager
+def watching_console(run: Run, report: Report) -> Iterator[None]:
+    """Turn the iteration counts that both engines print into one share of the work done."""
+    if report is None:
+        yield
+        return
+    reached: dict[str, int] = {}
+
+    class Console(io.TextIOBase):
+        def write(self, text: str) -> int:
+            if report and (match := re.match(r"Chain \[(\d+)\].*Iteration: +(\d+)", text)):
+                reached[match[1]] = int(match[2])
+                report(sum(reached.copy().values()) / (len(run.starts) * (run.warmup + run.draws)))
+            return len(text)
+
+    with redirect_stdout(Console()):
+        yield

@@ -1,0 +1,46 @@
+"""A quick answer: the normal approximation, corrected by Pareto-smoothed importance sampling."""
+
+import numpy as np
+
+from lagfit.arviz_api import pareto_smoothed
+from lagfit.inference.convergence import MIN_ESS, Draws, Mixing
+from lagfit.inference.embedded import Density
+from lagfit.inference.engine import Chains
+from lagfit.inference.mode import Mode
+from lagfit.progress import Progress
+
+MAX_K_HAT = 0.7
+PROPOSALS = 2000
+
+
+def sample_laplace(
+    density: Density, mode: Mode, rng: np.random.Generator, progress: Progress
+) -> Draws:
+    """One "chain" of resampled draws. `problems` says if the approximation is not to be trusted."""
+    posterior = density.posterior
+    standard = rng.normal(size=(PROPOSALS, len(mode.z)))
+    z = mode.z + standard @ mode.root.T
+    log_density = np.empty(PROPOSALS)
+    for i, point in enumerate(z):
+        if i % 50 == 0:
+            progress(f"weighting the Laplace approximation of {posterior.name}", i / PROPOSALS)
+        log_density[i] = density(point)[0]
+    log_weights = log_density - mode.log_density + 0.5 * np.sum(standard**2, axis=1)
+    weights, k_hat = pareto_smoothed(np.maximum(log_weights, -700))
+    ess = float(1 / np.sum(weights**2))
+    positions = (rng.random() + np.arange(PROPOSALS)) / PROPOSALS  # systematic resampling
+    picked = rng.permutation(
+        np.minimum(np.searchsorted(np.cumsum(weights), positions), PROPOSALS - 1)
+    )
+    values = np.array([[posterior.constrain(point) for point in z[picked]]])
+    named = posterior.named(values)
+    problems = [] if k_hat <= MAX_K_HAT else [f"k-hat is {k_hat:.2f}, above {MAX_K_HAT}"]
+    if not ess >= MIN_ESS:
+        problems.append(f"the importance ESS is {ess:.0f}, below {MIN_ESS}")
+    return Draws(
+        Chains(values, {"lp": log_density[None, picked]}),
+        named,
+        dict.fromkeys(named, Mixing(np.nan, ess, np.nan)),
+        problems,
+        {"method": "laplace", "k_hat": k_hat, "draws": PROPOSALS},
+    )

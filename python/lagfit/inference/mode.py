@@ -1,0 +1,104 @@
+"""A posterior's mode and its curvature there, from Stan's own density."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from lagfit.arrays import Floats
+from lagfit.errors import InputError
+from lagfit.inference.curve import DISTINCT, Curve, distance
+from lagfit.inference.embedded import Density
+from lagfit.noise.process import Process
+from lagfit.optimise import minimise
+from lagfit.theory.constant import process_vir
+
+COMPARABLE = 0.01  # a mode with at least this share of the best one's mass is reported
+MOST_RIVALS = 3
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The normal approximation at a mode, on the unconstrained scale."""
+
+    z: Floats
+    root: Floats  # the covariance is root @ root.T
+    log_density: float
+
+    @property
+    def covariance(self) -> Floats:
+        return self.root @ self.root.T
+
+    @property
+    def log_mass(self) -> float:
+        return self.log_density + float(np.linalg.slogdet(self.root)[1])
+
+    def draw(self, rng: np.random.Generator, n: int, widening: float = 1.0) -> Floats:
+        return self.z + widening * rng.normal(size=(n, len(self.z))) @ self.root.T
+
+
+def find_modes(density: Density, curve: Curve, processes: Sequence[Process]) -> list[Mode]:
+    """The mode with most mass, then any others with comparable mass.
+
+    The search starts from each good IID optimum, and from the noise fitted to the residuals.
+    """
+    posterior, n = density.posterior, len(curve.residuals)
+    noise = posterior.noise_point(processes)
+    # Correlated noise flattens the differences between optima by about the VIR.
+    flattening = max(1.0, *(process_vir(process) or n for process in processes))
+    good = [o for o in curve.optima if o.value < curve.optima[0].value + 15 * flattening]
+    noise_scale = np.diag([prior.spread / np.sqrt(n) for prior in posterior.priors[len(curve.z) :]])
+    found = []
+    for optimum in good[: 1 + MOST_RIVALS]:
+        guess = block_diag(_root_of_inverse(optimum.curvature), noise_scale)
+        if mode := _climb(density, np.append(optimum.x, noise), guess):
+            found.append(mode)
+    if not found:
+        raise InputError(
+            f"the {posterior.name} posterior or its gradient is not finite at the best fit; "
+            "check the priors, and the model for roots or powers of zero"
+        )
+    found.sort(key=lambda mode: -mode.log_mass)
+    modes = found[:1]
+    for mode in found[1:]:
+        apart = all(distance(mode.z, m.z, np.linalg.inv(m.covariance)) > DISTINCT for m in modes)
+        if apart and mode.log_mass > found[0].log_mass + np.log(COMPARABLE):
+            modes.append(mode)
+    return modes
+
+
+def _climb(density: Density, start: Floats, root: Floats) -> Mode | None:
+    """Newton's method. Each Hessian comes from gradients differenced along the last one's axes."""
+    spread = np.array([prior.spread for prior in density.posterior.priors])
+
+    def derivatives(z: Floats) -> tuple[Floats, Floats]:
+        nonlocal root
+        gradient = density(z)[1]
+        for _ in range(3):
+            change = np.array(
+                [density(z - axis)[1] - density(z + axis)[1] for axis in 0.02 * root.T]
+            )
+            if not np.isfinite(change).all():
+                root = root / 10
+                continue
+            hessian = change @ root / 0.04
+            bending, axes = np.linalg.eigh(hessian + hessian.T)
+            bending = np.maximum(np.abs(bending) / 2, 1e-6)
+            root = root @ axes / np.sqrt(bending)
+            # Where the density is flat, let no axis be much longer than the priors allow.
+            root = root / np.maximum(np.linalg.norm(root / spread[:, None], axis=0) / 3, 1)
+            if bending.max() < 1e3:  # else the step was too long to trust
+                break
+        inverse = np.linalg.inv(root)
+        return -gradient, inverse.T @ inverse
+
+    with np.errstate(all="ignore"):
+        best = minimise(lambda z: -density(z)[0], derivatives, start, 0.005, 60)
+    return Mode(best.x, root, -best.value) if np.isfinite(best.value) else None
+
+
+def _root_of_inverse(curvature: Floats) -> Floats:
+    scale = np.sqrt(np.diag(curvature))
+    bending, axes = np.linalg.eigh(curvature / np.outer(scale, scale))
+    return axes / np.sqrt(np.maximum(bending, 1e-14)) / scale[:, None]

@@ -1,0 +1,28 @@
+"""Find a signal model by name or by its file."""
+
+import os
+from pathlib import Path
+
+from lagfit.errors import InputError
+from lagfit.models import constant, herg, logistic, voltammetry
+from lagfit.models.custom.binding import signal_model
+from lagfit.models.custom.definition import Model
+from lagfit.models.problem import SignalModel
+
+ModelLike = str | os.PathLike[str] | Model
+BUILT_IN = {m.name: m for m in (constant.MODEL, logistic.MODEL, herg.MODEL, voltammetry.MODEL)}
+
+
+def find_model(model: ModelLike) -> SignalModel:
+    if isinstance(model, Model):
+        return signal_model(model)
+    if str(model) in BUILT_IN:
+        return BUILT_IN[str(model)]
+    path = Path(str(model))
+    if path.suffix.lower() == ".stan":
+        raise InputError(f"{path} is Stan code; name it under [stan] in a .toml model file")
+    if path.suffix.lower() != ".toml" and not path.is_file():
+        raise InputError(
+            f"unknown model {str(model)!r}; give a .toml file or one of {', '.join(BUILT_IN)}"
+        )
+    return signal_model(Model.from_file(path))

@@ -1,0 +1,170 @@
+"""Parse the expressions of a model file. Only what this grammar accepts reaches a Stan program."""
+
+import math
+import re
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+from lagfit.errors import InputError, suggest
+
+MAX_DEPTH = 40
+MAX_LENGTH = 5000
+
+UNARY = (
+    "exp expm1 log log1p log2 log10 sqrt cbrt square inv inv_sqrt inv_logit logit abs fabs sin cos "
+    "tan asin acos atan sinh cosh tanh erf erfc Phi tgamma lgamma step"
+).split()
+ARITY = (
+    dict.fromkeys(UNARY, 1)
+    | dict.fromkeys(["pow", "fmin", "fmax", "min", "max", "fdim", "fmod", "hypot", "atan2"], 2)
+    | {"pi": 0, "e": 0}
+)
+# From the loosest binding to the tightest, as in Stan.
+LEVELS = [("||",), ("&&",), ("==", "!="), ("<", "<=", ">", ">="), ("+", "-"), ("*", "/")]
+_TOKEN = re.compile(
+    r"\s*(?:((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|([A-Za-z]\w*)|(\|\||&&|\*\*|[=!<>]=|[-+*/^()<>!?:,]))",
+    re.ASCII,
+)
+
+
+@dataclass(frozen=True)
+class Node:
+    """A number, name, call, prefix, choice, or a chain of operands joined by `operators`."""
+
+    kind: str
+    text: str = ""
+    operands: tuple["Node", ...] = ()
+    operators: tuple[str, ...] = ()
+
+    @property
+    def names(self) -> set[str]:
+        own = {self.text} if self.kind == "name" else set()
+        return own.union(*(operand.names for operand in self.operands))
+
+
+def parse(source: object, key: str, known: Collection[str]) -> Node:
+    """Parse the expression at `key`, whose names must be among `known`."""
+    if isinstance(source, bool) or not isinstance(source, str | int | float):
+        raise InputError(f'{key} must be an expression in quotes, such as "2 * x"')
+    if len(text := str(source)) > MAX_LENGTH:
+        raise InputError(
+            f"{key} is over {MAX_LENGTH} characters; name parts of it in [expressions]"
+        )
+    return _Parser(text, key, known).whole()
+
+
+class _Parser:
+    def __init__(self, text: str, key: str, known: Collection[str]) -> None:
+        self.key, self.known, self.depth = key, known, 0
+        self.tokens: list[tuple[str, str]] = []
+        position, text = 0, text.rstrip()
+        while position < len(text):
+            if not (match := _TOKEN.match(text, position)):
+                found = text[position:].lstrip()[0]
+                raise InputError(f"{key}: {found!r} cannot be part of an expression; remove it")
+            group = match.lastindex or 0
+            self.tokens.append(
+                (["number", "name", "symbol"][group - 1], match[group].replace("**", "^"))
+            )
+            position = match.end()
+        self.tokens = [("end", ""), *reversed(self.tokens)]
+
+    def whole(self) -> Node:
+        node = self._choice()
+        if self.tokens[-1][0] != "end":
+            raise self._unexpected("an operator such as *")
+        return node
+
+    def _take(self, *symbols: str) -> str:
+        return self.tokens.pop()[1] if self.tokens[-1][1] in symbols else ""
+
+    def _expect(self, symbol: str) -> None:
+        if not self._take(symbol):
+            raise self._unexpected(repr(symbol))
+
+    def _unexpected(self, wanted: str) -> InputError:
+        found = repr(self.tokens[-1][1]) if self.tokens[-1][1] else "the end"
+        return InputError(
+            f"{self.key}: found {found} where {wanted} should be; correct the expression"
+        )
+
+    def _nested(self, rule: Callable[[], Node]) -> Node:
+        self.depth += 1
+        if self.depth > MAX_DEPTH:
+            raise InputError(
+                f"{self.key} nests over {MAX_DEPTH} deep; name parts of it in [expressions]"
+            )
+        node = rule()
+        self.depth -= 1
+        return node
+
+    def _choice(self) -> Node:
+        condition = self._chain(0)
+        if not self._take("?"):
+            return condition
+        chosen = self._nested(self._choice)
+        self._expect(":")
+        return Node("choice", operands=(condition, chosen, self._nested(self._choice)))
+
+    def _chain(self, level: int) -> Node:
+        if level == len(LEVELS):
+            return self._signed()
+        operands, operators = [self._chain(level + 1)], []
+        while operator := self._take(*LEVELS[level]):
+            operators.append(operator)
+            operands.append(self._chain(level + 1))
+        if len(operators) > 1 and operators[0] in LEVELS[2] + LEVELS[3]:
+            raise InputError(f"{self.key}: comparisons cannot be chained; write a < b && b < c")
+        return Node("chain", "", tuple(operands), tuple(operators)) if operators else operands[0]
+
+    def _signed(self) -> Node:
+        if sign := self._take("-", "+", "!"):
+            operand = self._nested(self._signed)
+            return operand if sign == "+" else Node("prefix", sign, (operand,))
+        base = self._atom()
+        return Node("call", "pow", (base, self._nested(self._signed))) if self._take("^") else base
+
+    def _atom(self) -> Node:
+        if self._take("("):
+            inner = self._nested(self._choice)
+            self._expect(")")
+            return inner
+        kind, text = self.tokens[-1]
+        if kind not in ("number", "name"):
+            raise self._unexpected("a number or a name")
+        self.tokens.pop()
+        if kind == "number":
+            if math.isinf(float(text)):
+                raise InputError(
+                    f"{self.key}: {text[:20]} is too large a number; rescale the model"
+                )
+            return Node("number", repr(float(text)))
+        if self._take("("):
+            return self._call(text)
+        if text not in self.known:
+            cure = f"write {text}()" if ARITY.get(text) == 0 else suggest(text, self.known)
+            raise InputError(f"{self.key}: unknown symbol {text!r}; {cure}")
+        return Node("name", text)
+
+    def _call(self, function: str) -> Node:
+        if function not in ARITY:
+            cure = (
+                f"to multiply, write {function} * (...)"
+                if function in self.known
+                else suggest(function, ARITY)
+            )
+            raise InputError(f"{self.key}: unknown function {function!r}; {cure}")
+        arguments: list[Node] = []
+        while not self._take(")"):
+            if arguments and not self._take(","):
+                raise self._unexpected("')'")
+            arguments.append(self._nested(self._choice))
+        if len(arguments) != ARITY[function]:
+            raise InputError(
+                f"{self.key}: {function} takes {ARITY[function]} arguments; correct the call"
+            )
+        return Node(
+            "call",
+            {"min": "fmin", "max": "fmax", "fabs": "abs"}.get(function, function),
+            tuple(arguments),
+        )

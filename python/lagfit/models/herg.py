@@ -1,0 +1,96 @@
+"""The hERG potassium current under voltage clamp, with the priors of Lambert et al."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from lagfit.errors import InputError
+from lagfit.models.priors import Prior
+from lagfit.models.problem import (
+    Problem,
+    SignalModel,
+    merge_priors,
+    observed_times,
+    read_settings,
+    stan_program,
+)
+from lagfit.models.units import in_seconds_and
+from lagfit.series.dataset import Dataset
+from lagfit.series.protocol import ROUNDING, read_voltage_protocol
+
+# Each parameter's log-normal prior, its unit, and a typical value at 25 C to simulate with.
+_PARAMETERS = {
+    "g_kr": (10.5, 1.0, "pS", 60000),
+    "p1": (-2.5, 3.0, "1/s", 0.15),
+    "p2": (4.5, 1.0, "1/V", 55),
+    "p3": (-3.5, 1.5, "1/s", 0.02),
+    "p4": (4.0, 0.5, "1/V", 50),
+    "p5": (4.5, 0.5, "1/s", 150),
+    "p6": (3.0, 1.5, "1/V", 20),
+    "p7": (2.0, 0.5, "1/s", 9),
+    "p8": (3.5, 0.5, "1/V", 28),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    protocol: str = "staircase"
+    e_k: float = -85.15  # mV
+    junction_potential: float = 0.0  # mV, subtracted from every voltage
+    mask: float = field(default=5.0, metadata={"above": -1e-9})  # ms left out after each step
+    hold: float = field(default=100.0, metadata={"above": -1e-9})  # s at the first voltage
+    current_unit: str | None = None
+    solver: str = field(default="fast", metadata={"choices": ["fast", "rk45"]})
+    ramp_resolution: float = field(default=0.2, metadata={"above": 0.001})  # mV
+
+
+def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Prior]) -> Problem:
+    chosen = read_settings(Settings, settings)
+    if 0 < abs(chosen.e_k) < 0.2:
+        raise InputError(f"e_k is {chosen.e_k:g}, which looks like volts; give it in mV")
+    protocol = read_voltage_protocol(chosen.protocol)
+    dataset = in_seconds_and("pA", dataset, chosen.current_unit)
+    times, (begin, end) = observed_times(dataset), protocol.boundary[[0, -1]]
+    if times[0] < begin - ROUNDING or times[-1] > end + ROUNDING:
+        raise InputError(
+            f"the data runs from {times[0]:g} to {times[-1]:g} s but the protocol from {begin:g} to "
+            f"{end:g} s; give the time's unit with --time-unit, or --set protocol=FILE"
+        )
+    masked = [
+        s.subset(~protocol.after_jump(s.time, chosen.mask / 1000), "the series after masking")
+        for s in dataset.series
+    ]
+    defaults = {name: Prior.of("lognormal", *row[:2]) for name, row in _PARAMETERS.items()}
+    note = f"protocol {chosen.protocol}, E_K {chosen.e_k:g} mV, {chosen.mask:g} ms masked after each step"
+    return Problem(
+        "herg",
+        stan_program("herg.stan"),
+        replace(dataset, series=masked),
+        merge_priors(defaults, priors, positive=list(defaults)),
+        {
+            "n_segments": len(protocol.first),
+            "boundary": protocol.boundary,
+            "v_from": protocol.first - chosen.junction_potential / 1000,
+            "v_to": protocol.last - chosen.junction_potential / 1000,
+            "hold": max(chosen.hold, 1e-9),
+            "e_k": chosen.e_k / 1000,
+            "use_solver": int(chosen.solver == "rk45"),
+            "ramp_resolution": chosen.ramp_resolution / 1000,
+        },
+        units={name: row[2] for name, row in _PARAMETERS.items()},
+        outputs=MODEL.outputs,
+        noise_priors={"sigma": Prior.of("gamma", 2.5, 0.05), "ar1:rho": Prior.of("beta", 4, 2)},
+        notes=[note],
+    )
+
+
+MODEL = SignalModel(
+    "herg",
+    list(_PARAMETERS),
+    bind,
+    {name: row[3] for name, row in _PARAMETERS.items()},
+    "0:15.399:15400",
+    outputs=["current"],
+    units=("s", "pA"),
+    for_simulation=lambda values: ({}, {"mask": 0}),
+)

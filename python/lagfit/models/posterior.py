@@ -1,0 +1,224 @@
+"""A problem with a noise model for each output: its Stan data, and its parameters by name."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lagfit.arrays import Floats
+from lagfit.errors import InputError
+from lagfit.models.priors import Prior
+from lagfit.models.problem import Problem
+from lagfit.noise.polynomials import pacf_to_ar
+from lagfit.noise.process import Process, to_sampled
+from lagfit.noise.spec import IID, Kind, NoiseSpec
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A point z is unconstrained: the signal's parameters, each sigma, then the free coefficients."""
+
+    problem: Problem
+    specs: tuple[NoiseSpec, ...]
+    exact: bool = True
+
+    @classmethod
+    def iid(cls, problem: Problem) -> "Posterior":
+        return cls(problem, (IID,) * len(problem.outputs))
+
+    @property
+    def name(self) -> str:
+        if len(set(self.specs)) == 1:
+            return self.specs[0].name
+        pairs = zip(self.problem.outputs, self.specs, strict=True)
+        return ",".join(f"{output}={spec.name}" for output, spec in pairs)
+
+    @cached_property
+    def priors(self) -> list[Prior]:
+        """One for each element of z."""
+        free = [prior for priors in self._coefficient_priors for prior in priors if not prior.fixed]
+        return [*self.problem.priors.values(), *self._sigma_priors, *free]
+
+    def check(self) -> None:
+        """Refuse a noise model that the data cannot carry."""
+        for series in self.problem.dataset.series:
+            spec = self.specs[series.output]
+            spec.check_grid(series.grid.regular)
+            given = spec.d if self.exact or spec.continuous else spec.p + spec.d + spec.q
+            scored = np.maximum(series.grid.run_size - given, 0).sum()
+            if scored < min(len(spec.coefficients) + 3, len(series.values) - given) or not scored:
+                raise InputError(
+                    f"too few neighbouring points for {spec.name}; choose a smaller noise model"
+                )
+        if len(self.problem.observed) < len(self.priors) + 3:
+            raise InputError(
+                f"too few points ({len(self.problem.observed)}) for {len(self.priors)} parameters; "
+                "give more data or choose a smaller model"
+            )
+
+    def stan_data(self, save_signal: bool = False) -> dict[str, Any]:
+        problem, series = self.problem, self.problem.dataset.series
+        coefficients = [prior.to_stan() for priors in self._coefficient_priors for prior in priors]
+        return {
+            "n_times": len(problem.times),
+            "t": problem.times,
+            "N": len(problem.observed),
+            "y": problem.observed,
+            "n_series": len(series),
+            "series_size": [len(s.values) for s in series],
+            "y_index": problem.signal_index + 1 if len(series) > 1 else [],
+            "series_runs": [len(s.grid.run_start) for s in series],
+            "run_start": np.concatenate([s.grid.run_start + 1 for s in series]),
+            "run_gap": np.concatenate([s.grid.missing_before[s.grid.run_start] for s in series]),
+            "n_noise": len(self.specs),
+            "series_noise": [s.output + 1 for s in series],
+            "noise_kind": [int(spec.kind) for spec in self.specs],
+            "noise_p": [spec.p for spec in self.specs],
+            "noise_d": [spec.d for spec in self.specs],
+            "noise_q": [spec.q for spec in self.specs],
+            "noise_interval": self._intervals,
+            "exact": int(self.exact),
+            "prior_sigma": [prior.to_stan() for prior in self._sigma_priors],
+            "n_coef": len(coefficients),
+            "prior_coef": coefficients,
+            "save_signal": int(save_signal),
+            **{problem.names_in_stan(k)[1]: prior.to_stan() for k, prior in problem.priors.items()},
+            **problem.data,
+            **(problem.solver.to_stan() if problem.solver else {}),
+        }
+
+    def constrain(self, z: Floats) -> Floats:
+        return np.array([prior.constrain(x) for prior, x in zip(self.priors, z, strict=True)])
+
+    def unconstrain(self, values: Floats) -> Floats:
+        """Along the last axis."""
+        return np.stack(
+            [prior.unconstrain(values[..., i]) for i, prior in enumerate(self.priors)], -1
+        )
+
+    def stan_values(self, z: Floats) -> dict[str, Any]:
+        """A point in the form of CmdStan's starting values."""
+        values, k = self.constrain(z).tolist(), len(self.problem.priors)
+        names = [self.problem.names_in_stan(name)[0] for name in self.problem.priors]
+        sigma, coef = values[k : k + len(self.specs)], values[k + len(self.specs) :]
+        return {**dict(zip(names, values, strict=False)), "sigma": sigma, "coef": coef}
+
+    def noise_point(self, processes: Sequence[Process]) -> Floats:
+        """The noise part of z that is nearest to the given processes."""
+        values = [process.sigma for process in processes]
+        for process, priors in zip(processes, self._coefficient_priors, strict=True):
+            sampled = to_sampled(process.spec, process.coefficients)
+            for value, prior in zip(sampled, priors, strict=True):
+                margin = (prior.upper - prior.lower) / len(self.problem.observed) / 2
+                if not prior.fixed:
+                    inside = np.clip(value, prior.lower + margin, prior.upper - margin)
+                    values.append(float(inside) if np.isfinite(margin) else value)
+        noise_priors = self.priors[len(self.problem.priors) :]
+        return np.array(
+            [prior.start_near(x) for prior, x in zip(noise_priors, values, strict=True)]
+        )
+
+    def processes(self, values: Floats) -> list[Process]:
+        """Each output's noise at a constrained point."""
+        parts = zip(self.specs, self._noise_values(values), self._intervals, strict=True)
+        return [Process(spec, coef, float(sigma), dt) for spec, (sigma, coef), dt in parts]
+
+    def named(self, values: Floats) -> dict[str, Floats]:
+        """Constrained points, along the last axis, as the parameters that are reported."""
+        named = {name: values[..., i] for i, name in enumerate(self.problem.priors)}
+        for k, (sigma, coefficients) in enumerate(self._noise_values(values)):
+            spec, own = self.specs[k], {"sigma": sigma}
+            for i, prior in enumerate(self._coefficient_priors[k]):
+                if not prior.fixed:
+                    own[spec.coefficients[i]] = coefficients[..., i]
+            if spec.continuous and "rho" in own:
+                own["tau"] = -self._intervals[k] / np.log(own["rho"])
+            if spec.name == "level":
+                own["sigma_level"] = sigma * (1 + coefficients[..., 0])
+                own["sigma_white"] = sigma * np.sqrt(-coefficients[..., 0])
+            named |= {self.label(name, k): draws for name, draws in own.items()}
+        return named
+
+    def label(self, name: str, output: int) -> str:
+        """A noise parameter's name in results, which never is one of the model's own."""
+        if len(self.specs) > 1:
+            name += f"_{self.problem.outputs[output]}"
+        while name in self.problem.priors:
+            name = f"noise_{name}"
+        return name
+
+    def noise_priors(self) -> dict[str, Prior]:
+        """The priors of all noise parameters, fixed ones included, by their names in results."""
+        return {
+            self.label(name, k): prior
+            for k, spec in enumerate(self.specs)
+            for name, prior in zip(
+                ["sigma", *spec.coefficients],
+                [self._sigma_priors[k], *self._coefficient_priors[k]],
+                strict=True,
+            )
+        }
+
+    def _noise_values(self, values: Floats) -> list[tuple[Floats, Floats]]:
+        first_sigma = len(self.problem.priors)
+        free = iter(np.moveaxis(values[..., first_sigma + len(self.specs) :], -1, 0))
+        noise = []
+        for k, (spec, priors) in enumerate(zip(self.specs, self._coefficient_priors, strict=True)):
+            coefficients = np.empty((*values.shape[:-1], len(priors)))
+            for i, prior in enumerate(priors):
+                coefficients[..., i] = prior.lower if prior.fixed else next(free)
+            ar, ma = slice(0, spec.p), slice(spec.p, spec.p + spec.q)
+            coefficients[..., ar] = pacf_to_ar(coefficients[..., ar])
+            coefficients[..., ma] = -pacf_to_ar(-coefficients[..., ma])
+            noise.append((values[..., first_sigma + k], coefficients))
+        return noise
+
+    @cached_property
+    def _intervals(self) -> list[float]:
+        first = {series.output: series for series in reversed(self.problem.dataset.series)}
+        return [first[k].grid.interval for k in range(len(self.specs))]
+
+    def _given(self, source: Mapping[str, Any], name: str, output: int) -> Any:
+        """What the user or the model gave for a noise parameter; the most specific key wins."""
+        noise, label = self.specs[output].name, self.label(name, output)
+        keys = [f"{noise}:{label}", label, f"{noise}:{name}", name]
+        return next((source[key] for key in keys if key in source), None)
+
+    @cached_property
+    def _sigma_priors(self) -> list[Prior]:
+        priors = []
+        for k in range(len(self.specs)):
+            default = Prior.of("normal", 0, 2 * float(self.problem.dataset.values_of(k).std()))
+            prior = self._given(self.problem.noise_priors, "sigma", k) or default
+            priors.append(prior.within(0, np.inf, "sigma"))
+        return priors
+
+    @cached_property
+    def _coefficient_priors(self) -> list[list[Prior]]:
+        return [self._priors_of(k) for k in range(len(self.specs))]
+
+    def _priors_of(self, output: int) -> list[Prior]:
+        spec = self.specs[output]
+        fixed = [self._given(self.problem.fixed, name, output) for name in spec.coefficients]
+        for part in (slice(0, spec.p), slice(spec.p, spec.p + spec.q)):
+            if len({value is None for value in fixed[part]}) > 1:
+                raise InputError(f"fix all of {', '.join(spec.coefficients[part])} or none of them")
+        values = np.array([b if a is None else a for a, b in zip(fixed, spec.mild, strict=True)])
+        priors = []
+        for name, given, value in zip(
+            spec.coefficients, fixed, to_sampled(spec, values), strict=True
+        ):
+            prior = self._given(self.problem.noise_priors, name, output)
+            if given is not None:
+                priors.append(Prior.of("uniform", value, value))
+            elif prior:
+                priors.append(prior.within(*spec.bounds(name), name))
+            elif spec.kind is Kind.DRIFT:
+                priors.append(
+                    Prior.of("normal", 0, float(self.problem.dataset.values_of(output).std()))
+                )
+            else:
+                priors.append(Prior.of("uniform", *spec.bounds(name)))
+        return priors

@@ -1,0 +1,144 @@
+"""Priors, written as in Stan and passed to the programs as data."""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from scipy.special import expit, logit
+
+from lagfit.errors import InputError, number, suggest
+
+# In the order of the family codes in stan/priors.stan: the arguments, the support, and SciPy's form.
+_FAMILIES: dict[str, tuple[str, tuple[float, float], Any]] = {
+    "uniform": ("lower, upper", (-np.inf, np.inf), lambda a, b: (stats.uniform, a, b - a)),
+    "normal": ("mean, sd", (-np.inf, np.inf), lambda a, b: (stats.norm, a, b)),
+    "lognormal": ("mean, sd", (0, np.inf), lambda a, b: (stats.lognorm, b, 0, np.exp(a))),
+    "gamma": ("shape, rate", (0, np.inf), lambda a, b: (stats.gamma, a, 0, 1 / b)),
+    "beta": ("a, b", (0, 1), lambda a, b: (stats.beta, a, b)),
+    "exponential": ("rate", (0, np.inf), lambda a: (stats.expon, 0, 1 / a)),
+    "cauchy": ("mean, scale", (-np.inf, np.inf), lambda a, b: (stats.cauchy, a, b)),
+    "student_t": ("nu, mean, scale", (-np.inf, np.inf), lambda a, b, c: (stats.t, a, b, c)),
+    "inv_gamma": ("shape, scale", (0, np.inf), lambda a, b: (stats.invgamma, a, 0, b)),
+}
+_FORM = re.compile(r"(\w+)\(((?:log\([^(),]*\)|[^()])*)\)(?:T\[([^,\]]*),([^,\]]*)\])?")
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A distribution truncated to [lower, upper]. Equal bounds fix a noise coefficient."""
+
+    family: str
+    arguments: tuple[float, ...]
+    lower: float
+    upper: float
+
+    @classmethod
+    def of(cls, family: str, *arguments: float) -> "Prior":
+        lower, upper = arguments if family == "uniform" else _FAMILIES[family][1]
+        return cls(family, tuple(map(float, arguments)), float(lower), float(upper))
+
+    @property
+    def fixed(self) -> bool:
+        return self.lower == self.upper
+
+    def __str__(self) -> str:
+        text = f"{self.family}({', '.join(f'{value:.6g}' for value in self.arguments)})"
+        if self == Prior.of(self.family, *self.arguments):
+            return text
+        limits = [f"{x:.6g}" if np.isfinite(x) else "" for x in (self.lower, self.upper)]
+        return f"{text} T[{limits[0]}, {limits[1]}]"
+
+    def within(self, lower: float, upper: float, name: str) -> "Prior":
+        """Truncate further."""
+        narrowed = replace(self, lower=max(self.lower, lower), upper=min(self.upper, upper))
+        if not (narrowed.lower < narrowed.upper and 0 < narrowed.spread < np.inf):
+            raise InputError(
+                f"the prior {self} of {name} has no weight between {lower:g} and {upper:g}; "
+                "change the prior or the bounds"
+            )
+        return narrowed
+
+    def to_stan(self) -> list[float]:
+        arguments = [*self.arguments, 0.0, 0.0][:3]
+        return [self.lower, self.upper, list(_FAMILIES).index(self.family), *arguments]
+
+    def constrain(self, z: float) -> float:
+        """Stan's map from the real line to the parameter's range."""
+        if np.isfinite(self.lower) and np.isfinite(self.upper):
+            return float(self.lower + (self.upper - self.lower) * expit(z))
+        if np.isfinite(self.lower):
+            return float(self.lower + np.exp(z))
+        return float(self.upper - np.exp(z) if np.isfinite(self.upper) else z)
+
+    def unconstrain(self, x: Any) -> Any:
+        """The inverse of `constrain`, for a number or an array."""
+        with np.errstate(all="ignore"):
+            if np.isfinite(self.lower) and np.isfinite(self.upper):
+                return np.clip(logit((x - self.lower) / (self.upper - self.lower)), -36, 36)
+            if np.isfinite(self.lower):
+                return np.maximum(np.log(x - self.lower), -700)
+            return np.maximum(np.log(self.upper - x), -700) if np.isfinite(self.upper) else x
+
+    def start_near(self, x: float) -> float:
+        """The unconstrained value of x, or of the prior's centre if x is out of bounds."""
+        return float(self.unconstrain(x)) if self.lower < x < self.upper else self.centre
+
+    @property
+    def centre(self) -> float:
+        """The median, on the unconstrained scale."""
+        return self._quantiles[1]
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation of a normal with the same middle 68%, on the unconstrained scale."""
+        return abs(self._quantiles[2] - self._quantiles[0]) / 2
+
+    def tail(self, x: float) -> float:
+        """The prior's weight beyond x, on the nearer side."""
+        distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
+        low, at, high = distribution.cdf([self.lower, x, self.upper], *shape)
+        return float(min(at - low, high - at) / (high - low))
+
+    def log_density(self, x: float) -> float:
+        """Up to a constant."""
+        distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
+        return float(distribution.logpdf(x, *shape))
+
+    @cached_property
+    def _quantiles(self) -> list[float]:
+        with np.errstate(all="ignore"):
+            distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
+            low, high = distribution.cdf([self.lower, self.upper], *shape)
+            levels = low + (high - low) * np.array([0.16, 0.5, 0.84])
+            return self.unconstrain(distribution.ppf(levels, *shape)).tolist()
+
+
+def parse_prior(text: object, name: str) -> Prior:
+    """Read a prior such as "normal(0.3, 0.2)" or, truncated, "normal(0.3, 0.2) T[0, ]"."""
+    match = _FORM.fullmatch(re.sub(r"\s", "", text)) if isinstance(text, str) else None
+    if not match:
+        raise InputError(f"cannot read the prior {text!r} of {name}; write it like 'normal(0, 1)'")
+    family, listed, lower, upper = match.groups()
+    if family not in _FAMILIES:
+        raise InputError(
+            f"the prior of {name} has the unknown family {family!r}; {suggest(family, _FAMILIES)}"
+        )
+    roles = _FAMILIES[family][0].split(", ")
+    if listed.count(",") + 1 != len(roles):
+        raise InputError(f"the prior of {name} is {text!r}; write {family}({', '.join(roles)})")
+    arguments = []
+    for role, item in zip(roles, listed.split(","), strict=True):
+        what = f"{role} in the prior of {name}"
+        if item.startswith("log(") and number(item[4:-1], what) > 0:
+            item = str(np.log(float(item[4:-1])))
+        arguments.append(number(item, what))
+        if arguments[-1] <= 0 and role not in ("mean", "lower", "upper"):
+            raise InputError(f"{what} is {item}; give a positive number")
+    return Prior.of(family, *arguments).within(
+        number(lower, f"the lower bound of {name}") if lower else -np.inf,
+        number(upper, f"the upper bound of {name}") if upper else np.inf,
+        name,
+    )

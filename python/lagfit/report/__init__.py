@@ -1,0 +1,1 @@
+"""Results: their tables, plots, HTML page and stored form."""

@@ -1,0 +1,198 @@
+"""The stored form of a result: summary.json, and one ArviZ NetCDF file for each noise model."""
+
+import hashlib
+import json
+import math
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock
+
+from lagfit.arrays import Floats
+from lagfit.errors import InputError
+from lagfit.files import cache_folder
+
+FORMAT = 1
+SUMMARY, REPORT = "summary.json", "report.html"
+_STAGING, _READY = ".lagfit-staging", ".lagfit-ready"
+_DIMENSIONS = ("chain", "draw")
+
+
+@dataclass(frozen=True)
+class Arrays:
+    """One fit's draws and sampler statistics, each (chains, draws), and its data and signal."""
+
+    draws: Mapping[str, Floats]
+    statistics: Mapping[str, Floats]
+    observed: Mapping[str, Any]  # y, time, and the index of each observation's series
+    signal: Floats
+
+    def to_tree(self, attributes: Mapping[str, Any]) -> Any:
+        import xarray as xr
+
+        shape = next(iter(self.draws.values())).shape
+        coords = {name: np.arange(n) for name, n in zip(_DIMENSIONS, shape, strict=True)}
+        draws = {f"{k}_" if k in _DIMENSIONS else k: v for k, v in self.draws.items()}
+        statistics = {
+            k: v.astype(bool) if k == "diverging" else v for k, v in self.statistics.items()
+        }
+        groups = {
+            "posterior": xr.Dataset(
+                {k: (_DIMENSIONS, v) for k, v in draws.items()}, coords, attributes
+            ),
+            "sample_stats": xr.Dataset(
+                {k: (_DIMENSIONS, v) for k, v in statistics.items()}, coords
+            ),
+            "observed_data": xr.Dataset({k: ("observation", v) for k, v in self.observed.items()}),
+            "fitted": xr.Dataset({"signal": ("observation", self.signal)}),
+        }
+        return xr.DataTree.from_dict(groups)
+
+    @classmethod
+    def read(cls, path: Path) -> "Arrays":
+        import xarray as xr
+
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            posterior, statistics, observed, fitted = (
+                {str(name): array.values for name, array in tree[group].data_vars.items()}
+                for group in ("posterior", "sample_stats", "observed_data", "fitted")
+            )
+        draws = {
+            k[:-1] if k[:-1] in _DIMENSIONS and k[-1] == "_" else k: v for k, v in posterior.items()
+        }
+        return cls(draws, statistics, observed, fitted["signal"])
+
+
+def netcdf_bytes(tree: Any) -> bytes:
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch, "draws.nc")
+        tree.to_netcdf(path, engine="h5netcdf")
+        return path.read_bytes()
+
+
+def plain(value: Any) -> Any:
+    """A value in JSON's own types, with null for a number that is not finite."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)
+
+
+def json_text(summary: Mapping[str, Any]) -> str:
+    """Indented, but with each list of numbers on one line."""
+    text = json.dumps(summary, indent=1, allow_nan=False)
+    return re.sub(r"\[\n[-+\d.e,\s]+\]", lambda match: " ".join(match[0].split()), text) + "\n"
+
+
+def draws_file(noise: str) -> str:
+    return re.sub(r"[^\w+]+", "-", noise).strip("-")[:200] + ".nc"
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    if (folder / _READY).is_dir():
+        with _lock(folder):
+            _finish_replacing(folder)
+    summary = _our_summary(folder)
+    if summary is None:
+        raise InputError(
+            f"{folder} holds no lagfit result; give the folder that `lagfit fit --out` wrote"
+        )
+    if summary["format"] > FORMAT:
+        raise InputError(
+            f"{folder} is in format {summary['format']}, which is newer than this lagfit; upgrade it"
+        )
+    return summary
+
+
+def check_destination(folder: Path) -> None:
+    """Refuse, before any fitting, a place that cannot be written or that would lose someone's files."""
+    existing = next(path for path in [folder, *folder.absolute().parents] if os.path.lexists(path))
+    if not existing.is_dir() or not os.access(existing, os.W_OK):
+        raise InputError(f"{existing} is not a folder that can be written to; choose another --out")
+    _refuse_foreign(folder, [SUMMARY, REPORT, draws_file("iid")])
+
+
+def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Replace the result in `folder`, touching no other file.
+
+    The new files are staged first, and one rename commits them all. If the moves that follow are
+    cut short, the next load or save finishes them.
+    """
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with _lock(folder):
+            _finish_replacing(folder)
+            _refuse_foreign(folder, list(files))
+            staging = folder / _STAGING
+            shutil.rmtree(staging, ignore_errors=True)
+            staging.mkdir()
+            try:
+                for name, content in files.items():
+                    with (staging / name).open("wb") as stream:
+                        stream.write(content)
+                        os.fsync(stream.fileno())
+                (staging / "outdated").write_text(
+                    json.dumps(sorted(_our_files(folder) - files.keys()))
+                )
+                staging.rename(folder / _READY)
+            finally:
+                shutil.rmtree(staging, ignore_errors=True)
+                _finish_replacing(folder)
+    except OSError as error:
+        raise InputError(
+            f"cannot write to {folder} ({error.strerror}); choose another --out"
+        ) from error
+
+
+def _lock(folder: Path) -> FileLock:
+    name = hashlib.sha256(os.fsencode(folder.resolve())).hexdigest()[:2]
+    return FileLock(cache_folder("locks") / name)
+
+
+def _finish_replacing(folder: Path) -> None:
+    """The summary goes first and comes back last, so that it never describes a mixture."""
+    ready = folder / _READY
+    if not ready.is_dir():
+        return
+    if (ready / SUMMARY).exists():
+        for name in [SUMMARY, *json.loads((ready / "outdated").read_text())]:
+            (folder / Path(name).name).unlink(missing_ok=True)
+        for path in sorted(ready.iterdir(), key=lambda path: path.name == SUMMARY):
+            if path.name != "outdated":
+                path.replace(folder / path.name)
+    shutil.rmtree(ready)
+
+
+def _our_summary(folder: Path) -> dict[str, Any] | None:
+    try:
+        summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
+    except (OSError, ValueError):
+        return None
+    ours = isinstance(summary, dict) and isinstance(summary.get("format"), int)
+    return summary if ours and isinstance(summary.get("fits"), dict) else None
+
+
+def _our_files(folder: Path) -> set[str]:
+    summary = _our_summary(folder)
+    return {SUMMARY, REPORT, *map(draws_file, summary["fits"])} if summary else set()
+
+
+def _refuse_foreign(folder: Path, names: list[str]) -> None:
+    if not (folder / _READY).is_dir():
+        for name in sorted(set(names) - _our_files(folder)):
+            if os.path.lexists(folder / name):
+                raise InputError(
+                    f"{folder / name} is not part of a lagfit result; move it or choose another --out"
+                )

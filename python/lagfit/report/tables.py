@@ -1,0 +1,71 @@
+"""A summary's numbers as pandas tables, and tables as CSV."""
+
+import csv
+import io
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from lagfit.report.store import Arrays
+
+Summary = Mapping[str, Any]
+
+
+def comparison(summary: Summary, noise: str) -> pd.DataFrame:
+    iid, fit = summary["fits"]["iid"], summary["fits"][noise]
+    rows = {}
+    for name in summary["parameters"]:
+        before, after = iid["parameters"][name], fit["parameters"][name]
+        ratios = fit.get("vir", {}).get(
+            name, dict.fromkeys(["empirical", "theory", "sandwich"], 1.0)
+        )
+        rows[name] = {
+            "estimate": after["median"],
+            "lower": after["lower"],
+            "upper": after["upper"],
+            "iid_estimate": before["median"],
+            "iid_lower": before["lower"],
+            "iid_upper": before["upper"],
+            "vir": ratios["empirical"],
+            "vir_theory": ratios["theory"],
+            "vir_sandwich": ratios["sandwich"],
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index", dtype=float).rename_axis("parameter")
+    return table.assign(converged=iid["converged"] and fit["converged"], method=fit["method"])
+
+
+def parameters(fit: Summary) -> pd.DataFrame:
+    table = pd.DataFrame.from_dict(fit["parameters"], orient="index", dtype=float)
+    return table.rename_axis("parameter").assign(converged=fit["converged"], method=fit["method"])
+
+
+def candidates(diagnosis: Summary) -> pd.DataFrame:
+    table = pd.DataFrame(diagnosis["candidates"]).set_index("noise")
+    table = table.reindex(columns=["aic", "bic", "aic_percent", "failed"])
+    return table.assign(failed=table["failed"].notna())
+
+
+def fitted(summary: Summary, arrays: Arrays) -> pd.DataFrame:
+    series = pd.DataFrame(summary["series"]).iloc[arrays.observed["series"]].reset_index()
+    return series[["output", "replicate"]].assign(
+        time=arrays.observed["time"],
+        observed=arrays.observed["y"],
+        signal=arrays.signal,
+        residual=arrays.observed["y"] - arrays.signal,
+    )
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """Without the index. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):
+            return f"'{value}" if value.lstrip(" ")[:1] in tuple("=+-@\t\r") else value
+        return "" if pd.isna(value) else f"{value:.12g}" if isinstance(value, float) else value
+
+    stream = io.StringIO()
+    writer = csv.writer(stream, lineterminator="\n")
+    writer.writerow(map(cell, table.columns))
+    writer.writerows(map(cell, row) for row in table.itertuples(index=False))
+    return stream.getvalue()

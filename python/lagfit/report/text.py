@@ -1,0 +1,150 @@
+"""Results as rows of text, for the terminal and the page alike."""
+
+import math
+import textwrap
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from lagfit.report.verdict import short, widening
+
+Summary = Mapping[str, Any]
+Rows = list[list[str]]  # the first is the header
+ALWAYS_LISTED = ("iid", "ar1", "ma1", "arma11", "car1", "car1+white", "level", "drift", "trend")
+
+
+def to_precision(value: float, error: float) -> str:
+    """A value to the second digit of its error."""
+    place = math.floor(math.log10(error)) - 1 if error > 0 else -6
+    if value and not 1e-4 <= max(abs(value), error) < 1e7:
+        return f"{value:.{min(max(math.floor(math.log10(abs(value))) - place, 1), 15)}e}"
+    return f"{value:.{max(-place, 0)}f}"
+
+
+def interval(parameter: Summary, error: float) -> str:
+    return f"{to_precision(parameter['lower'], error)} to {to_precision(parameter['upper'], error)}"
+
+
+def heading(summary: Summary) -> str:
+    data = ("synthetic data " if summary["synthetic"] else "") + summary["data"]
+    return (
+        f"{summary['model']} fitted to {data.replace('synthetic data the data', 'synthetic data')}"
+    )
+
+
+def fit_title(name: str, fit: Summary) -> str:
+    """The noise model with its estimates, and any reason for doubt."""
+    own = {
+        k: v
+        for k, v in fit["parameters"].items()
+        if k in fit["noise_priors"] or k.startswith("tau")
+    }
+    values = [f"{k} {to_precision(v['median'], v['sd'])}" for k, v in own.items()]
+    values += [f"{k} fixed at {v:g}" for k, v in fit["fixed"].items()]
+    title = f"{name} noise: {', '.join(values)}"
+    if fit["method"] == "laplace":
+        title += f" (Laplace approximation, k-hat {fit['k_hat']:.2f})"
+    return title if fit["converged"] else f"{title} (NOT CONVERGED)"
+
+
+def compared(summary: Summary) -> list[str]:
+    """The fits that get a table against IID, the selected one first."""
+    return list(dict.fromkeys([summary["selected"], *(k for k in summary["fits"] if k != "iid")]))
+
+
+def comparison_rows(summary: Summary, noise: str) -> Rows:
+    rows = [["parameter", "estimate", "IID 95%", "corrected 95%", "VIR", "theory"]]
+    for name, about in summary["parameters"].items():
+        iid, fit = (summary["fits"][key]["parameters"][name] for key in ("iid", noise))
+        ratios, error = summary["fits"][noise]["vir"][name], 2 * min(iid["sd"], fit["sd"])
+        label = f"{name} ({about['unit']})" if about["unit"] else name
+        rows.append(
+            [label, to_precision(fit["median"], error), interval(iid, error), interval(fit, error)]
+        )
+        rows[-1] += [short(ratios["empirical"]), short(ratios["theory"])]
+    return [row[:3] for row in rows] if noise == "iid" else rows
+
+
+def candidate_rows(diagnosis: Summary, most: int | None = None) -> Rows:
+    """With `most`, only that many of the best, the usual ones, and the failures."""
+    rows = [["noise", "AIC", "over least", "%", "BIC", ""]]
+    roles = {diagnosis["runner_up"]: "runner-up", diagnosis["selected"]: "chosen"}
+    for rank, row in enumerate(diagnosis["candidates"]):
+        name = row["noise"]
+        if row["aic"] is None:
+            rows.append([name, "-", "-", "-", "-", f"failed: {row['failed']}"])
+        elif most is None or rank < most or name in roles or name in ALWAYS_LISTED:
+            over = row["aic"] - diagnosis["candidates"][0]["aic"]
+            numbers = [
+                f"{row['aic']:.1f}",
+                f"{over:.1f}",
+                f"{row['aic_percent']:.2f}",
+                f"{row['bic']:.1f}",
+            ]
+            rows.append([name, *numbers, roles.get(name, "")])
+    return rows
+
+
+def whiteness_sentence(test: Summary) -> str:
+    box = test["ljung_box"]
+    p = "< 0.001" if box["p"] < 0.001 else f"= {box['p']:.2g}"
+    return f"lag-1 autocorrelation {test['acf'][0]:.2f}, Ljung-Box p {p} over {box['lags']} lags"
+
+
+def result_text(summary: Summary) -> str:
+    lines = [f"{heading(summary)} ({summary['observations']:,} observations)"]
+    lines += [f"  {note}" for note in summary["notes"]]
+    for name in compared(summary):
+        lines += [
+            "",
+            fit_title(name, summary["fits"][name]),
+            *aligned(comparison_rows(summary, name)),
+        ]
+    return _finished([*lines, "", summary["verdict"]], summary["warnings"])
+
+
+def diagnosis_verdict(summary: Summary) -> str:
+    if not summary["autocorrelated"]:
+        return "The residuals call for no correlated noise model, so IID intervals stand."
+    lead = f"The residuals are autocorrelated ({summary['selected']})"
+    ratios = [row["sandwich_vir"] for row in summary.get("standard_errors", {}).values()]
+    if known := [ratio for ratio in ratios if ratio is not None]:
+        return f"{lead}: the IID standard errors are {widening(known)}."
+    if summary["vir"] is None:
+        return f"{lead} and not stationary, so they have no VIR."
+    return f"{lead}: the IID interval of a constant mean is {widening([summary['vir']])} (VIR {short(summary['vir'])})."
+
+
+def diagnosis_text(summary: Summary) -> str:
+    values = ", ".join(f"{name} {value:.4g}" for name, value in summary["parameters"].items())
+    lines = [
+        f"{summary['observations']:,} {'synthetic ' * summary['synthetic']}residuals from {summary['data']}"
+    ]
+    lines += [f"  {note}" for note in summary["notes"]]
+    lines += ["", *aligned(candidate_rows(summary, 5)), ""]
+    lines += [f"Chosen: {summary['selected']} ({values}), because {summary['reason']}."]
+    lines += [f"Before: {whiteness_sentence(summary['residuals'])}."]
+    lines += [f"After:  {whiteness_sentence(summary['whitened'])}."]
+    if errors := summary.get("standard_errors"):
+        rows = [["parameter", "IID error", "corrected error", "VIR"]]
+        for name, row in errors.items():
+            sizes = ["-" if row[key] is None else f"{row[key]:.3g}" for key in ("iid", "corrected")]
+            rows.append([name, *sizes, short(row["sandwich_vir"])])
+        lines += ["", *aligned(rows)]
+    return _finished([*lines, "", diagnosis_verdict(summary)], summary["warnings"])
+
+
+def aligned(rows: Rows) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            cell.rjust(w) if i else cell.ljust(w)
+            for i, (cell, w) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def _finished(lines: list[str], warnings: Sequence[str]) -> str:
+    printable = ["".join(c if c.isprintable() else "?" for c in line) for line in lines]
+    wrapped = [textwrap.fill(f"Warning: {text}.", 100, subsequent_indent="  ") for text in warnings]
+    return "\n".join(printable + wrapped)

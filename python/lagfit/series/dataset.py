@@ -1,0 +1,93 @@
+"""The series to be fitted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from lagfit.arrays import Bools, Floats, Ints
+from lagfit.errors import InputError
+from lagfit.series.grid import Grid
+
+MIN_POINTS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One replicate of one output, without its missing samples."""
+
+    grid: Grid
+    values: Floats
+    rows: Ints  # where each sample was in the user's table
+    output: int = 0
+    replicate: str = ""
+
+    @property
+    def time(self) -> Floats:
+        return self.grid.time
+
+    def subset(self, keep: Bools, what: str) -> "Series":
+        """Drop samples, leaving gaps where they were."""
+        require_points(int(keep.sum()), what, 2)
+        step = self.grid.step[keep] if self.grid.regular else np.arange(keep.sum())
+        grid = replace(self.grid, time=self.time[keep], step=step - step[0])
+        return replace(self, grid=grid, values=self.values[keep], rows=self.rows[keep])
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Series in order of output, with where they came from and what was assumed in reading them."""
+
+    series: list[Series]
+    source: str
+    labels: list[str]  # of each output's column
+    units: list[str]
+    time_unit: str = ""
+    n_rows: int = 0  # of the user's table
+    inputs: Mapping[str, tuple[Floats, Floats]] = field(default_factory=dict)  # times and values
+    settings: Mapping[str, Any] = field(default_factory=dict)  # a recording's own, for its model
+    synthetic: bool = False
+    credit: str = ""
+    notes: list[str] = field(default_factory=list)
+
+    def values_of(self, output: int) -> Floats:
+        return np.concatenate([s.values for s in self.series if s.output == output])
+
+    def check(self) -> None:
+        """Refuse data that no noise model can be fitted to."""
+        for output, label in enumerate(self.labels):
+            values = self.values_of(output)
+            require_points(len(values), f"{self.source}: {label!r}")
+            if np.ptp(values) == 0:
+                raise InputError(
+                    f"{self.source}: {label!r} is constant ({values[0]:g}), so it has no noise to "
+                    "model; check that it is the right column (--value)"
+                )
+            if not 1e-100 < np.ptp(values) <= np.abs(values).max() * 2 < 1e100:
+                raise InputError(f"{self.source}: {label!r} is too large or small; change its unit")
+
+
+def make_series(time: Floats, values: Floats, every: int, what: str) -> Series:
+    """From increasing times and values that may be NaN, keeping every `every`-th grid position."""
+    if every < 1:
+        raise InputError(f"--every is {every}; give a whole number of 1 or more")
+    require_points(len(time), what, 2)
+    grid, rows = Grid.from_times(time), np.arange(len(time))
+    if every > 1:
+        what += f" with --every {every}"
+        kept = grid.step % every == 0
+        require_points(int(kept.sum()), what, 2)
+        interval = grid.interval * every if grid.regular else float(np.median(np.diff(time[kept])))
+        grid = Grid(time[kept], grid.step[kept] // every, interval, grid.regular)
+        values, rows = values[kept], rows[kept]
+    seen = np.isfinite(values)
+    series = Series(grid, values, rows).subset(seen, what)
+    if not seen.all() and (not grid.regular or np.mean(np.diff(series.grid.step) == 1) < 1 / 3):
+        return replace(series, grid=Grid.from_times(series.time))  # it has a grid of its own
+    return series
+
+
+def require_points(count: int, what: str, least: int = MIN_POINTS) -> None:
+    if count < least:
+        raise InputError(f"{what} has too few points ({count}); give at least {MIN_POINTS}")

@@ -1,0 +1,52 @@
+"""The one look of every figure, in the colour-blind-safe palette of Okabe and Ito."""
+
+import io
+import warnings
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+ORANGE, BLUE, GREEN, PURPLE, SKY, RED = (
+    "#E69F00",
+    "#0072B2",
+    "#009E73",
+    "#CC79A7",
+    "#56B4E9",
+    "#D55E00",
+)
+COLOURS = [ORANGE, BLUE, GREEN, PURPLE, SKY, RED]
+MARKERS = ["o", "^", "s", "D", "v", "P"]
+GREY, LIGHT_GREY = "#555555", "#BBBBBB"
+_SETTINGS: Any = {
+    "font.size": 9.5,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.limits": (-4, 6),
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "figure.constrained_layout.use": True,
+    "pdf.fonttype": 42,
+}
+
+
+def styled() -> Any:
+    """A context or decorator under which figures take the style, leaving the user's own alone."""
+    return matplotlib.rc_context(_SETTINGS)
+
+
+def literal(text: str) -> str:
+    """A user's text, kept from being read as mathematics or from crowding out the plot."""
+    return (text if len(text) <= 48 else text[:45] + "...").replace("$", r"\$")
+
+
+def rendered(figure: Figure, kind: str, dpi: int = 160) -> bytes:
+    stream = io.BytesIO()
+    with styled(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(
+            stream, format=kind, dpi=dpi, metadata={"CreationDate": None} if kind == "pdf" else None
+        )
+    return stream.getvalue()

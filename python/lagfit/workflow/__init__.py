@@ -1,0 +1,1 @@
+"""The public operations: fit, diagnose, vir, simulate and export."""

@@ -1,0 +1,42 @@
+"""What this installation will do, and a check that it can."""
+
+import platform
+from importlib.metadata import version
+
+from lagfit import __version__
+from lagfit.errors import InputError
+from lagfit.files import cache_folder
+from lagfit.inference.choice import choose_engine
+from lagfit.progress import Progress
+from lagfit.series.recordings import recordings
+from lagfit.workflow.fit import fit
+from lagfit.workflow.simulate import simulate
+
+
+def examine(progress: Progress) -> dict[str, str]:
+    engine, reason = choose_engine("auto")
+    progress("checking the embedded Stan", None)
+    try:  # both engines need it for the mode search, and unlike CmdStan it needs no compiling
+        trial = fit(
+            "constant",
+            simulate("constant", times="1:100:100"),
+            noise="iid",
+            engine="embedded",
+            search="lazy",
+        )
+        check = (
+            "ran a small fit" if trial.converged else f"ran a small fit, but {trial.warnings[0]}"
+        )
+    except InputError as error:
+        check = f"failed: {error}"
+    libraries = ", ".join(
+        f"{name} {version(name)}" for name in ("stanli", "cmdstanpy", "arviz", "numpy")
+    )
+    present = [name for name, recording in recordings().items() if recording.present]
+    return {
+        "engine": f"{engine}, because {reason}",
+        "embedded": check,
+        "versions": f"lagfit {__version__}, Python {platform.python_version()}, {libraries}",
+        "cache": str(cache_folder("")),
+        "recordings": ", ".join(present) or "none on this machine; they download when first used",
+    }

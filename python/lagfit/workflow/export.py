@@ -1,0 +1,73 @@
+"""Write a fit out for plain CmdStan."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from lagfit.errors import InputError
+from lagfit.files import write_atomically
+from lagfit.inference.accuracy import fit_accurately
+from lagfit.inference.embedded import Density
+from lagfit.inference.engine import to_json
+from lagfit.inference.mode import find_modes
+from lagfit.inference.nuts import SHORT_WARMUP
+from lagfit.models.catalogue import ModelLike
+from lagfit.models.posterior import Posterior
+from lagfit.progress import Progress, silent
+from lagfit.workflow.fit import diagnose_curve, generator
+from lagfit.workflow.noise_plan import plan_noise
+from lagfit.workflow.options import Options
+from lagfit.workflow.prepare import prepare
+
+_MARK = "// Exported by lagfit."
+_FILES = ("model.stan", "data.json", "inits.json", "metric.json")
+COMMAND = (
+    f"./model sample num_warmup={SHORT_WARMUP} algorithm=hmc metric=dense_e metric_file=metric.json "
+    "data file=data.json init=inits.json"
+)
+
+
+def export(
+    model: ModelLike,
+    data: Any,
+    out: str | os.PathLike[str],
+    *,
+    progress: Progress = silent,
+    **options: Any,
+) -> Path:
+    """Write one self-contained model.stan, with data.json, and the mode as inits.json and its
+    curvature as metric.json. The options are those of `fit`, with one noise model."""
+    chosen = Options.checked({"search": "lazy", **options})
+    problem, folder = prepare(model, data, chosen), Path(out)
+    if len(chosen.requests(problem.outputs)) > 1:
+        raise InputError("export writes one noise model; give --noise once")
+    program = folder / _FILES[0]
+    ours = program.is_file() and program.read_bytes().startswith(_MARK.encode())
+    for name in _FILES:
+        if (folder / name).exists() and not ours:
+            raise InputError(f"{folder / name} exists and is not from lagfit; choose another --out")
+    with threadpool_limits(1):
+        curve = fit_accurately(problem, generator(chosen.seed), progress)
+        plans, ranking = plan_noise(curve, diagnose_curve(curve, chosen), chosen)
+        plan = plans[ranking[0]]
+        posterior = Posterior(curve.problem, plan.specs, chosen.likelihood == "exact")
+        mode = find_modes(Density(posterior), curve, plan.processes)[0]
+    free = [name for name, prior in posterior.noise_priors().items() if not prior.fixed]
+    sigmas = {posterior.label("sigma", k) for k in range(len(plan.specs))}
+    header = [
+        f"{_MARK} data.json sets {posterior.name} noise"
+        + ", and is synthetic." * problem.dataset.synthetic,
+        f"// `coef` holds: {', '.join(name for name in free if name not in sigmas) or 'nothing'}. Compile it with CmdStan's make, then:",
+        f"//   {COMMAND}",
+    ]
+    contents = [
+        "\n".join([*header, "", problem.program]),
+        to_json(posterior.stan_data()),
+        to_json(posterior.stan_values(mode.z)),
+        to_json({"inv_metric": mode.covariance}),
+    ]
+    for name, content in zip(_FILES, contents, strict=True):
+        write_atomically(folder / name, content)
+    return program

@@ -1,0 +1,100 @@
+"""Bind a model to data under the user's options."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+from lagfit.errors import InputError, number, suggest
+from lagfit.models.catalogue import ModelLike, find_model
+from lagfit.models.posterior import Posterior
+from lagfit.models.priors import parse_prior
+from lagfit.models.problem import Problem, SignalModel
+from lagfit.noise.spec import IID, MAX_ORDER, NoiseSpec, arima, parse_noise
+from lagfit.series.columns import read_dataset
+from lagfit.series.dataset import Dataset
+from lagfit.series.recordings import recordings
+from lagfit.workflow.options import Options
+
+
+def prepare(model: ModelLike, data: Any, options: Options) -> Problem:
+    """Everything that can be refused without fitting is refused here."""
+    signal_model = find_model(model)
+    requests = options.requests(signal_model.outputs)
+    problem = bind(signal_model, _load(signal_model, data, options), options)
+    problem.dataset.check()
+    posteriors = [Posterior.iid(problem)]
+    for request in requests:
+        posteriors.append(
+            Posterior(problem, tuple(s or IID for s in request), options.likelihood == "exact")
+        )
+    for posterior in posteriors:
+        posterior.check()
+    specs = {spec for posterior in posteriors for spec in posterior.specs}
+    if any(spec is None for request in requests for spec in request):
+        specs |= {arima(1, 0, 1), arima(MAX_ORDER, 0, MAX_ORDER), parse_noise("car1+white")}
+    _check_noise_names(problem, options, specs)
+    return problem
+
+
+def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
+    priors = {name: parse_prior(text, name) for name, text in options.priors.items()}
+    own = {name: priors.pop(name) for name in model.parameters if name in priors}
+    problem = model.bind(dataset, {**dataset.settings, **options.settings}, own)
+    start = {name: number(value, f"the start of {name}") for name, value in options.start.items()}
+    for name, value in start.items():
+        if name not in problem.priors:
+            raise InputError(
+                f"--start names the unknown parameter {name!r}; {suggest(name, problem.priors)}"
+            )
+        if not (prior := problem.priors[name]).lower < value < prior.upper:
+            raise InputError(
+                f"{name} is {value:g}; keep it between {prior.lower:g} and {prior.upper:g}, or widen its prior"
+            )
+    # A user's prior for every noise model beats the model's own for one of them.
+    defaults = {k: v for k, v in problem.noise_priors.items() if k.rpartition(":")[2] not in priors}
+    return replace(
+        problem,
+        start={**problem.start, **start},
+        noise_priors=defaults | priors,
+        fixed={name: number(value, name) for name, value in options.fix.items()},
+    )
+
+
+def _load(model: SignalModel, data: Any, options: Options) -> Dataset:
+    named = recordings().get(data) if isinstance(data, str) and not os.path.isfile(data) else None
+    if named is None:
+        return read_dataset(
+            data, options.reading, model.outputs, model.input_columns, model.needs_time
+        )
+    if named.model == model.name:
+        return named.load(options.every)
+    if len(model.outputs) > 1 or model.input_columns:
+        raise InputError(f"{named.name} is a single current; fit it with {named.model}")
+    return replace(named.load(options.every), settings={})
+
+
+def _check_noise_names(problem: Problem, options: Options, specs: set[NoiseSpec]) -> None:
+    labelled = Posterior.iid(problem).label
+    coefficients = sorted({name for spec in specs for name in spec.coefficients})
+
+    def spellings(names: list[str]) -> list[str]:
+        outputs = range(len(problem.outputs))
+        return list(
+            dict.fromkeys([*(labelled(name, k) for name in names for k in outputs), *names])
+        )
+
+    for flag, given, known in [
+        ("--prior", options.priors, [*problem.priors, *spellings(["sigma", *coefficients])]),
+        ("--fix", options.fix, spellings(coefficients)),
+    ]:
+        for key in given:
+            noise, _, name = key.rpartition(":")
+            if noise and parse_noise(noise).name != noise:
+                raise InputError(f"{flag} names {noise!r}; write it as {parse_noise(noise).name!r}")
+            if name not in known or (
+                noise and name in problem.priors and name not in spellings(["sigma", *coefficients])
+            ):
+                kind = "noise coefficient" if flag == "--fix" else "parameter"
+                raise InputError(
+                    f"{flag} names {name!r}, which is no {kind} of this fit; {suggest(name, known)}"
+                )

@@ -1,0 +1,118 @@
+"""VIRs from theory alone, for a constant mean, a Jacobian or a model."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lagfit.arrays import Floats
+from lagfit.errors import InputError, number
+from lagfit.noise.process import Process, to_sampled
+from lagfit.noise.spec import arima
+from lagfit.theory import constant
+
+if TYPE_CHECKING:  # the constant-mean VIR must not wait for SciPy, pandas and Stan to load
+    from lagfit.series.grid import Grid
+
+FORMS = ("exact", "conditional", "sandwich", "initial-state")
+
+
+def vir(
+    ar: float | Sequence[float] = (),
+    ma: float | Sequence[float] = (),
+    *,
+    jacobian: Any = None,
+    model: Any = None,
+    parameters: Mapping[str, float] | None = None,
+    times: Any = None,
+    settings: Mapping[str, Any] | None = None,
+    form: str = "exact",
+    initial_state: str = "x0",
+) -> Any:
+    """The variance inflation ratio under the noise e(t) = ar e(t-1) + v(t) + ma v(t-1).
+
+    With no model it is that of a constant mean, a float. With a `jacobian` of shape (samples,
+    parameters), or a `model` and its `parameters` and `times`, it is a pandas Series by parameter.
+    `form` is "exact" or "conditional" for that likelihood, "sandwich" for the real variance of the
+    IID estimate, or "initial-state" for the paper's variant, in which `initial_state` names one.
+    """
+    if form not in FORMS:
+        raise InputError(f"unknown form {form!r}; choose from {', '.join(FORMS)}")
+    rho = [number(x, "an AR coefficient") for x in np.atleast_1d(ar).tolist()]
+    phi = [number(x, "an MA coefficient") for x in np.atleast_1d(ma).tolist()]
+    of_constant = constant.vir(rho, phi)
+    if model is None and jacobian is None:
+        if form == "initial-state" or parameters or settings or times is not None:
+            raise InputError("a constant mean needs only --ar and --ma; add --model for the rest")
+        return of_constant
+    if model is not None and jacobian is not None:
+        raise InputError("both a model and a Jacobian were given; give one")
+    import pandas as pd
+
+    from lagfit.theory.nonlinear import Sensitivities, initial_state_vir, variances
+
+    process = Process(arima(len(rho), 0, len(phi)), np.array(rho + phi))
+    to_sampled(process.spec, process.coefficients)
+    if model is None:
+        names, parts = _from_jacobian(jacobian, times)
+    else:
+        names, parts = _from_model(model, parameters or {}, times, settings or {})
+    if not all(grid.regular for grid, _ in parts):
+        raise InputError(
+            "ARMA noise needs evenly spaced times, and these are irregular; give even ones"
+        )
+    if form == "initial-state":
+        grid, rows = parts[0]
+        if (
+            len(rho) != 1
+            or phi
+            or initial_state not in names
+            or len(parts) > 1
+            or len(grid.run_start) > 1
+        ):
+            raise InputError(
+                "the initial-state form is for AR(1) noise on one unbroken series; give one --ar, "
+                f"and name one of {', '.join(names)} with --initial-state"
+            )
+        return pd.Series(
+            initial_state_vir(rows, rho[0], names.index(initial_state)), names, name="vir"
+        )
+    series = [Sensitivities(rows, grid, process, process.variance) for grid, rows in parts]
+    found = variances(series, exact=form != "conditional")
+    return pd.Series(found.sandwich_vir if form == "sandwich" else found.vir, names, name="vir")
+
+
+def _from_jacobian(jacobian: Any, times: Any) -> tuple[list[str], list[tuple["Grid", Floats]]]:
+    from lagfit.series.grid import Grid
+    from lagfit.series.table import as_table
+    from lagfit.workflow.simulate import read_times
+
+    table = as_table(jacobian)
+    rows = np.column_stack([table.numbers(column) for column in table.columns])
+    grid = Grid.even(len(rows)) if times is None else Grid.from_times(read_times(times))
+    if len(grid) != len(rows) or len(rows) <= rows.shape[1] or not np.isfinite(rows).all():
+        raise InputError(
+            "the Jacobian cannot be used; give a finite row for each time, and more rows than columns"
+        )
+    return [column.header or f"p{column.number - 1}" for column in table.columns], [(grid, rows)]
+
+
+def _from_model(
+    model: Any, parameters: Mapping[str, float], times: Any, settings: Mapping[str, Any]
+) -> tuple[list[str], list[tuple["Grid", Floats]]]:
+    from lagfit.models.catalogue import find_model
+    from lagfit.workflow.options import Options
+    from lagfit.workflow.simulate import signal_at
+
+    signal, z = signal_at(find_model(model), parameters, times, {}, Options(settings=settings))
+    problem, priors = signal.problem, list(signal.problem.priors.values())
+    step = 1e-4 * np.array(
+        [min(prior.spread, max(abs(x), 1)) for prior, x in zip(priors, z, strict=True)]
+    )
+    change = [
+        p.constrain(x + h) - p.constrain(x - h) for p, x, h in zip(priors, z, step, strict=True)
+    ]
+    rows = problem.split(signal.jacobian(z, step) * 2 * step / change)
+    return list(problem.priors), [
+        (s.grid, part) for s, part in zip(problem.dataset.series, rows, strict=True)
+    ]
