@@ -1,5 +1,5 @@
 // A constant mean observed with correlated noise: y = mu + noise.
-// Example data: examples/constant.json
+// Synthetic example data is in examples/constant.json, and starting values in examples/constant.inits.json.
 functions {
 #include noise/blocks/functions.stan
 }

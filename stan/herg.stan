@@ -1,8 +1,9 @@
 // The hERG potassium current under voltage clamp, observed with correlated noise.
 // Units: seconds, volts and pA, so g_kr is in pS. The model is in signals/herg.stan.
-// Example data: examples/herg.json
+// Synthetic example data is in examples/herg.json, and starting values in examples/herg.inits.json.
 functions {
 #include noise/blocks/functions.stan
+#include signals/exponentials.stan
 #include signals/protocol.stan
 #include signals/herg.stan
 }

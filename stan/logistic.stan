@@ -1,7 +1,8 @@
 // Logistic growth observed with correlated noise: dx/dt = r x (1 - x / kappa), y = x + noise.
-// Example data: examples/logistic.json
+// Synthetic example data is in examples/logistic.json, and starting values in examples/logistic.inits.json.
 functions {
 #include noise/blocks/functions.stan
+#include signals/exponentials.stan
 #include signals/logistic.stan
 }
 data {
@@ -14,6 +15,7 @@ data {
 }
 transformed data {
   vector[n_times] elapsed = t - t0;
+  int even = evenly_spaced(t);
   array[n_times] real solver_times = to_array_1d(elapsed);
 #include noise/blocks/transformed_data.stan
   // Stan's solvers refuse an output at the initial time itself.
@@ -26,7 +28,7 @@ parameters {
 #include noise/blocks/parameters.stan
 }
 model {
-  vector[n_times] signal = logistic_signal(elapsed, solver_times, use_solver, r, kappa, x0);
+  vector[n_times] signal = logistic_signal(elapsed, solver_times, use_solver, even, r, kappa, x0);
   r ~ prior(prior_r);
   kappa ~ prior(prior_kappa);
   x0 ~ prior(prior_x0);
@@ -34,5 +36,5 @@ model {
 }
 generated quantities {
   vector[save_signal ? n_times : 0] signal;
-  if (save_signal) signal = logistic_signal(elapsed, solver_times, use_solver, r, kappa, x0);
+  if (save_signal) signal = logistic_signal(elapsed, solver_times, use_solver, even, r, kappa, x0);
 }

@@ -1,7 +1,7 @@
 // Large-amplitude AC voltammetry of a one-electron reaction in solution, observed with correlated
 // noise. t is in seconds and y in uA, negative for reduction. The model is in
 // signals/voltammetry.stan. Start `frequency` close to the truth: the likelihood has many modes in it.
-// Example data: examples/voltammetry.json
+// Synthetic example data is in examples/voltammetry.json, and starting values in examples/voltammetry.inits.json.
 functions {
 #include noise/blocks/functions.stan
 #include signals/diffusion.stan

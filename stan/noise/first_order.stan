@@ -7,15 +7,17 @@ real ar1_lpdf(vector e, real rho, real sigma, array[] int run_start, array[] int
   int n = rows(e);
   int n_runs = size(run_start);
   real precision = 1 - square(rho);
-  vector[n] before = append_row(0, e[1:(n - 1)]);
-  real sum_squares = dot_self(e - rho * before) - square(rho * e[1]);
+  // The sum of (e[t] - rho e[t-1])^2, rearranged to need fewer long vectors.
+  real sum_squares = rho * dot_self(e[2:n] - e[1:(n - 1)]) + square(1 - rho) * dot_self(e)
+                     + rho * (1 - rho) * (square(e[1]) + square(e[n]));
   real log_det = -log(precision);
   if (n_runs > 1) {
     // Replace the terms that took the two sides of a gap for neighbours.
     vector[n_runs - 1] far = e[run_start[2:n_runs]];
-    vector[n_runs - 1] near = before[run_start[2:n_runs]];
+    vector[n_runs - 1] near;
     vector[n_runs - 1] kept = pow(rho, to_vector(run_gap[2:n_runs]) + 1);
     vector[n_runs - 1] variance = (1 - square(kept)) / precision;
+    for (k in 2:n_runs) near[k - 1] = e[run_start[k] - 1];
     sum_squares += sum(square(far - kept .* near) ./ variance) - dot_self(far - rho * near);
     log_det += sum(log(variance));
   }

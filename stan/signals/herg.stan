@@ -50,18 +50,6 @@ vector gate_values(matrix course, array[] int piece, data vector s) {
 }
 
 /**
- * The sum of amplitude[m] exp(-speed[m] s) at n evenly spaced times s. Splitting s into a
- * coarse and a fine part makes it one matrix product, with no exponential for each sample.
- */
-vector exponential_sum(vector amplitude, vector speed, data real first, data real interval, int n) {
-  int B = 64;
-  int K = (n + B - 1) %/% B;
-  vector[B] fine = interval * (cumulative_sum(rep_vector(1, B)) - 1);
-  row_vector[K] coarse = first + B * interval * (cumulative_sum(rep_row_vector(1, K)) - 1);
-  return head(to_vector((exp(-fine * speed') .* rep_matrix(amplitude', B)) * exp(-speed * coarse)), n);
-}
-
-/**
  * The current at the sample times: exact on steps and finely resolved on ramps.
  *
  * @param s Each sample's time into its piece

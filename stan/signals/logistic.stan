@@ -9,13 +9,19 @@ vector logistic_rate(real t, vector u, real r) {
  * @param elapsed Times, increasing and not negative
  * @param solver_times The same times as an array, with a zero raised just above zero
  * @param use_solver 1 for Stan's rk45 solver, 0 for the closed form
+ * @param even 1 if the times are evenly spaced, which makes the closed form quicker
  */
 vector logistic_signal(data vector elapsed, data array[] real solver_times, int use_solver,
-                       real r, real kappa, real x0) {
+                       int even, real r, real kappa, real x0) {
+  int n = rows(elapsed);
   if (use_solver == 1) {
-    array[size(solver_times)] vector[1] u
+    array[n] vector[1] u
         = ode_rk45_tol(logistic_rate, [x0 / kappa]', 0, solver_times, 1e-7, 1e-12, 100000, r);
     return kappa * to_vector(u[:, 1]);
+  } else if (even == 1) {
+    vector[2] amplitude = [1 / kappa, 1 / x0 - 1 / kappa]';
+    vector[2] speed = [0, r]';
+    return 1 ./ exponential_sum(amplitude, speed, elapsed[1], (elapsed[n] - elapsed[1]) / (n - 1), n);
   } else {
     return kappa ./ (1 + (kappa / x0 - 1) * exp(-r * elapsed));
   }

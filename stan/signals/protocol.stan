@@ -43,14 +43,3 @@ vector at_pieces(real at_hold, vector from, vector to, array[] int first_piece, 
   }
   return value;
 }
-
-/** 1 if there are at least three times and they are evenly spaced. */
-int evenly_spaced(vector t) {
-  int n = rows(t);
-  if (n < 3) return 0;
-  {
-    real interval = (t[n] - t[1]) / (n - 1);
-    vector[n] off = t - t[1] - interval * (cumulative_sum(rep_vector(1, n)) - 1);
-    return max(off) - min(off) < 1e-7 * interval;
-  }
-}

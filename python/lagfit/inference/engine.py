@@ -52,6 +52,10 @@ class Chains:
     values: Floats  # (chains, draws, parameters), constrained
     statistics: Mapping[str, Floats]  # each (chains, draws)
 
+    def followed_by(self, more: "Chains") -> "Chains":
+        joined = {k: np.hstack([v, more.statistics[k]]) for k, v in self.statistics.items()}
+        return Chains(np.hstack([self.values, more.values]), joined)
+
 
 def to_json(data: Mapping[str, Any]) -> str:
     """Stan's JSON, with a variable on each line and infinities spelt as it wants them."""

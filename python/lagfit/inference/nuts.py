@@ -20,6 +20,9 @@ CHAINS = 4
 OVERDISPERSION = 2.0
 SHORT_WARMUP = 100
 FULL_WARMUP = 1000
+FULL_ADAPTATION_AFTER = 3  # failures
+SOUND_RHAT = 1.05
+PROBES = 60
 
 
 @dataclass(frozen=True)
@@ -35,20 +38,30 @@ def sample_nuts(
 ) -> Draws:
     posterior = density.posterior
     starts = _starts(density, mode, rng)
-    run = Run(starts, mode.covariance, SHORT_WARMUP, how.draws, 0.8, 7, _seed(rng), how.threads)
+    acceptance = _first_acceptance(density, mode, rng)
+    run = Run(
+        starts, mode.covariance, SHORT_WARMUP, how.draws, acceptance, 7, _seed(rng), how.threads
+    )
     history: list[str] = []
+    kept: Chains | None = None
     while True:
-        stage = f"sampling {posterior.name}" + (f", attempt {len(history) + 1}" if history else "")
-        draws = check_chains(posterior, _run(density, run, how.engine, stage, progress))
+        stage = f"sampling {posterior.name}" + (f" again, as {history[-1]}" if history else "")
+        chains = _run(density, run, how.engine, stage, progress)
+        draws = check_chains(posterior, kept.followed_by(chains) if kept else chains)
         if not draws.problems or len(history) + 1 >= how.attempts:
             break
         history.append("; ".join(draws.problems))
-        run = _escalated(run, draws, density, len(history), rng)
+        # Chains that are only too short carry on. Any others are discarded.
+        sound = not draws.details["divergences"] and len(history) < FULL_ADAPTATION_AFTER
+        sound &= all(mixing.rhat < SOUND_RHAT for mixing in draws.mixing.values())
+        kept = draws.chains if sound else None
+        run = _escalated(run, draws, density, len(history), sound, rng)
     steps = draws.chains.statistics["n_steps"]
     draws.details.update(
         chains=CHAINS,
-        draws=run.draws,
+        draws=steps.shape[1],
         warmup=run.warmup,
+        target_acceptance=run.target_acceptance,
         leapfrog_steps=float(steps.mean()),
         earlier_attempts=history,
     )
@@ -67,26 +80,47 @@ def _run(density: Density, run: Run, engine: str, stage: str, progress: Progress
 
 
 def _escalated(
-    run: Run, last: Draws, density: Density, failures: int, rng: np.random.Generator
+    run: Run,
+    last: Draws,
+    density: Density,
+    failures: int,
+    extending: bool,
+    rng: np.random.Generator,
 ) -> Run:
-    """More draws under the metric that the last ones showed; smaller steps if any diverged; and at
-    the fourth attempt Stan's full adaptation."""
+    """The next run, under the metric that the last draws showed.
+
+    Divergences get smaller steps, and anything else twice the draws. Later failures get smaller
+    steps in any case, and at last Stan's full adaptation.
+    """
     z = density.posterior.unconstrain(last.chains.values)
     pooled = z.reshape(-1, z.shape[-1])
     covariance = 0.99 * np.cov(pooled, rowvar=False) + 0.01 * run.inverse_metric
-    acceptance = run.target_acceptance
-    if last.details["divergences"] or failures > 1:
-        acceptance = 1 - (1 - acceptance) / 4
+    acceptance, diverged = run.target_acceptance, last.details["divergences"] > 0
+    if not extending or failures > 1:
+        acceptance = max(1 - (1 - acceptance) / 4, 0.9)
     return replace(
         run,
         starts=z[:, -1],
         inverse_metric=covariance,
-        warmup=FULL_WARMUP if failures >= 3 else SHORT_WARMUP,
-        draws=run.draws * 2 if failures <= 2 else run.draws,
+        warmup=FULL_WARMUP if failures >= FULL_ADAPTATION_AFTER else SHORT_WARMUP,
+        draws=z.shape[1] if extending or diverged else 2 * z.shape[1],
         target_acceptance=acceptance,
         max_depth=min(run.max_depth + 1, 10),
         seed=_seed(rng),
     )
+
+
+def _first_acceptance(density: Density, mode: Mode, rng: np.random.Generator) -> float:
+    """The target acceptance rate, from how far the posterior departs from its normal approximation.
+
+    On a normal posterior 0.6 gives three leapfrog steps a draw where Stan's 0.8 gives five to
+    seven, for no fewer effective draws. On any other it would cause divergences.
+    """
+    points = mode.draw(rng, PROBES)
+    normal = -0.5 * np.sum(np.linalg.solve(mode.root, (points - mode.z).T) ** 2, axis=0)
+    departure = np.array([density(z)[0] for z in points]) - mode.log_density - normal
+    size = np.sqrt(np.mean(departure**2))
+    return 0.6 if size < 0.5 else 0.8 if size < 2 else 0.9
 
 
 def _starts(density: Density, mode: Mode, rng: np.random.Generator) -> Floats:

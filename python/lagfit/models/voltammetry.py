@@ -39,7 +39,7 @@ class Settings:
     amplitude: float = field(default=0.08, metadata={"above": -1e-9})  # V
     phase: float = 0.0  # radians
     refine: float = field(default=1.0, metadata=_POSITIVE)  # divides the time step
-    modes: float = field(default=16, metadata={"above": 4})
+    modes: float = field(default=20, metadata={"above": 4})
     sweeps: float | None = field(default=None, metadata={"above": 0.99})
     current_unit: str | None = None
 

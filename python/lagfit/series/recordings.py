@@ -58,6 +58,7 @@ class Recording:
         ]
         if "leak_ramp" in how:
             time, before, after = tables
+            time = np.rint(time / how["interval"]) * how["interval"]  # some stamps are 1 us off
             current = _without_leak(time, before, how) - _without_leak(time, after, how)
         else:
             time, current = tables[0].T

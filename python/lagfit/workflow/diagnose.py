@@ -128,6 +128,8 @@ def _summary(dataset: Dataset, series: list[Residuals], selection: Selection) ->
         "data": dataset.source,
         "synthetic": dataset.synthetic,
         "observations": len(values),
+        "interval": series[0].grid.interval,
+        "regular": all(part.grid.regular for part in series),
         "parameters": process.values,
         "vir": ratio,
         "whitened": after.to_json(),

@@ -156,7 +156,8 @@ def _processes(posterior: Posterior, given: Mapping[str, float]) -> list[Process
         values = {"sigma": 1.0}
         for name in ["sigma", *spec.coefficients]:
             known += [name, posterior.label(name, k)]
-            values |= {name: given[key] for key in known[-2:] if key in given}
+            for key in filter(given.__contains__, known[-2:]):  # the output's own name wins
+                values[name] = given[key]
         processes.append((spec, values, series.grid.interval))
     for name in given.keys() - set(known):
         raise InputError(

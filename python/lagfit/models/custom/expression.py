@@ -10,10 +10,38 @@ from lagfit.errors import InputError, suggest
 MAX_DEPTH = 40
 MAX_LENGTH = 5000
 
-UNARY = (
-    "exp expm1 log log1p log2 log10 sqrt cbrt square inv inv_sqrt inv_logit logit abs fabs sin cos "
-    "tan asin acos atan sinh cosh tanh erf erfc Phi tgamma lgamma step"
-).split()
+UNARY = [
+    "exp",
+    "expm1",
+    "log",
+    "log1p",
+    "log2",
+    "log10",
+    "sqrt",
+    "cbrt",
+    "square",
+    "inv",
+    "inv_sqrt",
+    "inv_logit",
+    "logit",
+    "abs",
+    "fabs",
+    "sin",
+    "cos",
+    "tan",
+    "asin",
+    "acos",
+    "atan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "erf",
+    "erfc",
+    "Phi",
+    "tgamma",
+    "lgamma",
+    "step",
+]
 ARITY = (
     dict.fromkeys(UNARY, 1)
     | dict.fromkeys(["pow", "fmin", "fmax", "min", "max", "fdim", "fmod", "hypot", "atan2"], 2)

@@ -1,0 +1,80 @@
+# Every target does its own set-up, in $(VENV). `make help` lists them.
+PYTHON ?= python3
+VENV ?= .venv
+FIGURES ?= figures
+BIN := $(VENV)/bin
+
+FIGURE_TARGETS := $(foreach n,1 2 3 4 5 6 7 8 9,fig-$(n)) $(foreach n,1 2 3 4 5 6 7 8 9,fig-s$(n))
+STUDY_FLAGS := --out "$(FIGURES)" $(if $(filter-out 0,$(QUICK)),--quick) \
+	$(if $(filter-out 0,$(SYNTHETIC)),--synthetic) $(if $(SCHEDULER),--scheduler "$(SCHEDULER)") \
+	$(if $(WORKERS),--workers $(WORKERS)) $(if $(ENGINE),--engine $(ENGINE)) $(if $(EVERY),--every $(EVERY))
+STUDY_SETUP := $(VENV)/.$(if $(SCHEDULER),dask,base)
+# Status 3 says that a fit did not converge. The figure is still written, and marks it.
+MARKED := || [ $$? -eq 3 ]
+
+.PHONY: help demo test test-slow test-cmdstan lint figures claims $(FIGURE_TARGETS) \
+	calibration benchmark examples docs-figures
+.NOTPARALLEL:
+
+help: $(VENV)/.base
+	@echo "make demo          simulate a logistic series, fit it, and write a report"
+	@echo "make test          the tests; test-slow adds whole recordings, test-cmdstan a real CmdStan"
+	@echo "make lint          ruff, mypy and the direction of imports"
+	@echo "make calibration   interval coverage and simulation-based calibration"
+	@echo "make benchmark     speed beside the peers, and growth with the length of the series"
+	@echo "make examples      rewrite the synthetic example data"
+	@echo "make docs-figures  copy the figures and the claims into docs/"
+	@echo "make figures       everything below, into $(FIGURES)/"
+	@$(BIN)/lagfit study list | sed 's/^/make /'
+	@echo "Options: QUICK=1 SYNTHETIC=1 WORKERS=N SCHEDULER=ADDRESS ENGINE=NAME EVERY=K FIGURES=DIR"
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "lagfit needs Python 3.11 or later: name one with make PYTHON=...")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.test $(VENV)/.dask $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	@touch $@ $(VENV)/.base
+
+demo: $(VENV)/.base
+	$(BIN)/lagfit simulate logistic --noise ar1 --param rho=0.9 --out results/demo/synthetic.csv
+	$(BIN)/lagfit fit logistic results/demo/synthetic.csv --engine embedded --out results/demo
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest -n 2 -m "not cmdstan and not slow" $(ARGS)
+
+test-slow: $(VENV)/.test
+	$(BIN)/python -m pytest -m slow $(ARGS)
+
+test-cmdstan: $(VENV)/.test
+	tools/with_cmdstan.sh $(BIN)/python -m pytest -n 2 -m cmdstan $(ARGS)
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+figures: $(STUDY_SETUP)
+	$(BIN)/lagfit study all $(STUDY_FLAGS) $(MARKED)
+
+$(FIGURE_TARGETS) claims: $(STUDY_SETUP)
+	$(BIN)/lagfit study $@ $(STUDY_FLAGS) $(MARKED)
+
+docs-figures: $(VENV)/.base
+	$(BIN)/python tools/copy_figures.py "$(FIGURES)"
+
+examples: $(VENV)/.base
+	$(BIN)/python tools/make_examples.py
+
+calibration: $(VENV)/.base
+	$(BIN)/python -m benchmarks.coverage $(ARGS)
+	$(BIN)/python -m benchmarks.ranks $(ARGS)
+
+benchmark: $(VENV)/.benchmark
+	$(BIN)/python -m benchmarks.speed $(ARGS)
+	$(BIN)/python -m benchmarks.scaling

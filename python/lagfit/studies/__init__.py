@@ -1,0 +1,1 @@
+"""The experiments and figures of Lambert et al., made with the public API alone."""

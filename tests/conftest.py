@@ -1,0 +1,77 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+import lagfit
+from lagfit.files import shipped
+from lagfit.series.recordings import recordings
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Keep the tests out of the user's cache, but let them read recordings that are in it."""
+    with pytest.MonkeyPatch.context() as patch:
+        known = list(recordings().values())
+        if all(each.present for each in known):
+            patch.setenv("LAGFIT_RECORDINGS", str(known[0].location.parent))
+        base = tmp_path_factory.getbasetemp()
+        shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+        patch.setenv("LAGFIT_CACHE", str(shared / "cache"))
+        yield
+
+
+@pytest.fixture(autouse=True)
+def recordings_or_skip(request, private_cache):
+    if request.node.get_closest_marker("recordings") and not all(
+        r.present for r in recordings().values()
+    ):
+        reason = (
+            "the recordings are not here: run `lagfit recordings fetch` or set LAGFIT_RECORDINGS"
+        )
+        if os.environ.get("LAGFIT_REQUIRE_RECORDINGS"):
+            pytest.fail(reason)
+        pytest.skip(reason)
+
+
+@pytest.fixture(scope="session")
+def examples():
+    return shipped("data", "examples")
+
+
+@pytest.fixture(scope="session")
+def logistic_result(examples, private_cache):
+    """The paper's series: r 0.5, kappa 50, x0 1, and AR(1) noise with rho 0.9."""
+    return lagfit.fit("logistic", examples / "logistic.csv", engine="embedded")
+
+
+@pytest.fixture
+def cli(capfd):
+    """Run the command in this process. Returns its status, output and error output."""
+    from lagfit.cli import main
+
+    def run(*arguments):
+        capfd.readouterr()
+        status = main([str(argument) for argument in arguments])
+        return status, *capfd.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def launch():
+    """Start the command as a process of its own, and see that it is gone afterwards."""
+    started = []
+
+    def start(*arguments):
+        command = [sys.executable, "-m", "lagfit", *map(str, arguments)]
+        started.append(
+            subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+        )
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()

@@ -1,0 +1,189 @@
+"""Many fits: the cache, being killed, failures, and a real Dask cluster on loopback."""
+
+import json
+import os
+import subprocess
+import sys
+import threading
+import time
+from dataclasses import replace
+
+import distributed
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+
+import lagfit
+
+OPTIONS = {"engine": "embedded", "noise": "ar1", "search": "lazy"}
+
+
+def series(seed):
+    return lagfit.simulate("constant", {"rho": 0.5}, times="1:200:200", noise="ar1", seed=seed)
+
+
+def jobs(count, **options):
+    return [
+        lagfit.fit_job(f"job {i}", "constant", series(i), **(OPTIONS | options))
+        for i in range(count)
+    ]
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return found
+
+
+def test_the_key_follows_program_data_settings_and_seed():
+    def key(model="constant", data=0, label="a", **options):
+        return lagfit.fit_job(label, model, series(data), **(OPTIONS | options)).key
+
+    assert key() == key(label="b", threads=3)
+    changed = [
+        key("logistic"),
+        key(data=1),
+        key(seed=2),
+        key(likelihood="conditional"),
+        key(priors={"rho": "beta(2, 2)"}),
+    ]
+    (job,) = jobs(1)
+    changed.append(
+        replace(job, problem=replace(job.problem, program=job.problem.program + " ")).key
+    )
+    assert len({key(), *changed}) == 7
+
+
+def test_results_do_not_depend_on_workers_or_order_and_a_failure_is_alone(tmp_path):
+    hopeless = lagfit.Model(parameters={"a": "gamma(2, 1)"}, outputs={"y": "sqrt(-a)"})
+    batch = [lagfit.fit_job("bad", hopeless, series(0), **OPTIONS), *jobs(3)]
+    one = lagfit.run_jobs(batch, tmp_path / "one", workers=1)
+    two = lagfit.run_jobs(batch[::-1], tmp_path / "two", workers=2)[::-1]
+    assert "NaN" in one[0].error
+    assert [o.summary for o in one[1:]] == [o.summary for o in two[1:]]
+    assert one[1].summary == lagfit.fit("constant", series(0), **OPTIONS).summary
+    assert all(o.cached for o in lagfit.run_jobs(batch[1:], tmp_path / "one"))
+
+
+def test_a_worker_that_dies_takes_only_its_own_fit(tmp_path):
+    def kill_the_worker():
+        def workers():
+            return [
+                c
+                for c in psutil.Process().children()
+                if c.status() != "zombie" and "spawn_main" in " ".join(c.cmdline())
+            ]
+
+        worker = wait_for(workers)[0]
+        wait_for(lambda: worker.cpu_times().user > 0.3)
+        worker.kill()
+
+    batch = [*jobs(1, draws=5_000_000), *jobs(2)]
+    threading.Thread(target=kill_the_worker, daemon=True).start()
+    assert [bool(o.error) for o in lagfit.run_jobs(batch, tmp_path, workers=1)] == [
+        True,
+        False,
+        False,
+    ]
+
+
+def test_a_killed_study_resumes(launch, tmp_path):
+    def finished():
+        return {
+            path: path.stat().st_mtime_ns
+            for path in tmp_path.glob("quick/cache/[!.]*/summary.json")
+        }
+
+    command = [
+        "study",
+        "fig-s2",
+        "--quick",
+        "--out",
+        tmp_path,
+        "--workers",
+        1,
+        "--engine",
+        "embedded",
+    ]
+    first = launch(*command)
+    wait_for(lambda: len(finished()) >= 2)
+    workers = psutil.Process(first.pid).children()
+    first.kill()
+    wait_for(lambda: not [w for w in workers if w.is_running() and w.status() != "zombie"])
+    before = finished()
+    assert 2 <= len(before) < 8
+    second = launch(*command)
+    assert f"running {8 - len(before)} of 8 fits" in second.communicate()[1]
+    assert before.items() <= finished().items()
+    assert len(pd.read_csv(tmp_path / "quick" / "fig-s2.csv")) == 8
+
+
+def test_dask_survives_losing_a_worker(tmp_path):
+    def start(name, *arguments):
+        (tmp_path / name).mkdir()
+        own = os.environ | {"LAGFIT_CACHE": str(tmp_path / name)}  # no files are shared
+        command = [
+            sys.executable,
+            "-m",
+            "dask",
+            *arguments,
+            "--host",
+            "127.0.0.1",
+            "--no-dashboard",
+        ]
+        command += ["--dashboard-address", "127.0.0.1:0"]
+        processes.append(
+            subprocess.Popen(command, cwd=tmp_path / name, env=own, stderr=subprocess.DEVNULL)
+        )
+
+    def progress(stage, done):
+        if done and not killed:
+            busy = wait_for(
+                lambda: [worker for worker, tasks in client.processing().items() if tasks]
+            )[0]
+            killed.append(psutil.Process(pids[busy]).kill())
+
+    processes, killed, batch = [], [], jobs(8)
+    try:
+        start("scheduler", "scheduler", "--port", "0", "--scheduler-file", "address.json")
+        written = tmp_path / "scheduler" / "address.json"
+        address = json.loads(wait_for(lambda: written.exists() and written.read_text()))["address"]
+        for name in ("first", "second"):
+            start(name, "worker", address, "--no-nanny", "--nthreads", "1")
+        with distributed.Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+            pids = client.run(os.getpid)
+            outcomes = lagfit.run_jobs(
+                batch, tmp_path / "cache", scheduler=address, progress=progress
+            )
+            assert len(client.run(os.getpid)) == 1
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    assert [o.error for o in outcomes] == [""] * 8
+    local = lagfit.fit("constant", series(7), **OPTIONS)
+    np.testing.assert_array_equal(
+        outcomes[7].load().arrays["ar1"].draws["mu"], local.arrays["ar1"].draws["mu"]
+    )
+
+
+def test_a_plate_of_wells(cli, tmp_path):
+    wells = [tmp_path / name for name in ("A1.csv", "=1+1.csv", "other/A1.csv", "empty.csv")]
+    (tmp_path / "other").mkdir()
+    for seed, well in enumerate(wells[:3]):
+        series(seed).to_csv(well, index=False)
+    wells[3].write_text("")
+    status, out, err = cli(
+        "fit", "constant", *wells, "--out", tmp_path / "plate", "--engine", "embedded", "--quiet"
+    )
+    table = pd.read_csv(tmp_path / "plate" / "combined.csv").set_index("series")
+    assert (status, out.count("too narrow"), err.count("\n")) == (2, 3, 1)
+    assert list(table.index[1:]) == ["'=1+1", "other-A1", "empty"]
+    assert "holds no numbers" in table.loc["empty", "error"]
+    own = lagfit.load(tmp_path / "plate" / "other-A1").table()
+    assert table.loc["other-A1", "vir"] == pytest.approx(own.loc["mu", "vir"])
+    assert (tmp_path / "plate" / "other-A1" / "report.html").exists()

@@ -1,0 +1,243 @@
+"""Every program on a real CmdStan, beside the embedded engine."""
+
+import inspect
+import json
+import shlex
+import subprocess
+from pathlib import Path
+
+import cmdstanpy
+import numpy as np
+import pandas as pd
+import pytest
+import stanli
+
+import lagfit
+from lagfit.files import shipped
+from lagfit.inference import cmdstan
+from lagfit.inference.curve import first_start
+from lagfit.inference.embedded import Density
+from lagfit.inference.engine import Run
+from lagfit.models.posterior import Posterior
+from lagfit.models.problem import stan_program
+from lagfit.noise.spec import parse_noise
+from lagfit.workflow.export import COMMAND
+from lagfit.workflow.options import Options
+from lagfit.workflow.prepare import prepare
+
+PROGRAMS = sorted(path.stem for path in shipped("stan").glob("*.stan") if path.stem != "priors")
+NOISY = {"noise": "ar1", "parameters": {"rho": 0.6}}
+SMALL = {  # how to simulate, and the settings for both that and the fit
+    "constant": ({"times": "1:300:300", **NOISY}, {}),
+    "logistic": ({"times": "0:20:200", **NOISY}, {}),
+    "herg": ({"times": "0:15.38:770", **NOISY}, {"ramp_resolution": 2}),
+    "voltammetry": ({"times": "0:1.2:250", **NOISY}, {"scan_rate": 1, "refine": 0.04}),
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_each_program_runs_as_it_stands_on_the_embedded_stan(name):
+    model = stanli.Model(
+        shipped("stan", f"{name}.stan"), shipped("stan", "examples", f"{name}.json")
+    )
+    value, gradient = model.log_prob_grad(
+        model.unconstrain(shipped("stan", "examples", f"{name}.inits.json"))
+    )
+    assert np.isfinite([value, *gradient]).all()
+    assert (
+        model.optimize(init=model.unconstrain(shipped("stan", "examples", f"{name}.inits.json"))).lp
+        < value + 0.1
+    )
+
+
+def test_the_installed_cmdstanpy_takes_our_arguments():
+    source = inspect.getsource(cmdstan.sample)
+    used = {
+        line.strip().split("=")[0]
+        for line in source[source.index("model.sample(") : source.index("except")].splitlines()[
+            1:-2
+        ]
+    }
+    assert "inv_metric" in used
+    assert used <= set(inspect.signature(cmdstanpy.CmdStanModel.sample).parameters)
+    assert "exe_file" in inspect.signature(cmdstanpy.CmdStanModel).parameters
+    assert callable(cmdstanpy.compile_stan_file)
+
+
+@pytest.mark.cmdstan
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_the_engines_agree(name):
+    simulation, settings = SMALL[name]
+    data = lagfit.simulate(name, settings=settings, **simulation)
+    options = {"noise": "ar1", "settings": settings, "search": "lazy", "draws": 400}
+    compiled, embedded = (
+        lagfit.fit(name, data, engine=engine, **options) for engine in ("auto", "embedded")
+    )
+    assert (compiled.summary["engine"], compiled.converged, embedded.converged) == (
+        "cmdstan",
+        True,
+        True,
+    )
+    for noise in ("iid", "ar1"):
+        a, b = compiled.parameters(noise), embedded.parameters(noise)
+        error = np.sqrt(
+            1 / np.minimum(a["ess"], a["ess_tail"]) + 1 / np.minimum(b["ess"], b["ess_tail"])
+        )
+        assert (np.abs(a["median"] - b["median"]) < 4 * 1.25 * error * b["sd"]).all()
+        assert (np.abs(np.log(a["sd"] / b["sd"])) < 4 * error).all()
+
+
+@pytest.mark.cmdstan
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_each_program_runs_as_it_stands_on_cmdstan(name, tmp_path):
+    stanc = Path(cmdstanpy.cmdstan_path(), "bin", "stanc")
+    subprocess.run(
+        [
+            stanc,
+            f"--include-paths={shipped('stan')}",
+            f"--o={tmp_path / 'x.hpp'}",
+            shipped("stan", f"{name}.stan"),
+        ],
+        check=True,
+    )
+    example = shipped("stan", "examples", name)
+    command = [
+        cmdstan.compiled(stan_program(f"{name}.stan")).exe_file,
+        "sample",
+        "num_warmup=30",
+        "num_samples=20",
+    ]
+    command += [
+        "algorithm=hmc",
+        "engine=nuts",
+        "max_depth=4",
+        "data",
+        f"file={example}.json",
+        f"init={example}.inits.json",
+    ]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    assert np.isfinite(draws_in(tmp_path)["sigma.1"]).sum() == 20
+
+
+def draws_in(folder):
+    return pd.read_csv(folder / "output.csv", comment="#")
+
+
+def assert_same_density(model, data, noise, exact=True, **options):
+    """CmdStan's lp__ at its own draws is the embedded engine's log density there."""
+    problem = prepare(model, data, Options(**options))
+    posterior = Posterior(problem, (parse_noise(noise),) * len(problem.outputs), exact)
+    start = np.append(
+        first_start(problem), np.full(len(posterior.priors) - len(problem.priors), 0.3)
+    )
+    run = Run(start[None], 1e-6 * np.eye(len(start)), 1, 5, 0.8, 1, seed=1, threads=1)
+    chains, density = cmdstan.sample(posterior, run, None), Density(posterior)
+    expected = [density(z)[0] for z in posterior.unconstrain(chains.values[0])]
+    np.testing.assert_allclose(
+        chains.statistics["lp"][0],
+        expected,
+        rtol=1e-6 if problem.data.get("use_solver") or problem.solver else 1e-9,
+    )
+
+
+@pytest.mark.cmdstan
+@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize(
+    "noise",
+    [
+        "iid",
+        "ar1",
+        "ma1",
+        "arma11",
+        "arma(3,0)",
+        "arma(2,3)",
+        "arima(4,1,4)",
+        "level",
+        "drift",
+        "trend",
+        "car1",
+        "car1+white",
+    ],
+)
+def test_every_noise_model_has_the_same_density(noise, exact):
+    data = lagfit.simulate("constant", times="1:200:200", replicates=2).drop(
+        index=[1, 50, 51, 52, 300]
+    )
+    assert_same_density("constant", data, noise, exact)
+
+
+@pytest.mark.cmdstan
+@pytest.mark.parametrize(("name", "solver"), [("logistic", "closed"), ("herg", "rk45")])
+def test_the_other_solvers_have_the_same_density(name, solver):
+    assert_same_density(
+        name, lagfit.simulate(name, **SMALL[name][0]), "ar1", settings={"solver": solver}
+    )
+
+
+@pytest.mark.cmdstan
+def test_a_model_file_has_the_same_density():
+    model = lagfit.Model(
+        parameters={"lambda": "lognormal(0, 1)", "sigma": "lognormal(0, 1)"},
+        constants={"N": 2},
+        inputs={"dose": {"table": [[0, 1], [1, 0, 2], [2, 0]]}},
+        states={
+            "data": {"initial": "sigma", "rate": "dose - lambda * abs(data) * (t > 0.5 ? 1 : 1/2)"}
+        },
+        outputs={
+            "a": "N / data * t / (1 + t)^2 * data * exp(-t) + dose",
+            "b": {"value": "data", "scale": "log"},
+        },
+    )
+    data = lagfit.simulate(model, times="0:4:60")
+    for method in ("rk45", "bdf"):
+        assert_same_density(
+            model, data, "arma11", settings={"method": method, "relative_tolerance": 1e-10}
+        )
+
+
+@pytest.mark.cmdstan
+def test_the_same_seed_gives_the_same_draws():
+    data = lagfit.simulate("constant", times="1:100:100")
+    a, b, c = (
+        lagfit.fit("constant", data, engine="cmdstan", seed=seed).arrays["iid"].draws["mu"]
+        for seed in (3, 3, 4)
+    )
+    np.testing.assert_array_equal(a, b)
+    assert not np.array_equal(a, c)
+
+
+@pytest.mark.cmdstan
+def test_plain_cmdstan_runs_an_export(cli, examples, tmp_path):
+    assert (
+        cli(
+            "export",
+            examples / "sir.toml",
+            examples / "sir.csv",
+            "--noise",
+            "ar1",
+            "--out",
+            tmp_path,
+        )[0]
+        == 0
+    )
+    subprocess.run(
+        ["make", tmp_path / "model"], cwd=cmdstanpy.cmdstan_path(), check=True, capture_output=True
+    )
+    subprocess.run(shlex.split(COMMAND), cwd=tmp_path, check=True, capture_output=True)
+    ours = lagfit.fit(
+        examples / "sir.toml", examples / "sir.csv", noise="ar1", engine="embedded", search="lazy"
+    ).parameters()
+    draws = draws_in(tmp_path)[["beta_", "gamma_", "sigma.1", "coef.1"]]
+    assert (np.abs(draws.median().to_numpy() - ours["median"]) < 0.25 * ours["sd"]).all()
+
+
+def test_an_export_is_self_contained_and_spares_other_files(examples, tmp_path):
+    program = lagfit.export("logistic", examples / "logistic.csv", tmp_path / "new", noise="arma11")
+    model = stanli.Model(stan_code=program.read_text(), data=tmp_path / "new" / "data.json")
+    assert "#include" not in program.read_text()
+    assert model.optimize(init=model.unconstrain(tmp_path / "new" / "inits.json"))[
+        "r"
+    ] == pytest.approx(json.loads((tmp_path / "new" / "inits.json").read_text())["r"], rel=0.005)
+    (tmp_path / "data.json").write_text("mine")
+    with pytest.raises(lagfit.InputError, match="not from lagfit"):
+        lagfit.export("logistic", examples / "logistic.csv", tmp_path)
