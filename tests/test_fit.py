@@ -85,7 +85,7 @@ def test_correlation_that_remains_is_reported():
 
 def test_a_short_series_gets_a_warning():
     result = lagfit.fit("constant", constant(n=150, rho=0.9), **FAST)
-    assert any("correlation times" in warning for warning in result.warnings)
+    assert any("too short" in warning for warning in result.warnings)
 
 
 @pytest.mark.parametrize(

@@ -173,7 +173,7 @@ def test_xlsx(stamp, tmp_path):
     np.testing.assert_array_equal(
         np.c_[dataset.series[0].time, dataset.series[0].values], np.c_[TIME, VALUES]
     )
-    assert "'plate'" in dataset.notes[-1]
+    assert "'plate'" in dataset.notes[1]
 
 
 @pytest.mark.parametrize(

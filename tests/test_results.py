@@ -79,7 +79,7 @@ def test_a_result_stored_in_format_1_opens_whole():
     result = lagfit.load(STORED)
     assert result.summary == json.loads((STORED / "summary.json").read_text())
     assert np.median(result.arrays["ar1"].draws["mu"]) == pytest.approx(
-        result.table().loc["mu", "estimate"]
+        result.table("ar1").loc["mu", "estimate"]
     )
     assert len(result.fitted()) == result.summary["observations"]
     assert result.verdict in result.to_html()

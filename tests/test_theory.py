@@ -55,7 +55,9 @@ def test_logistic_reference_values(rho):
         ["conditional", "exact", "initial-state", "sandwich"], REFERENCE[rho], strict=True
     ):
         np.testing.assert_allclose(
-            lagfit.vir(rho, model="logistic", form=form), expected, atol=1e-3
+            lagfit.vir(rho, model="logistic", form=form, settings={"solver": "closed"}),
+            expected,
+            atol=1e-3,
         )
 
 
@@ -94,6 +96,4 @@ def test_a_random_walk_cannot_identify_an_offset():
 def test_herg_at_full_size():
     ratios = lagfit.vir(0.816, model="herg", times="0:15.3998:77000")
     assert ratios.between(1, 1.02 * lagfit.vir(0.816)).all()
-    assert ratios["p4"] == pytest.approx(
-        lagfit.vir(0.816), rel=0.05
-    )  # a slow gate is like a constant
+    assert ratios["g_kr"] == pytest.approx(lagfit.vir(0.816), rel=0.05)  # it only scales the signal

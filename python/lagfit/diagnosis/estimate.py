@@ -91,6 +91,11 @@ def _arima(spec: NoiseSpec, series: Sequence[Residuals], starts: Sequence[Floats
         for i, nudge in enumerate(np.diag(1e-4 / np.sqrt(np.diag(curvature)))):
             sign = 1 if screen.allows(x + nudge) else -1
             gradient[i] = sign * (objective(x + sign * nudge) - here) / nudge[i]
+        if len(x) == 1:  # with many gaps, the borrowed curvature is far too high near the edge
+            nudge = 0.1 / np.sqrt(curvature[0])
+            bending = (objective(x + nudge) - 2 * here + objective(x - nudge)) / nudge**2
+            if np.isfinite(bending[0]):
+                curvature = np.maximum(np.abs(bending[None]), curvature / 100)
         return gradient, curvature
 
     start = min([*(found.x for found in screened), *starts], key=objective)

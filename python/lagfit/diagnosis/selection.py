@@ -14,6 +14,7 @@ SIMPLE = 2  # coefficients
 NEARLY_ALL = 0.95  # of the best model's gain in log likelihood over IID
 FEW_INDEPENDENT_SAMPLES = 10
 ENOUGH_CORRELATION_TIMES = 50
+ENOUGH_POINTS = 100  # with fewer, a correlation that matters can pass for independence
 
 
 @dataclass(frozen=True)
@@ -61,25 +62,25 @@ class Selection:
 
 
 def select_noise(
-    series: Sequence[Residuals], stationary_only: bool = False, full_table: bool = True
+    series: Sequence[Residuals], stationary_only: bool = False, search: str = "full"
 ) -> Selection:
     """Choose a noise model for replicate series of residuals.
 
-    Without `full_table`, larger models are fitted only if they could change the choice.
+    A "lazy" search fits larger models only if they could change the choice; a "simple" one never.
     """
     candidates = fit_candidates(search_space(series, simple_only=True), series)
     chosen = min(candidates, key=lambda c: c.bic)
     assert chosen.process is not None
     reason = "it has the least BIC of the simple models"
     settled = whiteness_under(chosen.process, series).white
-    if full_table or not settled or not stationary_only:
+    if search == "full" or (search == "lazy" and not settled):
         larger = search_space(series, simple_only=False)
-        if stationary_only and not full_table:
+        if search == "lazy":
             larger = [spec for spec in larger if spec.stationary]
         candidates = fit_candidates(larger, series, candidates)
     if settled:
         reason += ", and leaves no autocorrelation"
-    else:
+    elif search != "simple":
         chosen, reason = _enlarge(chosen, reason, candidates)
     if not stationary_only:
         chosen, reason = _allow_wandering(chosen, reason, candidates)
@@ -91,12 +92,13 @@ def too_short(observations: int, constant_mean_vir: float | None, of: str = "") 
     if constant_mean_vir is None:
         return f"the noise{of} is not stationary, so it cannot be told from an offset of the signal"
     spanned = observations / max(constant_mean_vir / 2, 1)  # a correlation time is VIR / 2 samples
-    if spanned >= ENOUGH_CORRELATION_TIMES:
+    if spanned < ENOUGH_CORRELATION_TIMES and constant_mean_vir > 2:
+        size = f"about {spanned:.0f} correlation times, where {ENOUGH_CORRELATION_TIMES} are needed"
+    elif observations < ENOUGH_POINTS:
+        size = f"{observations} points, where {ENOUGH_POINTS} are needed"
+    else:
         return ""
-    return (
-        f"the series{of} spans only about {spanned:.0f} correlation times; with fewer than "
-        f"{ENOUGH_CORRELATION_TIMES} the noise is hard to pin down, and any interval may be too narrow"
-    )
+    return f"the series{of} is too short to pin its noise down ({size}), so any interval may be too narrow"
 
 
 def _enlarge(simple: Candidate, reason: str, everything: list[Candidate]) -> tuple[Candidate, str]:

@@ -1,6 +1,7 @@
 """A quick answer: the normal approximation, corrected by Pareto-smoothed importance sampling."""
 
 import numpy as np
+from scipy.stats import qmc
 
 from lagfit.arviz_api import pareto_smoothed
 from lagfit.inference.convergence import MIN_ESS, Draws, Mixing
@@ -10,7 +11,7 @@ from lagfit.inference.mode import Mode
 from lagfit.progress import Progress
 
 MAX_K_HAT = 0.7
-PROPOSALS = 2000
+PROPOSALS = 1024  # quasi-random, which makes them worth several times as many
 
 
 def sample_laplace(
@@ -18,7 +19,7 @@ def sample_laplace(
 ) -> Draws:
     """One "chain" of resampled draws. `problems` says if the approximation is not to be trusted."""
     posterior = density.posterior
-    standard = rng.normal(size=(PROPOSALS, len(mode.z)))
+    standard = qmc.MultivariateNormalQMC(np.zeros(len(mode.z)), seed=rng).random(PROPOSALS)
     z = mode.z + standard @ mode.root.T
     log_density = np.empty(PROPOSALS)
     for i, point in enumerate(z):

@@ -57,7 +57,9 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
             f"{end:g} s; give the time's unit with --time-unit, or --set protocol=FILE"
         )
     masked = [
-        s.subset(~protocol.after_jump(s.time, chosen.mask / 1000), "the series after masking")
+        s.thinned(
+            dataset.every, "the masked series", protocol.after_jump(s.time, chosen.mask / 1000)
+        )
         for s in dataset.series
     ]
     defaults = {name: Prior.of("lognormal", *row[:2]) for name, row in _PARAMETERS.items()}
@@ -65,7 +67,7 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
     return Problem(
         "herg",
         stan_program("herg.stan"),
-        replace(dataset, series=masked),
+        replace(dataset, series=masked, every=1),
         merge_priors(defaults, priors, positive=list(defaults)),
         {
             "n_segments": len(protocol.first),
@@ -92,5 +94,6 @@ MODEL = SignalModel(
     "0:15.399:15400",
     outputs=["current"],
     units=("s", "pA"),
+    masks=True,
     for_simulation=lambda values: ({}, {"mask": 0}),
 )

@@ -107,6 +107,7 @@ class SignalModel:
     outputs: Sequence[str] = ("value",)
     input_columns: Mapping[str, str] = field(default_factory=dict)
     needs_time: bool = True
+    masks: bool = False  # whether it drops samples, and so does the thinning itself afterwards
     units: tuple[str, str] = ("", "")  # of simulated times and values
     # From the values to simulate with, priors that allow them and default settings.
     for_simulation: Callable[[Mapping[str, float]], tuple[dict[str, str], dict[str, Any]]] = (

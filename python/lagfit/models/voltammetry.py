@@ -21,7 +21,7 @@ from lagfit.models.units import in_seconds_and
 from lagfit.series.dataset import Dataset
 
 UNITS = {"k0": "cm/s", "e0": "V", "alpha": "", "c_dl": "F/cm^2", "r_u": "ohm", "frequency": "Hz"}
-NODES_PER_PERIOD = 200
+NODES_PER_PERIOD = 100
 NODES_PER_VOLT = 4000  # of the ramp
 MAX_NODES = 2_000_000
 _POSITIVE = {"above": 0}

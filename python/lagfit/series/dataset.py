@@ -34,6 +34,23 @@ class Series:
         grid = replace(self.grid, time=self.time[keep], step=step - step[0])
         return replace(self, grid=grid, values=self.values[keep], rows=self.rows[keep])
 
+    def thinned(self, every: int, what: str, masked: Bools | None = None) -> "Series":
+        """Drop the masked samples, and keep one in `every` of the grid positions that remain.
+
+        A masked gap is then counted to the nearest whole step.
+        """
+        masked = np.zeros(len(self.values), bool) if masked is None else masked
+        keep = ~masked & ((self.grid.step - np.cumsum(masked)) % every == 0)
+        kept = self.subset(keep, what + f" with --every {every}" * (every > 1))
+        if not kept.grid.regular:
+            return replace(
+                kept, grid=replace(kept.grid, interval=float(np.median(np.diff(kept.time))))
+            )
+        steps = np.rint(np.diff(kept.grid.step) / every).astype(np.int64)
+        return replace(
+            kept, grid=Grid(kept.time, np.r_[0, np.cumsum(steps)], every * kept.grid.interval, True)
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
@@ -47,6 +64,7 @@ class Dataset:
     n_rows: int = 0  # of the user's table
     inputs: Mapping[str, tuple[Floats, Floats]] = field(default_factory=dict)  # times and values
     settings: Mapping[str, Any] = field(default_factory=dict)  # a recording's own, for its model
+    every: int = 1  # thinning still to be done, by a model that masks samples first
     synthetic: bool = False
     credit: str = ""
     notes: list[str] = field(default_factory=list)
@@ -70,22 +88,14 @@ class Dataset:
 
 def make_series(time: Floats, values: Floats, every: int, what: str) -> Series:
     """From increasing times and values that may be NaN, keeping every `every`-th grid position."""
-    if every < 1:
-        raise InputError(f"--every is {every}; give a whole number of 1 or more")
     require_points(len(time), what, 2)
-    grid, rows = Grid.from_times(time), np.arange(len(time))
-    if every > 1:
-        what += f" with --every {every}"
-        kept = grid.step % every == 0
-        require_points(int(kept.sum()), what, 2)
-        interval = grid.interval * every if grid.regular else float(np.median(np.diff(time[kept])))
-        grid = Grid(time[kept], grid.step[kept] // every, interval, grid.regular)
-        values, rows = values[kept], rows[kept]
     seen = np.isfinite(values)
-    series = Series(grid, values, rows).subset(seen, what)
-    if not seen.all() and (not grid.regular or np.mean(np.diff(series.grid.step) == 1) < 1 / 3):
-        return replace(series, grid=Grid.from_times(series.time))  # it has a grid of its own
-    return series
+    series = Series(Grid.from_times(time), values, np.arange(len(time))).subset(seen, what)
+    if not seen.all() and (
+        not series.grid.regular or np.mean(np.diff(series.grid.step) == 1) < 1 / 3
+    ):
+        series = replace(series, grid=Grid.from_times(series.time))  # it has a grid of its own
+    return series.thinned(every, what)
 
 
 def require_points(count: int, what: str, least: int = MIN_POINTS) -> None:

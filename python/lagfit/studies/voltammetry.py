@@ -70,7 +70,7 @@ def posteriors(study: Study) -> Drawn:
 
 
 def _recording(study: Study) -> tuple[str, Any, dict[str, Any]]:
-    options = study.size({}, {"every": 12, "settings": {"refine": 1 / 12}})
+    options = study.size({}, {"every": 12, "settings": {"refine": 1 / 4}})
     if not study.synthetic:
         return "fe-gc01", "fe-gc01", options
     noise = {"sigma": 1.0, "rho": 0.96, "phi": -0.68}

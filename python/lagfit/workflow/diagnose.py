@@ -23,8 +23,7 @@ from lagfit.series.dataset import Dataset
 from lagfit.series.table import as_table
 from lagfit.theory.constant import process_vir
 from lagfit.theory.nonlinear import Sensitivities, variances
-from lagfit.workflow.fit import generator
-from lagfit.workflow.options import Options
+from lagfit.workflow.options import Options, generator
 from lagfit.workflow.prepare import prepare
 
 _READING = {"noise", "every", "time", "value", "replicate", "time_unit", "decimal"}

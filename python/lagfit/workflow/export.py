@@ -16,9 +16,9 @@ from lagfit.inference.nuts import SHORT_WARMUP
 from lagfit.models.catalogue import ModelLike
 from lagfit.models.posterior import Posterior
 from lagfit.progress import Progress, silent
-from lagfit.workflow.fit import diagnose_curve, generator
+from lagfit.workflow.fit import diagnose_curve
 from lagfit.workflow.noise_plan import plan_noise
-from lagfit.workflow.options import Options
+from lagfit.workflow.options import Options, generator
 from lagfit.workflow.prepare import prepare
 
 _MARK = "// Exported by lagfit."

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lagfit.diagnosis.selection import Selection, select_noise
@@ -25,7 +24,7 @@ from lagfit.progress import Progress, silent
 from lagfit.report.result import Result
 from lagfit.report.store import check_destination
 from lagfit.workflow.noise_plan import NoisePlan, plan_noise, residual_series
-from lagfit.workflow.options import Options
+from lagfit.workflow.options import Options, generator
 from lagfit.workflow.prepare import prepare
 from lagfit.workflow.summarise import Fit, summarise
 
@@ -72,24 +71,23 @@ def fit_problem(problem: Problem, options: Options, progress: Progress = silent)
         progress("comparing noise models", None)
         selections = diagnose_curve(curve, options)
         plans, selected = plan_noise(curve, selections, options)
-        fits = [_sample(curve, plan, engine, options, progress) for plan in plans]
+        fits = [sample_plan(curve, plan, engine, options, progress) for plan in plans]
         progress("working out the VIRs", None)
         return summarise(curve, selections, fits, selected, engine, options)
 
 
 def diagnose_curve(curve: Curve, options: Options) -> Sequence[Selection]:
+    search = options.search or ("lazy" if options.method == "laplace" else "full")
+    requests = options.requests(curve.problem.outputs)
+    if search == "lazy" and all(all(request) for request in requests):
+        search = "simple"  # nothing is left to `auto`, so no larger model can be chosen
     return [
-        select_noise(series, stationary_only=True, full_table=options.search == "full")
+        select_noise(series, stationary_only=True, search=search)
         for series in residual_series(curve.problem, curve.residuals)
     ]
 
 
-def generator(seed: int, purpose: str = "") -> np.random.Generator:
-    """Each noise model has its own stream, so its draws do not depend on which others are fitted."""
-    return np.random.default_rng([seed, *purpose.encode()])
-
-
-def _sample(
+def sample_plan(
     curve: Curve, plan: NoisePlan, engine: str, options: Options, progress: Progress
 ) -> Fit:
     posterior = Posterior(curve.problem, plan.specs, options.likelihood == "exact")

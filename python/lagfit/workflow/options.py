@@ -6,6 +6,8 @@ from dataclasses import dataclass, field, fields
 from numbers import Integral
 from typing import Any
 
+import numpy as np
+
 from lagfit.errors import InputError, suggest
 from lagfit.noise.spec import NoiseSpec, parse_noise
 from lagfit.series.columns import Reading
@@ -26,7 +28,7 @@ class Options:
     draws: int | None = None
     attempts: int = 4
     threads: int | None = None
-    search: str = "full"
+    search: str | None = None
     priors: Mapping[str, str] = field(default_factory=dict)
     fix: Mapping[str, float] = field(default_factory=dict)
     start: Mapping[str, float] = field(default_factory=dict)
@@ -50,7 +52,7 @@ class Options:
             "search": ("full", "lazy"),
         }
         for name, allowed in choices.items():
-            if getattr(options, name) not in allowed:
+            if getattr(options, name) not in (*allowed, getattr(cls, name)):
                 raise InputError(
                     f"{name} is {getattr(options, name)!r}; choose from {', '.join(allowed)}"
                 )
@@ -76,6 +78,11 @@ class Options:
     def requests(self, outputs: Sequence[str]) -> list[Request]:
         texts = [self.noise] if isinstance(self.noise, str) else self.noise or ["auto"]
         return [_request(str(text), outputs) for text in texts]
+
+
+def generator(seed: int, purpose: str = "") -> np.random.Generator:
+    """A stream for each purpose, so that one fit's draws do not depend on which others are made."""
+    return np.random.default_rng([seed, *purpose.encode()])
 
 
 def whole_number(value: Any, name: str, least: int) -> int:

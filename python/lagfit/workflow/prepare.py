@@ -20,7 +20,11 @@ def prepare(model: ModelLike, data: Any, options: Options) -> Problem:
     """Everything that can be refused without fitting is refused here."""
     signal_model = find_model(model)
     requests = options.requests(signal_model.outputs)
-    problem = bind(signal_model, _load(signal_model, data, options), options)
+    if signal_model.masks:
+        dataset = replace(_load(signal_model, data, replace(options, every=1)), every=options.every)
+    else:
+        dataset = _load(signal_model, data, options)
+    problem = bind(signal_model, dataset, options)
     problem.dataset.check()
     posteriors = [Posterior.iid(problem)]
     for request in requests:

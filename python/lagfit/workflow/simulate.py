@@ -10,7 +10,6 @@ import pandas as pd
 from lagfit.arrays import Floats
 from lagfit.errors import InputError, number, suggest
 from lagfit.inference.accuracy import cannot_evaluate, unstiffened
-from lagfit.inference.curve import first_start
 from lagfit.inference.embedded import Signal
 from lagfit.models.catalogue import ModelLike, find_model
 from lagfit.models.posterior import Posterior
@@ -21,7 +20,7 @@ from lagfit.noise.spec import IID
 from lagfit.series.cells import MAX_ROWS
 from lagfit.series.columns import read_design
 from lagfit.series.dataset import Dataset, make_series
-from lagfit.workflow.options import Options, whole_number
+from lagfit.workflow.options import Options, generator, whole_number
 from lagfit.workflow.prepare import bind
 
 
@@ -52,7 +51,7 @@ def simulate(
         problem, tuple(spec or IID for spec in options.requests(found.outputs)[0])
     )
     processes = _processes(posterior, given)
-    rng, clean, parts = np.random.default_rng(seed), problem.split(signal(z)), []
+    rng, clean, parts = generator(seed, "simulation"), problem.split(signal(z)), []
     time_header, unit = (f" ({text})" * bool(text) for text in found.units)
     for replicate in range(whole_number(replicates, "replicates", 1)):
         columns: dict[str, Any] = {f"time{time_header}": problem.times}
@@ -82,7 +81,11 @@ def signal_at(
             "say when to observe the model, as in --times 0:10:200 for 200 times from 0 to 10"
         )
     time = read_times(model.example_times if times is None else times)
-    values = {**model.example, **parameters}
+    for name in parameters.keys() - set(model.parameters):
+        raise InputError(
+            f"{name!r} is no parameter of this model; {suggest(name, model.parameters)}"
+        )
+    values = {name: number(value, name) for name, value in {**model.example, **parameters}.items()}
     logged = {}
     for name, column in model.input_columns.items():
         if name not in inputs:
@@ -96,11 +99,14 @@ def signal_at(
     series = [replace(stand_in, output=k) for k in range(count)]
     dataset = Dataset(series, "the simulation", list(model.outputs), [""] * count, inputs=logged)
     priors, settings = model.for_simulation(values)
-    options = replace(
-        options, start=values, priors=priors, settings=settings | dict(options.settings)
-    )
+    options = replace(options, priors=priors, settings=settings | dict(options.settings))
     problem = bind(model, dataset, options)
-    z = first_start(problem)
+    for name, prior in problem.priors.items():
+        if not prior.lower <= values[name] <= prior.upper:
+            raise InputError(
+                f"{name} is {values[name]:g}; keep it between {prior.lower:g} and {prior.upper:g}"
+            )
+    z = np.array([prior.unconstrain(values[name]) for name, prior in problem.priors.items()])
     if solver := unstiffened(problem, z).solver:
         problem = replace(problem, solver=solver.tighter())
     signal = Signal(problem)

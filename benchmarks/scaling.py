@@ -1,0 +1,94 @@
+"""Wall time and peak memory of whole commands, and their growth with the length of the series."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+import pandas as pd
+
+from benchmarks.common import publish
+
+SIZES = [2_000, 20_000, 200_000, 770_000]
+
+
+def run(*arguments: object) -> tuple[float, float]:
+    """Seconds, and peak memory in MB."""
+    began = time.perf_counter()
+    process = subprocess.Popen(
+        [sys.executable, "-m", "lagfit", *map(str, arguments)], stdout=subprocess.DEVNULL
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode not in (0, 3):
+        raise SystemExit(f"lagfit {arguments[0]} failed")
+    return time.perf_counter() - began, usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def growth(folder: Path) -> pd.DataFrame:
+    """The same work at each size: IID and AR(1), with one attempt of 4 x 200 draws."""
+    rows = []
+    for size in SIZES:
+        data, closed = folder / f"{size}.csv", ["--set", "solver=closed"]
+        run(
+            "simulate",
+            "logistic",
+            "--noise",
+            "ar1",
+            "--param",
+            "rho=0.9",
+            "--times",
+            f"0:20:{size}",
+            "--out",
+            data,
+            *closed,
+        )
+        same = [
+            "--noise",
+            "ar1",
+            "--search",
+            "lazy",
+            "--draws",
+            200,
+            "--attempts",
+            1,
+            "--engine",
+            "embedded",
+        ]
+        seconds, memory = run(
+            "fit", "logistic", data, "--out", folder / str(size), "--quiet", *same, *closed
+        )
+        rows.append(
+            {"points": f"{size:,}", "seconds": f"{seconds:.1f}", "peak MB": f"{memory:.0f}"}
+        )
+    return pd.DataFrame(rows)
+
+
+def commands(folder: Path) -> pd.DataFrame:
+    laplace = ["fit", "herg", "lei-a13", "--noise", "ar1", "--method", "laplace"]
+    rows = []
+    for shown, more, repeats in [
+        (["--help"], [], 9),
+        (["vir", "--ar", "0.9"], [], 9),
+        (laplace, ["--out", folder / "a13", "--quiet"], 3),
+    ]:
+        seconds, memory = map(
+            median, zip(*(run(*shown, *more) for _ in range(repeats)), strict=True)
+        )
+        rows.append(
+            {
+                "command": f"`lagfit {' '.join(shown)}`",
+                "seconds": f"{seconds:.2f}",
+                "peak MB": f"{memory:.0f}",
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        publish("benchmark/growth.md", growth(Path(scratch)))
+        publish("benchmark/commands.md", commands(Path(scratch)))

@@ -1,0 +1,146 @@
+"""Effective samples per CPU second, beside the peers.
+
+The measure is the least bulk ESS over the parameters. lagfit is charged for reading the data, the
+search for the optimum and the mode, warm-up, sampling and its convergence checks.
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from benchmarks.common import RESULTS, publish, resumable, sample_one
+from benchmarks.peers import densities, samplers
+from lagfit.arrays import Floats
+from lagfit.arviz_api import rhat_and_ess
+from lagfit.files import shipped
+from lagfit.inference.embedded import Signal
+from lagfit.workflow.options import Options
+from lagfit.workflow.prepare import prepare
+from lagfit.workflow.summarise import Fit
+
+EXAMPLES = shipped("data", "examples")
+Peer = Callable[[Fit, int], samplers.Timed]
+
+
+class Work(NamedTuple):
+    model: Any
+    data: Any
+    settings: dict[str, str]
+    peers: dict[str, tuple[Peer, int]]  # each with the ratio aimed for
+
+
+def pints(curve: Any, method: str, seconds: float) -> Peer:
+    def run(fit: Fit, seed: int) -> samplers.Timed:
+        density = densities.ar1_posterior(fit.posterior, curve(fit.posterior.problem))
+        return samplers.pints_mcmc(fit, seed, density, method, seconds)
+
+    return run
+
+
+WORK = {
+    "logistic, rk45": Work(
+        "logistic",
+        EXAMPLES / "logistic.csv",
+        {},
+        {"Stan's default NUTS": (samplers.default_nuts, 20)},
+    ),
+    "logistic, closed form": Work(
+        "logistic",
+        EXAMPLES / "logistic.csv",
+        {"solver": "closed"},
+        {"PINTS Haario-Bardenet": (pints(densities.logistic_curve, "HaarioBardenetACMC", 8), 10)},
+    ),
+    "lei-a13": Work(
+        "herg",
+        "lei-a13",
+        {},
+        {
+            "PINTS Haario-Bardenet, NumPy": (
+                pints(densities.herg_numpy, "HaarioBardenetACMC", 40),
+                4,
+            ),
+            "PINTS population MCMC, Myokit": (
+                pints(densities.herg_myokit, "PopulationMCMC", 60),
+                100,
+            ),
+        },
+    ),
+    "SIR model file": Work(
+        EXAMPLES / "sir.toml",
+        EXAMPLES / "sir.csv",
+        {},
+        {"NumPyro, Diffrax": (samplers.numpyro_sir, 5)},
+    ),
+}
+
+
+def measure(name: str, seed: int) -> dict[str, Any]:
+    work = WORK[name]
+    # As for the peers, imports and compiling are not charged.
+    Signal(prepare(work.model, work.data, Options(settings=work.settings)))
+    rhat_and_ess(np.random.default_rng(0).normal(size=(4, 100)))
+    began = time.process_time()
+    fit = sample_one(work.model, work.data, "ar1", settings=work.settings, seed=seed)
+    seconds = time.process_time() - began
+    ours = fit.posterior.unconstrain(fit.draws.chains.values)
+    row = {
+        "work": name,
+        "lagfit": _mixing(ours)[:, 1].min() / seconds,
+        "converged": not fit.draws.problems,
+    }
+    for label, (peer, _) in work.peers.items():
+        try:
+            with threadpool_limits(1), np.errstate(all="ignore"):
+                theirs, seconds = peer(fit, seed)
+        except Exception as error:  # such as Myokit without SUNDIALS
+            row[label] = {"error": " ".join(str(error).split())[:80]}
+            continue
+        rhat, ess = _mixing(theirs)[:, :2].T
+        error_of_gap = ours.std((0, 1)) * np.sqrt(1 / ess + 1 / _mixing(ours)[:, 1])
+        gap = np.abs(theirs.mean((0, 1)) - ours.mean((0, 1))) / error_of_gap
+        row[label] = {"rate": ess.min() / seconds, "rhat": rhat.max(), "gap": gap.max()}
+    return row
+
+
+def _mixing(draws: Floats) -> Floats:
+    return np.array([rhat_and_ess(draws[..., i]) for i in range(draws.shape[-1])])
+
+
+def summarise(name: str, peer: str, rows: pd.DataFrame) -> dict[str, str]:
+    ours, theirs = rows["lagfit"].median(), pd.DataFrame(rows[peer].tolist())
+    row = {
+        "work": name,
+        "peer": peer,
+        "lagfit, ESS/s": f"{ours:,.0f}" + " (not converged)" * (not rows["converged"].all()),
+    }
+    if "error" in theirs:
+        return row | {"peer, ESS/s": f"did not run: {theirs['error'].dropna().iloc[0]}"}
+    return row | {
+        "peer, ESS/s": f"{theirs['rate'].median():.3g}",
+        "ratio": f"{ours / theirs['rate'].median():.1f}",
+        "target": str(WORK[name].peers[peer][1]),
+        "peer's R-hat": f"{theirs['rhat'].median():.2f}",
+        "gap in means": f"{theirs['gap'].max():.1f}",
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="Speed beside the peers")
+    parser.add_argument(
+        "--resume", action="store_true", help="keep what an interrupted run measured"
+    )
+    log = RESULTS / "benchmark" / "speed.jsonl"
+    if not parser.parse_args().resume:
+        log.unlink(missing_ok=True)
+    results = resumable(log, measure, [(name, seed) for name in WORK for seed in (1, 2, 3)])
+    table = [
+        summarise(name, peer, results[results["work"] == name])
+        for name in WORK
+        for peer in WORK[name].peers
+    ]
+    publish("benchmark/speed.md", pd.DataFrame(table).fillna("-"))
