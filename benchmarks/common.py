@@ -36,7 +36,8 @@ def sample_one(model: Any, data: Any, noise: str, **given: Any) -> Fit:
 def resumable(
     log: Path, work: Callable[..., dict[str, Any]], tasks: Iterable[Sequence[Any]]
 ) -> pd.DataFrame:
-    """Call `work(*task)` for each task that `log` does not hold yet. Delete the log to start afresh."""
+    """Call `work(*task)` for each task that `log` does not hold yet. Delete the log to start
+    afresh."""
     wanted = [list(task) for task in tasks]
     lines = log.read_text().splitlines(keepends=True) if log.exists() else []
     lines = [line for line in lines if line.endswith("\n")]  # a kill can cut the last one short

@@ -181,7 +181,10 @@ def test_fast_forms_equal_the_general_filter():
     ],
 )
 def test_priors(text, distribution):
-    code = "functions {\n#include priors.stan\n} data { vector[6] p; } parameters { real x; } model { x ~ prior(p); }"
+    code = (
+        "functions {\n#include priors.stan\n} data { vector[6] p; } parameters { real x; "
+        "} model { x ~ prior(p); }"
+    )
     prior = parse_prior(text, "x")
     model = stanli.Model(
         stan_code=code, data={"p": prior.to_stan()}, include_paths=str(shipped("stan"))

@@ -48,7 +48,8 @@ def logistic_curve(problem: Problem) -> Curve:
 
 
 def herg_numpy(problem: Problem) -> Curve:
-    """Exact on steps. On ramps, an exponential step from each sample to the next, summed in closed form."""
+    """Exact on steps. On ramps, an exponential step from each sample to the next, summed in closed
+    form."""
     data, time = problem.data, problem.times
     edges, segments = np.searchsorted(time, data["boundary"] - 1e-9), []
     for k, (first, last) in enumerate(zip(data["v_from"], data["v_to"], strict=True)):
@@ -86,7 +87,10 @@ c.r = 1
 [c]
 time = 0 bind time
 pace = 0 bind pace
-v = piecewise(time >= 0.3 and time < 0.7, -0.12 + 0.1 * (time - 0.3), time >= 14.41 and time < 14.51, -0.07 - 0.4 * (time - 14.41), pace)
+v = piecewise(
+    time >= 0.3 and time < 0.7, -0.12 + 0.1 * (time - 0.3),
+    time >= 14.41 and time < 14.51, -0.07 - 0.4 * (time - 14.41),
+    pace)
 dot(a) = p1 * exp(p2 * v) * (1 - a) - p3 * exp(-p4 * v) * a
 dot(r) = p7 * exp(-p8 * v) * (1 - r) - p5 * exp(p6 * v) * r
 current = a * r * (v - {e_k})

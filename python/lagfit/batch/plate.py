@@ -55,7 +55,8 @@ def fit_each(
 
 
 def _folder_names(sources: Sequence[str]) -> list[str]:
-    """Each file's stem, with its folder's name or a number where that is needed to tell them apart."""
+    """Each file's stem, with its folder's name or a number where that is needed to tell them
+    apart."""
     paths = [Path(source) for source in sources]
     stems = Counter(path.stem.casefold() for path in paths)
     names: dict[str, str] = {}

@@ -1,4 +1,5 @@
-"""Progress on standard error: one line that rewrites itself on a terminal, and a sparse log elsewhere."""
+"""Progress on standard error: one line that rewrites itself on a terminal, and a sparse log
+elsewhere."""
 
 import sys
 import time

@@ -10,7 +10,7 @@ from lagfit.noise.process import Process
 from lagfit.noise.spec import IID
 from lagfit.theory.constant import process_vir
 
-SIMPLE = 2  # coefficients
+TIED = 4.0  # a difference in BIC
 NEARLY_ALL = 0.95  # of the best model's gain in log likelihood over IID
 FEW_INDEPENDENT_SAMPLES = 10
 ENOUGH_CORRELATION_TIMES = 50
@@ -69,9 +69,8 @@ def select_noise(
     A "lazy" search fits larger models only if they could change the choice; a "simple" one never.
     """
     candidates = fit_candidates(search_space(series, simple_only=True), series)
-    chosen = min(candidates, key=lambda c: c.bic)
+    chosen, reason = _best_simple(candidates)
     assert chosen.process is not None
-    reason = "it has the least BIC of the simple models"
     settled = whiteness_under(chosen.process, series).white
     if search == "full" or (search == "lazy" and not settled):
         larger = search_space(series, simple_only=False)
@@ -98,7 +97,21 @@ def too_short(observations: int, constant_mean_vir: float | None, of: str = "") 
         size = f"{observations} points, where {ENOUGH_POINTS} are needed"
     else:
         return ""
-    return f"the series{of} is too short to pin its noise down ({size}), so any interval may be too narrow"
+    return (
+        f"the series{of} is too short to pin its noise down ({size}), "
+        "so any interval may be too narrow"
+    )
+
+
+def _best_simple(candidates: list[Candidate]) -> tuple[Candidate, str]:
+    """The least BIC; or, of models of that size that the data cannot tell apart, the most
+    cautious."""
+    least = min(candidates, key=lambda c: c.bic)
+    tied = [c for c in candidates if c.size == least.size and c.bic < least.bic + TIED]
+    chosen = max(tied, key=lambda c: (c.process and process_vir(c.process)) or 0)
+    if chosen is least:
+        return chosen, "it has the least BIC of the simple models"
+    return chosen, f"it fits about as well as {least.spec.name}, and gives the wider intervals"
 
 
 def _enlarge(simple: Candidate, reason: str, everything: list[Candidate]) -> tuple[Candidate, str]:

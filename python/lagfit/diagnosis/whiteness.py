@@ -26,7 +26,8 @@ class Residuals(NamedTuple):
 
 @dataclass(frozen=True)
 class Whiteness:
-    """`acf` is for lags 1, 2, ...; independent noise stays within `band` of zero 95% of the time."""
+    """`acf` is for lags 1, 2, ...; independent noise stays within `band` of zero 95% of the
+    time."""
 
     acf: Floats
     band: Floats

@@ -45,7 +45,8 @@ def cannot_evaluate(signal: Signal, where: str) -> InputError:
     else:
         cause = f"the model returns NaN or infinity {where}"
     return InputError(
-        f"{cause}; check for a log or root of a negative number, a division by zero or a state that "
+        f"{cause}; check for a log or root of a negative number, "
+        "a division by zero or a state that "
         "blows up, or give better starting values"
     )
 

@@ -103,7 +103,8 @@ def fit_curve(signal: Signal, rng: np.random.Generator, progress: Progress) -> C
     for part, label in zip(target.outputs, problem.dataset.labels, strict=True):
         if curve.residuals[part].std() < 1e-9 * problem.observed[part].std():
             raise InputError(
-                f"the model fits {label!r} exactly, so there is no noise to study; give measured data"
+                f"the model fits {label!r} exactly, so there is no noise to study; "
+                "give measured data"
             )
     return curve
 
@@ -124,6 +125,7 @@ def _spreads(problem: Problem) -> Floats:
 
 
 def _typical(problem: Problem) -> Floats:
-    """A sizeable change in each parameter: 1 on a log or logit scale, else whatever the prior says."""
+    """A sizeable change in each parameter: 1 on a log or logit scale, else whatever the prior
+    says."""
     bounded = [np.isfinite([p.lower, p.upper]).any() for p in problem.priors.values()]
     return np.where(bounded, 1.0, np.inf)

@@ -53,7 +53,8 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
     times, (begin, end) = observed_times(dataset), protocol.boundary[[0, -1]]
     if times[0] < begin - ROUNDING or times[-1] > end + ROUNDING:
         raise InputError(
-            f"the data runs from {times[0]:g} to {times[-1]:g} s but the protocol from {begin:g} to "
+            f"the data runs from {times[0]:g} to {times[-1]:g} s but the protocol from {begin:g} "
+            "to "
             f"{end:g} s; give the time's unit with --time-unit, or --set protocol=FILE"
         )
     masked = [
@@ -63,7 +64,10 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
         for s in dataset.series
     ]
     defaults = {name: Prior.of("lognormal", *row[:2]) for name, row in _PARAMETERS.items()}
-    note = f"protocol {chosen.protocol}, E_K {chosen.e_k:g} mV, {chosen.mask:g} ms masked after each step"
+    note = (
+        f"protocol {chosen.protocol}, E_K {chosen.e_k:g} mV, "
+        f"{chosen.mask:g} ms masked after each step"
+    )
     return Problem(
         "herg",
         stan_program("herg.stan"),

@@ -11,7 +11,8 @@ from scipy.special import expit, logit
 
 from lagfit.errors import InputError, number, suggest
 
-# In the order of the family codes in stan/priors.stan: the arguments, the support, and SciPy's form.
+# In the order of the family codes in stan/priors.stan: the arguments, the support, and SciPy's
+# form.
 _FAMILIES: dict[str, tuple[str, tuple[float, float], Any]] = {
     "uniform": ("lower, upper", (-np.inf, np.inf), lambda a, b: (stats.uniform, a, b - a)),
     "normal": ("mean, sd", (-np.inf, np.inf), lambda a, b: (stats.norm, a, b)),
@@ -93,7 +94,8 @@ class Prior:
 
     @property
     def spread(self) -> float:
-        """The standard deviation of a normal with the same middle 68%, on the unconstrained scale."""
+        """The standard deviation of a normal with the same middle 68%, on the unconstrained
+        scale."""
         return abs(self._quantiles[2] - self._quantiles[0]) / 2
 
     def tail(self, x: float) -> float:

@@ -51,7 +51,8 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
     duration = 2 * abs(chosen.e_reverse - chosen.e_start) / chosen.scan_rate
     if times[0] < 0 or times[-1] > 1.02 * duration:
         raise InputError(
-            f"the data runs from {times[0]:g} to {times[-1]:g} s but the sweep from 0 to {duration:g} s; "
+            f"the data runs from {times[0]:g} to {times[-1]:g} s but the sweep from 0 to "
+            f"{duration:g} s; "
             "give the time's unit with --time-unit, and --set e_start, e_reverse and scan_rate"
         )
     frequency, centre = _from_spectrum(dataset, chosen, priors.get("frequency"))
@@ -89,7 +90,8 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
 
 
 def _from_spectrum(dataset: Dataset, chosen: Settings, prior: Prior | None) -> tuple[float, float]:
-    """The strongest frequency above the ramp's own, and the potential where the current swings most."""
+    """The strongest frequency above the ramp's own, and the potential where the current swings
+    most."""
     series = dataset.series[0]
     even = np.arange(series.time[0], series.time[-1], series.grid.interval)
     current = np.interp(even, series.time, series.values)

@@ -97,7 +97,8 @@ def to_sampled(spec: NoiseSpec, coefficients: Floats) -> Floats:
         lower, upper = spec.bounds(name)
         if not lower < value < upper:
             raise InputError(
-                f"{name} is {value:g}; for {spec.name} noise keep it between {lower:g} and {upper:g}"
+                f"{name} is {value:g}; "
+                f"for {spec.name} noise keep it between {lower:g} and {upper:g}"
             )
     return sampled
 

@@ -58,9 +58,9 @@ def acf_figure(test: Summary, title: str, colour: int) -> Figure:
     )
     ax.vlines(lags, 0, acf, color=_colour(colour), lw=2)
     ax.axhline(0, color=GREY, lw=0.6)
-    top = max(acf.max(), 3 * band.min())
+    bottom, top = min(acf.min(), -1.5 * band.min()), max(acf.max(), 2 * band.min())
     ax.set(title=literal(title), xlabel="lag (samples)", ylabel="autocorrelation")
-    ax.set_ylim(1.1 * min(acf.min(), -1.5 * band.min()), 1.25 * top)
+    ax.set_ylim(1.1 * bottom, top + 0.2 * (top - bottom))
     ax.legend(loc="upper right", borderaxespad=0)
     return figure
 
@@ -119,7 +119,8 @@ def _fit_figures(
 
 
 def _envelope(values: Floats) -> Ints:
-    """All indices, or for a long series those of the least and greatest value in each short stretch."""
+    """All indices, or for a long series those of the least and greatest value in each short
+    stretch."""
     width = 2 * len(values) // MOST_POINTS
     if width < 4:
         return np.arange(len(values))

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """`summary` is the content of summary.json. Where `noise` is left out, it is the selected one."""
+    """`summary` is the content of summary.json. Where `noise` is left out, it is the selected
+    one."""
 
     summary: dict[str, Any]
     arrays: Mapping[str, store.Arrays]

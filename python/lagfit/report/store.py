@@ -111,13 +111,15 @@ def read_summary(folder: Path) -> dict[str, Any]:
         )
     if summary["format"] > FORMAT:
         raise InputError(
-            f"{folder} is in format {summary['format']}, which is newer than this lagfit; upgrade it"
+            f"{folder} is in format {summary['format']}, which is newer than this lagfit; "
+            "upgrade it"
         )
     return summary
 
 
 def check_destination(folder: Path) -> None:
-    """Refuse, before any fitting, a place that cannot be written or that would lose someone's files."""
+    """Refuse, before any fitting, a place that cannot be written or that would lose someone's
+    files."""
     existing = next(path for path in [folder, *folder.absolute().parents] if os.path.lexists(path))
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"{existing} is not a folder that can be written to; choose another --out")
@@ -194,5 +196,6 @@ def _refuse_foreign(folder: Path, names: list[str]) -> None:
         for name in sorted(set(names) - _our_files(folder)):
             if os.path.lexists(folder / name):
                 raise InputError(
-                    f"{folder / name} is not part of a lagfit result; move it or choose another --out"
+                    f"{folder / name} is not part of a lagfit result; "
+                    "move it or choose another --out"
                 )

@@ -57,7 +57,8 @@ def fitted(summary: Summary, arrays: Arrays) -> pd.DataFrame:
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    """Without the index. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Without the index. Text that a spreadsheet would run as a formula gets a leading
+    apostrophe."""
 
     def cell(value: Any) -> Any:
         if isinstance(value, str):

@@ -111,13 +111,17 @@ def diagnosis_verdict(summary: Summary) -> str:
         return f"{lead}: the IID standard errors are {widening(known)}."
     if summary["vir"] is None:
         return f"{lead} and not stationary, so they have no VIR."
-    return f"{lead}: the IID interval of a constant mean is {widening([summary['vir']])} (VIR {short(summary['vir'])})."
+    return (
+        f"{lead}: the IID interval of a constant mean is {widening([summary['vir']])} (VIR "
+        f"{short(summary['vir'])})."
+    )
 
 
 def diagnosis_text(summary: Summary) -> str:
     values = ", ".join(f"{name} {value:.4g}" for name, value in summary["parameters"].items())
     lines = [
-        f"{summary['observations']:,} {'synthetic ' * summary['synthetic']}residuals from {summary['data']}"
+        f"{summary['observations']:,} {'synthetic ' * summary['synthetic']}residuals from "
+        f"{summary['data']}"
     ]
     lines += [f"  {note}" for note in summary["notes"]]
     lines += ["", *aligned(candidate_rows(summary, 5)), ""]

@@ -5,8 +5,10 @@ from collections.abc import Mapping
 from typing import Any
 
 REMINDER = (
-    "A wrong model also leaves autocorrelated residuals. A noise model widens the intervals, but it "
-    "does not cure the bias of a wrong model: look for structure in the residuals before trusting either."
+    "A wrong model also leaves autocorrelated residuals. A noise model widens the intervals, "
+    "but it "
+    "does not cure the bias of a wrong model: "
+    "look for structure in the residuals before trusting either."
 )
 ABOUT_RIGHT = 1.15  # intervals within this factor of each other
 
@@ -14,7 +16,10 @@ ABOUT_RIGHT = 1.15  # intervals within this factor of each other
 def verdict(summary: Mapping[str, Any]) -> str:
     selected, fits = summary["selected"], summary["fits"]
     if failed := [name for name in dict.fromkeys(["iid", selected]) if not fits[name]["converged"]]:
-        return f"The {' and '.join(failed)} fit did not converge, so these intervals and VIRs cannot be trusted."
+        return (
+            f"The {' and '.join(failed)} fit did not converge, "
+            "so these intervals and VIRs cannot be trusted."
+        )
     correlated = any(d["autocorrelated"] for d in summary["diagnosis"].values())
     if selected != "iid":
         ratios = [ratio["empirical"] for ratio in fits[selected]["vir"].values()]
@@ -25,7 +30,10 @@ def verdict(summary: Mapping[str, Any]) -> str:
         )
         sentence = f"{lead} the IID intervals are {widening(ratios)} (VIR {span(ratios)})"
     elif correlated:
-        sentence = "The residuals are autocorrelated but only IID was fitted, so its intervals are probably wrong"
+        sentence = (
+            "The residuals are autocorrelated but only IID was fitted, "
+            "so its intervals are probably wrong"
+        )
     else:
         sentence = "The residuals call for no correlated noise model, so the IID intervals stand"
     if summary["method"] == "laplace":
@@ -42,7 +50,10 @@ def widening(ratios: list[float]) -> str:
         return "about right"
     if max(factors) < ABOUT_RIGHT:
         inverse = [1 / factor for factor in factors]
-        return f"{span(inverse) if min(inverse) > 1 else 'up to ' + short(max(inverse))} times too wide"
+        return (
+            f"{span(inverse) if min(inverse) > 1 else 'up to ' + short(max(inverse))} times too "
+            "wide"
+        )
     return (
         f"{span(factors) if min(factors) > 1 else 'up to ' + short(max(factors))} times too narrow"
     )

@@ -30,7 +30,8 @@ _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " 
 _DATUM = re.compile(
     r"[-+]?(\d[\d.,]*|[.,]\d+|\d{1,3}([ ']\d{3})+([.,]\d+)?)([eEdD][-+]?\d+)?"  # a number
     r"|\d+:\d\d(:\d\d)?([.,]\d+)?( ?[aApP][mM])?"  # a clock time
-    r"|\d{1,4}[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{1,4}([T ]\d[\d:.+-]*( ?[A-Za-z]{1,3})?)?"  # a date
+    r"|\d{1,4}[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{1,4}"  # a date
+    r"([T ]\d[\d:.+-]*( ?[A-Za-z]{1,3})?)?"  # and its time of day
 )
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group} ']\d{{3}})+([{mark}]\d*)?")

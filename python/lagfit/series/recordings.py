@@ -104,7 +104,8 @@ class Recording:
             ) from None
         except ValueError:
             raise RecordingUnavailable(
-                f"the download of {url} does not have the published hash and was discarded; try again"
+                f"the download of {url} does not have the published hash and was discarded; "
+                "try again"
             ) from None
 
 

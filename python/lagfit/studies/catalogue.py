@@ -76,7 +76,10 @@ def make_targets(
         try:
             path = _write(target, study, stem, stand_in)
         except lagfit.RecordingUnavailable as error:
-            cure = "`lagfit recordings fetch` gets them all, and SYNTHETIC=1 (--synthetic) runs on simulated stand-ins"
+            cure = (
+                "`lagfit recordings fetch` gets them all, "
+                "and SYNTHETIC=1 (--synthetic) runs on simulated stand-ins"
+            )
             yield Made(name, stem, missing=f"{error}. {cure}")
         except NothingToDraw as error:
             yield Made(name, stem, missing=str(error))

@@ -111,7 +111,10 @@ def _voltammetry(study: Study) -> Claims:
         "IID far worse than correlated models",
         _aic_order(diagnosis),
     )
-    least = f"{diagnosis['candidates'][0]['noise'].upper()}; ARIMA(4,1,4) is {_percent(diagnosis, 'arima(4,1,4)'):.2f}% above it"
+    least = (
+        f"{diagnosis['candidates'][0]['noise'].upper()}; "
+        f"ARIMA(4,1,4) is {_percent(diagnosis, 'arima(4,1,4)'):.2f}% above it"
+    )
     yield "Electrochemistry: least AIC", "ARIMA(4,1,4)", least
     structural = ", ".join(
         f"{name} {_percent(diagnosis, name):.1f}%" for name in ("level", "drift", "trend")

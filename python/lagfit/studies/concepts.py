@@ -103,9 +103,7 @@ def example_acfs(study: Study) -> Drawn:
     ]
     tables = []
     for (top, bottom), (title, noise, values) in zip(axes.T, examples, strict=True):
-        data = lagfit.simulate(
-            "constant", {"mu": 0, **values}, times="1:100:100", noise=noise, seed=2
-        )
+        data = lagfit.simulate("constant", {"mu": 0, **values}, times="1:100:100", noise=noise)
         test = lagfit.diagnose(data).summary["residuals"]
         acf = [1, *test["acf"][:20]]
         top.axhspan(

@@ -10,7 +10,10 @@ import lagfit
 from lagfit.studies.study import Labelled, Study
 
 CELLS = ["lei-a13", "kemp-1", "kemp-2", "kemp-3", "kemp-4", "kemp-5"]
-CREDIT = "lei-a13: Lei et al. 2019, from the experiments that the paper used. kemp-1 to 5: Kemp et al. 2021, another laboratory's, at 37 \u00b0C."
+CREDIT = (
+    "lei-a13: Lei et al. 2019, from the experiments that the paper used. kemp-1 to 5: "
+    "Kemp et al. 2021, another laboratory's, at 37 \u00b0C."
+)
 _TYPICAL = {
     "g_kr": 6e4,
     "p1": 0.15,

@@ -20,7 +20,10 @@ def sampling_cautions(posterior: Posterior, draws: Draws, modes: Sequence[Mode])
     if draws.problems:
         yield f"the {posterior.name} fit did not converge: {'; '.join(draws.problems)}"
     if "laplace_rejected" in draws.details:
-        yield f"{posterior.name} was sampled by NUTS, because for its Laplace approximation {draws.details['laplace_rejected']}"
+        yield (
+            f"{posterior.name} was sampled by NUTS, "
+            f"because for its Laplace approximation {draws.details['laplace_rejected']}"
+        )
     best = posterior.named(posterior.constrain(modes[0].z))
     for rival in modes[1:]:
         other = posterior.named(posterior.constrain(rival.z))
@@ -37,7 +40,8 @@ def sampling_cautions(posterior: Posterior, draws: Draws, modes: Sequence[Mode])
 
 
 def parameter_cautions(posterior: Posterior, draws: Draws, data_variance: Floats) -> Iterator[str]:
-    """`data_variance` is what the likelihood alone leaves of each unconstrained signal parameter."""
+    """`data_variance` is what the likelihood alone leaves of each unconstrained signal
+    parameter."""
     priors = posterior.problem.priors
     unidentified = [
         name
@@ -66,7 +70,8 @@ def noise_cautions(
             if (name != "iid" or name == selected) and test["ljung_box"]["p"] < 0.01:
                 used, better = fit["noise"][output]["model"], selection.chosen.spec.name
                 yield (
-                    f"correlation remains in the residuals{of} after {name} (Ljung-Box p < 0.01), so "
+                    f"correlation remains in the residuals{of} after {name} (Ljung-Box p < 0.01), "
+                    "so "
                     "its intervals may still be too narrow"
                     + (f"; the diagnosis prefers {better}" if used != better else "")
                 )
@@ -82,7 +87,8 @@ def noise_cautions(
             )
             if factor > 1.5:
                 yield (
-                    f"{name} is itself overconfident: {selected} fits the residuals better, and its "
+                    f"{name} is itself overconfident: {selected} fits the residuals better, "
+                    "and its "
                     f"intervals are up to {factor:.1f} times as wide"
                 )
 
@@ -102,7 +108,8 @@ def _pressed_bound(prior: Prior, values: Floats) -> str:
 
 
 def _in_conflict(prior: Prior, estimate: float) -> bool:
-    """Whether the estimate is far out in the prior's tail, and not just near a bound of a flat one."""
+    """Whether the estimate is far out in the prior's tail, and not just near a bound of a flat
+    one."""
     typical = prior.log_density(prior.constrain(prior.centre))
     return prior.tail(estimate) < PRIOR_TAIL and (
         prior.family == "lognormal" or prior.log_density(estimate) < typical - 3

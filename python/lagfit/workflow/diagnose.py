@@ -63,7 +63,8 @@ def diagnose(
             imposed = next(c for c in candidates if c.spec == spec)
             if imposed.process is None:
                 raise InputError(
-                    f"{spec.name} could not be fitted ({imposed.failure}); choose another noise model"
+                    f"{spec.name} could not be fitted ({imposed.failure}); "
+                    "choose another noise model"
                 )
             selection = replace(
                 selection, candidates=candidates, chosen=imposed, reason="it was asked for"

@@ -5,7 +5,7 @@ from importlib.metadata import version
 
 from lagfit import __version__
 from lagfit.errors import InputError
-from lagfit.files import cache_folder
+from lagfit.files import cache_folder, shipped
 from lagfit.inference.choice import choose_engine
 from lagfit.progress import Progress
 from lagfit.series.recordings import recordings
@@ -38,5 +38,6 @@ def examine(progress: Progress) -> dict[str, str]:
         "embedded": check,
         "versions": f"lagfit {__version__}, Python {platform.python_version()}, {libraries}",
         "cache": str(cache_folder("")),
+        "shipped": f"{shipped('stan')} and {shipped('data', 'examples')}",
         "recordings": ", ".join(present) or "none on this machine; they download when first used",
     }

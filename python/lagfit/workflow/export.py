@@ -24,7 +24,8 @@ from lagfit.workflow.prepare import prepare
 _MARK = "// Exported by lagfit."
 _FILES = ("model.stan", "data.json", "inits.json", "metric.json")
 COMMAND = (
-    f"./model sample num_warmup={SHORT_WARMUP} algorithm=hmc metric=dense_e metric_file=metric.json "
+    f"./model sample num_warmup={SHORT_WARMUP} algorithm=hmc metric=dense_e "
+    "metric_file=metric.json "
     "data file=data.json init=inits.json"
 )
 
@@ -59,7 +60,8 @@ def export(
     header = [
         f"{_MARK} data.json sets {posterior.name} noise"
         + ", and is synthetic." * problem.dataset.synthetic,
-        f"// `coef` holds: {', '.join(name for name in free if name not in sigmas) or 'nothing'}. Compile it with CmdStan's make, then:",
+        f"// `coef` holds: {', '.join(name for name in free if name not in sigmas) or 'nothing'}. "
+        "Compile it with CmdStan's make, then:",
         f"//   {COMMAND}",
     ]
     contents = [

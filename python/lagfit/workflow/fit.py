@@ -107,7 +107,8 @@ def sample_plan(
         draws = sample_nuts(density, modes[0], how, rng, progress)
     except SamplingError as error:
         raise InputError(
-            f"the {posterior.name} fit could not be sampled ({error}); check the model and its priors"
+            f"the {posterior.name} fit could not be sampled ({error}); "
+            "check the model and its priors"
         ) from error
     if quick:
         draws.details.update(

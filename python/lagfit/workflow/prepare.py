@@ -52,7 +52,8 @@ def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
             )
         if not (prior := problem.priors[name]).lower < value < prior.upper:
             raise InputError(
-                f"{name} is {value:g}; keep it between {prior.lower:g} and {prior.upper:g}, or widen its prior"
+                f"{name} is {value:g}; keep it between {prior.lower:g} and {prior.upper:g}, "
+                "or widen its prior"
             )
     # A user's prior for every noise model beats the model's own for one of them.
     defaults = {k: v for k, v in problem.noise_priors.items() if k.rpartition(":")[2] not in priors}

@@ -38,8 +38,8 @@ def simulate(
     """Synthetic data, in the form that `fit` reads. Its `source` column says "synthetic".
 
     `parameters` holds the signal's values, for which the model has defaults, and the noise's, such
-    as `sigma` (1 by default) and `rho`. `times` is an array or "FIRST:LAST:COUNT". Or else `at` is a file or
-    DataFrame with a `time` column and the model's input columns.
+    as `sigma` (1 by default) and `rho`. `times` is an array or "FIRST:LAST:COUNT". Or else `at`
+    is a file or DataFrame with a `time` column and the model's input columns.
     """
     options = Options.checked({"noise": noise, "seed": seed, "settings": settings or {}})
     found = find_model(model)
@@ -51,7 +51,7 @@ def simulate(
         problem, tuple(spec or IID for spec in options.requests(found.outputs)[0])
     )
     processes = _processes(posterior, given)
-    rng, clean, parts = generator(seed, "simulation"), problem.split(signal(z)), []
+    rng, clean, parts = generator(seed, "noise"), problem.split(signal(z)), []
     time_header, unit = (f" ({text})" * bool(text) for text in found.units)
     for replicate in range(whole_number(replicates, "replicates", 1)):
         columns: dict[str, Any] = {f"time{time_header}": problem.times}
@@ -90,7 +90,8 @@ def signal_at(
     for name, column in model.input_columns.items():
         if name not in inputs:
             raise InputError(
-                f"the model reads the column {column!r}; give a file with it and the times with --at"
+                f"the model reads the column {column!r}; "
+                "give a file with it and the times with --at"
             )
         logged[name] = inputs[name]
     # Models take their scale and starting values from data, so they get a stand-in.
@@ -148,7 +149,8 @@ def read_times(times: Any) -> Floats:
             raise ValueError
     except (TypeError, ValueError):
         raise InputError(
-            f"the times cannot be used; give from 2 to {MAX_ROWS:,} increasing numbers, or FIRST:LAST:COUNT"
+            f"the times cannot be used; give from 2 to {MAX_ROWS:,} increasing numbers, "
+            "or FIRST:LAST:COUNT"
         ) from None
     return time
 
@@ -167,6 +169,7 @@ def _processes(posterior: Posterior, given: Mapping[str, float]) -> list[Process
         processes.append((spec, values, series.grid.interval))
     for name in given.keys() - set(known):
         raise InputError(
-            f"{name!r} is no parameter of this model and noise; {suggest(name, dict.fromkeys(known))}"
+            f"{name!r} is no parameter of this model and noise; "
+            f"{suggest(name, dict.fromkeys(known))}"
         )
     return [Process.checked(*arguments) for arguments in processes]

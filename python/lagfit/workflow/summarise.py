@@ -181,7 +181,8 @@ def _arrays(fit: Fit, signal: Floats) -> Arrays:
 
 
 def _sensitivities(fit: Fit, iid: Fit, jacobian: Floats) -> list[Sensitivities]:
-    """As in the paper, an IID fit is taken to find the noise's stationary variance, if it has one."""
+    """As in the paper, an IID fit is taken to find the noise's stationary variance, if it has
+    one."""
     problem, processes = fit.posterior.problem, fit.processes
     found = [
         p.variance if p.spec.stationary else q.variance

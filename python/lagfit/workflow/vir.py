@@ -92,7 +92,8 @@ def _from_jacobian(jacobian: Any, times: Any) -> tuple[list[str], list[tuple["Gr
     grid = Grid.even(len(rows)) if times is None else Grid.from_times(read_times(times))
     if len(grid) != len(rows) or len(rows) <= rows.shape[1] or not np.isfinite(rows).all():
         raise InputError(
-            "the Jacobian cannot be used; give a finite row for each time, and more rows than columns"
+            "the Jacobian cannot be used; give a finite row for each time, "
+            "and more rows than columns"
         )
     return [column.header or f"p{column.number - 1}" for column in table.columns], [(grid, rows)]
 

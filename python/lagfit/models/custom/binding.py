@@ -98,7 +98,8 @@ def _on_log_scale(dataset: Dataset, outputs: list[int]) -> Dataset:
         if s.output in outputs and (s.values <= 0).any():
             i = np.argmax(s.values <= 0)
             raise InputError(
-                f"{dataset.labels[s.output]!r} is {s.values[i]:g} at time {s.time[i]:g}, which has no "
+                f"{dataset.labels[s.output]!r} is {s.values[i]:g} at time {s.time[i]:g}, "
+                "which has no "
                 'logarithm; write NA there, or remove scale = "log"'
             )
     return replace(

@@ -120,7 +120,8 @@ class Model:
         allowed = {*self.parameters, *self.constants, *self.expressions}
         if varying := sorted(self.needed([initial]) - allowed):
             raise InputError(
-                f"{key}.initial uses {varying[0]!r}, which varies; use only parameters and constants"
+                f"{key}.initial uses {varying[0]!r}, which varies; "
+                "use only parameters and constants"
             )
         return State(initial, parse(entry["rate"], f"{key}.rate", known))
 
@@ -128,7 +129,8 @@ class Model:
         key = f"outputs.{name}"
         if not re.fullmatch(r"\w[\w .-]{0,59}", name):
             raise InputError(
-                f"the output name {name!r} is not plain; use letters, digits and spaces, and --value for its column"
+                f"the output name {name!r} is not plain; use letters, digits and spaces, "
+                "and --value for its column"
             )
         entry = _entry(given, key, "value", ["scale"])
         if entry.get("scale", "linear") not in ("linear", "log"):

@@ -60,7 +60,8 @@ def write_program(model: Model) -> str:
     priors = {stan_name(name): prior_name(name) for name in model.parameters}
     declared = [f"real<lower={p}[1], upper={p}[2]> {name};" for name, p in priors.items()]
     lines = [
-        "// Written by lagfit from a model file, whose names appear here with a trailing underscore.",
+        "// Written by lagfit from a model file, "
+        "whose names appear here with a trailing underscore.",
         *_block("functions", ["#include noise/blocks/functions.stan", "", *functions]),
         *_block("data", ["#include noise/blocks/data.stan", "", *_data(model)]),
         *_block("transformed data", ["#include noise/blocks/transformed_data.stan"]),
@@ -112,7 +113,8 @@ def _data(model: Model) -> list[str]:
 
 def _definitions(model: Model, names: Collection[str], vectors: Collection[str] = ()) -> list[str]:
     return [
-        f"{'vector[n]' if name in vectors else 'real'} {stan_name(name)} = {to_stan(node, vectors)};"
+        f"{'vector[n]' if name in vectors else 'real'} {stan_name(name)} = "
+        f"{to_stan(node, vectors)};"
         for name, node in model.expressions.items()
         if name in names
     ]
@@ -208,9 +210,8 @@ def _outputs(model: Model) -> list[str]:
         lines += _definitions(model, used, vectors)
         for k, node in enumerate(values, 1):
             text = to_stan(node, vectors)
-            lines.append(
-                f"signal[:, {k}] = {text if is_vector(node, vectors) else f'rep_vector({text}, n)'};"
-            )
+            text = text if is_vector(node, vectors) else f"rep_vector({text}, n)"
+            lines.append(f"signal[:, {k}] = {text};")
         return lines
     lines = [f"real {name} = {source}[i, {i}];" for name, (source, i) in columns.items()]
     lines += _definitions(model, used)
