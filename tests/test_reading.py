@@ -1,6 +1,7 @@
 """Each way of saving the same data gives the same series, or a message that names the cause."""
 
 import datetime
+import re
 import zipfile
 
 import numpy as np
@@ -68,6 +69,11 @@ SAME = {
     "index column": text(",time,value\n", "{i},{t},{v}\n"),
     "row names as R writes them": text('"time" "value"\n', '"{i}" {t} {v}\n'),
     "a column of notes": text("note,time,value\n", "fine,{t},{v}\n"),
+    "a line break in a cell": text('"time\n(s)",value,note\n', '{t},{v},"one\ntwo"\n'),
+    "padded with nul": text() + "\0" * 99,
+    "a row of totals": text() + "Total,12.5\n",
+    "negatives in brackets": re.sub(r"-(.*)", r"(\1)", text()),
+    "full-width digits": text().replace("1", "\uff11").replace("-", "\uff0d"),
     "unsorted": text(order=np.random.default_rng(1).permutation(14)),
     "unicode minus": text().replace("-", "\u2212"),
     "fortran exponents": text(row="{t},{v:.8E}\n").replace("E", "D"),
@@ -208,6 +214,11 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     np.testing.assert_allclose(
         read(SAME["h:mm:ss"], tmp_path, time_unit="min").series[0].time, TIME / 60
     )
+
+
+def test_a_spreadsheets_day_numbers_are_dates(tmp_path):
+    dataset = read(text("date,cases\n", "453{i:02},{v}\n"), tmp_path)
+    np.testing.assert_array_equal(dataset.series[0].time, np.arange(14))
 
 
 def test_outputs_and_replicates(tmp_path):

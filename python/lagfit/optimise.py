@@ -34,7 +34,7 @@ def minimise(
     positive semi-definite curvature, and is only called where the objective is finite.
     """
     x, value = start, objective(start)
-    curvature = np.eye(len(x))
+    curvature: Floats = np.eye(len(x))
     if not np.isfinite(value):
         return Minimum(x, np.inf, curvature, False)
     damping = 1e-4

@@ -49,7 +49,7 @@ class _LeastSquares:
         sizes = [len(problem.dataset.values_of(k)) for k in range(len(problem.outputs))]
         self.outputs = [slice(end - n, end) for n, end in zip(sizes, np.cumsum(sizes), strict=True)]
         self.step = 1e-5 * np.minimum(self.spread, _typical(problem))
-        self.latest = self.centre, np.zeros(0)
+        self.latest: tuple[Floats, Floats] = self.centre, np.zeros(0)
 
     def fitted(self, z: Floats) -> Floats:
         if z is not self.latest[0]:
@@ -117,7 +117,7 @@ def first_start(problem: Problem) -> Floats:
 
 def distance(a: Floats, b: Floats, curvature: Floats) -> float:
     """In standard errors."""
-    return float(np.sqrt(max((a - b) @ curvature @ (a - b), 0)))
+    return float(np.sqrt(max(float((a - b) @ curvature @ (a - b)), 0)))
 
 
 def _spreads(problem: Problem) -> Floats:

@@ -14,6 +14,7 @@ from lagfit.inference.convergence import Draws, check_chains
 from lagfit.inference.embedded import Density
 from lagfit.inference.engine import Chains, Run
 from lagfit.inference.mode import Mode
+from lagfit.inference.shape import NEARLY_NORMAL, straightened
 from lagfit.progress import Progress, silent
 
 CHAINS = 4
@@ -22,7 +23,6 @@ SHORT_WARMUP = 100
 FULL_WARMUP = 1000
 FULL_ADAPTATION_AFTER = 3  # failures
 SOUND_RHAT = 1.05
-PROBES = 60
 
 
 @dataclass(frozen=True)
@@ -37,8 +37,8 @@ def sample_nuts(
     density: Density, mode: Mode, how: Sampling, rng: np.random.Generator, progress: Progress
 ) -> Draws:
     posterior = density.posterior
-    starts = _starts(density, mode, rng)
-    acceptance = _first_acceptance(density, mode, rng)
+    density, mode, departure = straightened(density, mode, rng)
+    starts, acceptance = _starts(density, mode, rng), _first_acceptance(departure)
     run = Run(
         starts, mode.covariance, SHORT_WARMUP, how.draws, acceptance, 7, _seed(rng), how.threads
     )
@@ -110,17 +110,13 @@ def _escalated(
     )
 
 
-def _first_acceptance(density: Density, mode: Mode, rng: np.random.Generator) -> float:
-    """The target acceptance rate, from how far the posterior departs from its normal approximation.
+def _first_acceptance(departure: float) -> float:
+    """The target acceptance rate, from how far the posterior departs from normal.
 
     On a normal posterior 0.6 gives three leapfrog steps a draw where Stan's 0.8 gives five to
     seven, for no fewer effective draws. On any other it would cause divergences.
     """
-    points = mode.draw(rng, PROBES)
-    normal = -0.5 * np.sum(np.linalg.solve(mode.root, (points - mode.z).T) ** 2, axis=0)
-    departure = np.array([density(z)[0] for z in points]) - mode.log_density - normal
-    size = np.sqrt(np.mean(departure**2))
-    return 0.6 if size < 0.5 else 0.8 if size < 2 else 0.9
+    return 0.6 if departure < NEARLY_NORMAL else 0.8 if departure < 2 else 0.9
 
 
 def _starts(density: Density, mode: Mode, rng: np.random.Generator) -> Floats:

@@ -165,7 +165,7 @@ class Posterior:
     def _noise_values(self, values: Floats) -> list[tuple[Floats, Floats]]:
         first_sigma = len(self.problem.priors)
         free = iter(np.moveaxis(values[..., first_sigma + len(self.specs) :], -1, 0))
-        noise = []
+        noise: list[tuple[Floats, Floats]] = []
         for k, (spec, priors) in enumerate(zip(self.specs, self._coefficient_priors, strict=True)):
             coefficients = np.empty((*values.shape[:-1], len(priors)))
             for i, prior in enumerate(priors):

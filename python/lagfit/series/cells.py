@@ -59,13 +59,16 @@ def read_cells(path: Path) -> Cells:
     if content.startswith(b"PK\x03\x04"):
         return _spreadsheet(path, content)
     text, note = decode(content)
-    if "\0" in text or content.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")):
+    text = text.rstrip("\0\x1a")  # padding, as loggers and DOS leave it
+    if len(re.findall(r"[\0-\x08]", text[:1000])) > 5 or content.startswith(
+        (b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")
+    ):
         raise InputError(f"{path} is not text or xlsx; save it as CSV or xlsx")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "\ufffd")
     _check_size(path, text.count("\n"), sum(text.count(mark) for mark in ",;\t"))
     cells = Cells(notes=[note] if note else [])
     kept = []
-    for number, line in enumerate(text.split("\n"), 1):
+    for number, line in _records(text):
         if line[:1].isdigit() or (line.strip() and not _COMMENT.match(line)):
             kept.append((number, line))
         elif line.strip():
@@ -86,7 +89,7 @@ def read_cells(path: Path) -> Cells:
 def decode(content: bytes) -> tuple[str, str]:
     """The text, and a note if its encoding had to be assumed."""
     marked = [encoding for mark, encoding in _MARKS if content.startswith(mark)]
-    start = content[:400]
+    start = content.rstrip(b"\0")[:400]
     if not marked and start.count(0) > len(start) // 4:
         marked = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
     try:
@@ -94,6 +97,20 @@ def decode(content: bytes) -> tuple[str, str]:
     except UnicodeDecodeError:
         # Digits are the same in every legacy code page, so only labels can come out wrong.
         return content.decode("cp1252", "replace"), "not UTF-8, so names were read as Windows-1252"
+
+
+def _records(text: str) -> Iterator[tuple[int, str]]:
+    """The numbered lines, with those of a quoted cell that runs over several joined up."""
+    lines, done = text.split("\n"), 0
+    for i, line in enumerate(lines):
+        if i < done:
+            continue
+        if line.count('"') % 2 and re.search(r'(^|[,;\t|])"[^"]*$', line):
+            closing = [k for k in range(i + 1, min(i + 10, len(lines))) if '"' in lines[k]]
+            if closing and re.match(r'([^"]|"")*"($|[,;\t|])', lines[closing[0]]):
+                done = closing[0] + 1
+                line = " ".join(lines[i:done])
+        yield i + 1, line
 
 
 def split(line: str, separator: str) -> list[str]:

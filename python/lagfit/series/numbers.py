@@ -27,6 +27,8 @@ _MISSING = {
     *("\u2013", "\u2014"),
 }
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
+_TIDY |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width forms
+_ACCOUNTING = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")  # negative numbers
 _DATUM = re.compile(
     r"[-+]?(\d[\d.,]*|[.,]\d+|\d{1,3}([ ']\d{3})+([.,]\d+)?)([eEdD][-+]?\d+)?"  # a number
     r"|\d+:\d\d(:\d\d)?([.,]\d+)?( ?[aApP][mM])?"  # a clock time
@@ -54,14 +56,14 @@ def is_missing(cell: str) -> bool:
 
 def is_datum(cell: str) -> bool:
     """Whether a cell looks like a number, a time or a date."""
-    return len(cell) < 400 and _DATUM.fullmatch(cell.translate(_TIDY)) is not None
+    return len(cell) < 400 and _DATUM.fullmatch(_tidy(cell)) is not None
 
 
 def decimal_mark(cells: Iterable[str], separator: str) -> str | None:
     """The decimal mark that the cells prove, or None if every mark could also group thousands."""
     undecided = set()
     for raw in cells:
-        cell = raw.translate(_TIDY)
+        cell = _tidy(raw)
         if ("," in cell or "." in cell) and is_datum(cell):
             fits = [mark for mark in ".," if _PLAIN.fullmatch(_standard(cell, mark))]
             if len(fits) == 1:
@@ -85,7 +87,7 @@ def parse_numbers(cells: Sequence[str], mark: str | None) -> Floats:
     for i, cell in enumerate(cells):
         if is_missing(cell):
             continue
-        text = _standard(cell.translate(_TIDY), mark or ".")
+        text = _standard(_tidy(cell), mark or ".")
         if not _PLAIN.fullmatch(text) or np.isinf(value := float(text)):
             if is_datum(cell) and mark and ("," if mark == "." else ".") in cell:
                 raise BadCell(i, f"is not a number with the decimal mark {mark!r}; use one mark")
@@ -96,6 +98,12 @@ def parse_numbers(cells: Sequence[str], mark: str | None) -> Floats:
             )
         values[i] = value
     return values
+
+
+def _tidy(cell: str) -> str:
+    cell = cell if cell.isascii() else cell.translate(_TIDY)
+    negative = cell[-1:] in (")", "-") and _ACCOUNTING.fullmatch(cell)
+    return f"-{negative[1] or negative[2]}" if negative else cell
 
 
 def _standard(cell: str, mark: str) -> str:

@@ -16,7 +16,7 @@ from lagfit.arrays import Floats
 from lagfit.errors import InputError
 from lagfit.series.cells import MAX_ROWS, WHITESPACE, Cells, read_cells, split
 from lagfit.series.numbers import BadCell, decimal_mark, is_datum, is_missing, parse_numbers
-from lagfit.series.times import is_clock_or_date, parse_times, time_unit
+from lagfit.series.times import SECONDS, is_clock_or_date, parse_times, time_unit
 
 _TIME_NAME = re.compile(r"t|x|times?|time[ _].*|.*[ _]time|timestamp|date|datetime|elapsed|years?")
 
@@ -99,7 +99,12 @@ class Table:
                 raise self._located(column, bad) from None
             self.notes.append(note)
             return values, unit
-        return self.numbers(column), unit or stated or column.unit
+        values = self.numbers(column)
+        if column.name == "date" and 20_000 < np.nanmin(values) < np.nanmax(values) < 80_000:
+            self.notes.append("dates are a spreadsheet's day numbers, counted from the first")
+            unit = unit or "d"
+            return (values - np.nanmin(values)) * SECONDS["d"] / SECONDS[unit], unit
+        return values, unit or stated or column.unit
 
     def _located(self, column: Column, bad: BadCell) -> InputError:
         cell = str(column.cells[bad.index])[:40]
@@ -170,10 +175,10 @@ def _from_cells(source: str, cells: Cells) -> Table:
     first = _first_data_row(rows, numeric, width)
     header = _header(cells, first, width)
     end = len(rows)
-    while end > first + 1 and not any(is_datum(c) or (c and is_missing(c)) for c in rows[end - 1]):
+    while end > first + 1 and _is_footer(rows[end - 1]):
         end -= 1
     if 0 < len(rows) - end <= 5 and width > 1:
-        cells.notes.append(f"left out the text from line {lines[end]} on")
+        cells.notes.append(f"left out the footer, from line {lines[end]} on")
     else:
         end = len(rows)
     above = [" ".join(row) for row in rows[:first]] + list(cells.comments.values())[:50]
@@ -195,6 +200,11 @@ def _from_cells(source: str, cells: Cells) -> Table:
     mark = decimal_mark(chain.from_iterable(rows), cells.separator)
     synthetic = any(re.match(r"synthetic\b", line, re.IGNORECASE) for line in above)
     return Table(source, columns, lines, mark, synthetic, cells.notes)
+
+
+def _is_footer(row: list[str]) -> bool:
+    summary = re.fullmatch(r"(totals?|sum|mean|average):?", row[0], re.IGNORECASE)
+    return bool(summary) or not any(is_datum(cell) or (cell and is_missing(cell)) for cell in row)
 
 
 def _filled(row: list[str]) -> int:
