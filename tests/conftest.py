@@ -11,14 +11,14 @@ from lagfit.series.recordings import recordings
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    """Keep the tests out of the user's cache, but let them read recordings that are in it."""
+    """Keep out of the user's cache, unless LAGFIT_CACHE names one, but read its recordings."""
     with pytest.MonkeyPatch.context() as patch:
         known = list(recordings().values())
         if all(each.present for each in known):
             patch.setenv("LAGFIT_RECORDINGS", str(known[0].location.parent))
         base = tmp_path_factory.getbasetemp()
         shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-        patch.setenv("LAGFIT_CACHE", str(shared / "cache"))
+        patch.setenv("LAGFIT_CACHE", os.environ.get("LAGFIT_CACHE") or str(shared / "cache"))
         yield
 
 

@@ -43,6 +43,7 @@ BAD = {
     "simulate logistic --noise ar1": "needs a value for rho",
     "simulate logistic --param rh0=0.5": "no parameter",
     "simulate logistic --times 5:1:10": "increasing",
+    "simulate logistic --out good.csv": "is not synthetic data",
     "diagnose flat.csv": "is constant",
     "recordings fetch lei": "unknown recording",
     "study fig-99": "unknown study",

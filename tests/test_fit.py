@@ -174,6 +174,28 @@ def test_each_convergence_check_can_fail(fault):
     assert fault in " ".join(problems) if fault else not problems
 
 
+def test_a_curved_ridge_is_straightened_without_changing_the_posterior():
+    model = lagfit.Model(
+        parameters=dict.fromkeys("ab", "lognormal(0, 1)"), outputs={"y": "a * exp(b * t)"}
+    )
+    data = lagfit.simulate(model, {"a": 1, "b": 1, "sigma": 5}, times="4:4.2:400")
+    result = lagfit.fit(model, data, noise="iid", priors={"sigma": "uniform(0, 100)"}, **FAST)
+    fit, (t, y) = result.summary["fits"]["iid"], data[["time", "y"]].to_numpy().T
+    assert (fit["converged"], fit["earlier_attempts"]) == (True, [])
+    b, level = np.meshgrid(
+        np.linspace(0.5, 1.5, 400), np.log(y.mean()) + np.linspace(-0.03, 0.03, 60)
+    )
+    log_a = level - 4.1 * b
+    squares = np.sum((y - np.exp(log_a[..., None] + b[..., None] * t)) ** 2, axis=-1)
+    weight = (
+        (squares / squares.min()) ** (-399 / 2) * stats.norm.pdf(log_a) * stats.lognorm.pdf(b, 1)
+    )
+    mean = np.average(b, weights=weight)
+    sd = np.sqrt(np.average((b - mean) ** 2, weights=weight))
+    assert result.arrays["iid"].draws["b"].mean() == pytest.approx(mean, abs=0.08 * sd)
+    assert fit["parameters"]["b"]["sd"] == pytest.approx(sd, rel=0.07)
+
+
 def test_a_second_mode_is_reported():
     model = lagfit.Model(parameters={"a": "normal(0, 2)"}, outputs={"y": "a^2 * t"})
     result = lagfit.fit(model, lagfit.simulate(model, {"a": 1.5}, times="0:10:100"), **FAST)

@@ -215,6 +215,7 @@ def test_parameters_that_say_little_are_named():
     ("old", "new", "cause"),
     [
         ('"x"\n', '"log(-1 - x)"\n', "returns NaN"),
+        ('"x"\n', '{ value = "x - 1", scale = "log" }\n', "log scale that is not positive"),
         ('"-k * x"', '"1e3 * (1 + k) * x^2"', "solver fails|returns NaN"),
         ('"-k * x"', '"sqrt(-k) * x"', "solver fails|returns NaN"),
     ],
@@ -222,7 +223,7 @@ def test_parameters_that_say_little_are_named():
 def test_a_hopeless_model_ends_with_the_cause(old, new, cause, capfd):
     model = lagfit.Model(**tomllib.loads(DECAY.replace(old, new)))
     with pytest.raises(lagfit.InputError, match=cause):
-        lagfit.fit(model, (np.arange(30.0), np.sin(np.arange(30))), **FAST)
+        lagfit.fit(model, (np.arange(30.0), 2 + np.sin(np.arange(30))), **FAST)
     assert capfd.readouterr().err == ""
 
 

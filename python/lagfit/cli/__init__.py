@@ -1,5 +1,6 @@
 """The `lagfit` command: argument parsing and terminal output only."""
 
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -12,6 +13,10 @@ BAD_INPUT, INTERRUPTED = 2, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status is 0 when done, 2 for bad input, and 3 if a fit did not converge."""
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # a column's name may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="replace")
     try:
         arguments = build_parser().parse_args(argv)
         from lagfit.cli.commands import COMMANDS

@@ -71,8 +71,8 @@ def vir(arguments: Namespace) -> int:
 
 
 def simulate(arguments: Namespace) -> int:
-    from lagfit.files import write_atomically
     from lagfit.report.tables import csv_text
+    from lagfit.workflow.simulate import save_simulation
 
     options = _given(arguments)
     out = options.pop("out", None)
@@ -80,7 +80,7 @@ def simulate(arguments: Namespace) -> int:
     if out is None:
         sys.stdout.write(csv_text(frame))
     else:
-        write_atomically(Path(out), csv_text(frame))
+        save_simulation(frame, Path(out))
         print(f"Wrote {len(frame):,} rows of synthetic data to {out}")
     return DONE
 

@@ -44,6 +44,9 @@ def cannot_evaluate(signal: Signal, where: str) -> InputError:
         cause = f"the solver fails {where} ({signal.failure})"
     else:
         cause = f"the model returns NaN or infinity {where}"
+        cause += ", or a value on the log scale that is not positive" * bool(
+            signal.problem.log_outputs
+        )
     return InputError(
         f"{cause}; check for a log or root of a negative number, "
         "a division by zero or a state that "

@@ -87,6 +87,7 @@ class Signal:
         self._rng = self._model.new_rng(1)
         self._sigma = np.zeros(len(problem.outputs))
         self._index = problem.signal_index + len(problem.priors) + len(self._sigma)
+        self._logged = np.isin(problem.signal_index // len(problem.times), problem.log_outputs)
 
     def __call__(self, z: Floats) -> Floats:
         """NaN where the model cannot be evaluated."""
@@ -97,7 +98,13 @@ class Signal:
         except RuntimeError as error:
             self.failure = _one_line(error)
             return np.full(len(self._index), np.nan)
-        return row[self._index]
+        values = row[self._index]
+        # An output on the log scale has a floor in Stan, which stands for "not positive".
+        return (
+            np.where(self._logged & (values < -690), np.nan, values)
+            if self.problem.log_outputs
+            else values
+        )
 
     def jacobian(self, z: Floats, step: Floats, at_z: Floats | None = None) -> Floats:
         """By central differences, or by forward ones if the value at z is given."""

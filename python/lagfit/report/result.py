@@ -81,7 +81,7 @@ class Result:
         files = {
             store.draws_file(name): store.netcdf_bytes(self._tree(name)) for name in self.arrays
         }
-        files |= {store.REPORT: self.to_html().encode()} if report else {}
+        files |= {store.REPORT: self.to_html().encode(errors="replace")} if report else {}
         return files | {store.SUMMARY: store.json_text(self.summary).encode()}
 
     def save(self, folder: str | os.PathLike[str]) -> None:

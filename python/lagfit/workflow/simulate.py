@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from lagfit.arrays import Floats
 from lagfit.errors import InputError, number, suggest
+from lagfit.files import write_atomically
 from lagfit.inference.accuracy import cannot_evaluate, unstiffened
 from lagfit.inference.embedded import Signal
 from lagfit.models.catalogue import ModelLike, find_model
@@ -17,7 +19,8 @@ from lagfit.models.problem import Problem, SignalModel
 from lagfit.noise.covariance import simulate_noise
 from lagfit.noise.process import Process
 from lagfit.noise.spec import IID
-from lagfit.series.cells import MAX_ROWS
+from lagfit.report.tables import csv_text
+from lagfit.series.cells import MAX_BYTES, MAX_ROWS, read_bytes
 from lagfit.series.columns import read_design
 from lagfit.series.dataset import Dataset, make_series
 from lagfit.workflow.options import Options, generator, whole_number
@@ -66,6 +69,17 @@ def simulate(
         columns |= {"replicate": replicate + 1} if replicates > 1 else {}
         parts.append(pd.DataFrame(columns | {"source": "synthetic"}))
     return pd.concat(parts, ignore_index=True)
+
+
+def save_simulation(frame: pd.DataFrame, path: Path) -> None:
+    """Write a CSV file, over an earlier simulation but never over anything else."""
+    if path.exists():
+        start = read_bytes(path, MAX_BYTES).split(b"\n", 2)[:2]
+        if [line.rpartition(b",")[2] for line in start] != [b"source", b"synthetic"]:
+            raise InputError(
+                f"{path} exists and is not synthetic data from lagfit; choose another --out"
+            )
+    write_atomically(path, csv_text(frame))
 
 
 def signal_at(

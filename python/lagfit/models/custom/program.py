@@ -186,7 +186,7 @@ def _signal(model: Model) -> list[str]:
             body += [f"matrix[n, {len(model.states)}] path;", "{", *_block("", _solve(model))[1:]]
         body += _outputs(model)
     for k, output in enumerate(model.outputs.values(), 1):
-        if output.log_scale:  # the floor keeps a solver's tiny negative error from being NaN
+        if output.log_scale:  # the floor keeps NaN out of the gradient at unobserved times
             body.append(f"signal[:, {k}] = log(fmax(signal[:, {k}], 1e-300));")
     return [*body, "return to_vector(signal);"]
 
