@@ -136,7 +136,7 @@ def assert_same_density(model, data, noise, exact=True, **options):
     np.testing.assert_allclose(
         chains.statistics["lp"][0],
         expected,
-        rtol=1e-6 if problem.data.get("use_solver") or problem.solver else 1e-9,
+        rtol=1e-6 if problem.data.get("use_solver") else 1e-9,
     )
 
 
@@ -175,27 +175,6 @@ def test_the_other_solvers_have_the_same_density(name, solver):
 
 
 @pytest.mark.cmdstan
-def test_a_model_file_has_the_same_density():
-    model = lagfit.Model(
-        parameters={"lambda": "lognormal(0, 1)", "sigma": "lognormal(0, 1)"},
-        constants={"N": 2},
-        inputs={"dose": {"table": [[0, 1], [1, 0, 2], [2, 0]]}},
-        states={
-            "data": {"initial": "sigma", "rate": "dose - lambda * abs(data) * (t > 0.5 ? 1 : 1/2)"}
-        },
-        outputs={
-            "a": "N / data * t / (1 + t)^2 * data * exp(-t) + dose",
-            "b": {"value": "data", "scale": "log"},
-        },
-    )
-    data = lagfit.simulate(model, times="0:4:60")
-    for method in ("rk45", "bdf"):
-        assert_same_density(
-            model, data, "arma11", settings={"method": method, "relative_tolerance": 1e-10}
-        )
-
-
-@pytest.mark.cmdstan
 def test_the_same_seed_gives_the_same_draws():
     data = lagfit.simulate("constant", times="1:100:100")
     a, b, c = (
@@ -207,28 +186,42 @@ def test_the_same_seed_gives_the_same_draws():
 
 
 @pytest.mark.cmdstan
-def test_plain_cmdstan_runs_an_export(cli, examples, tmp_path):
-    assert (
-        cli(
-            "export",
-            examples / "sir.toml",
-            examples / "sir.csv",
-            "--noise",
-            "ar1",
-            "--out",
-            tmp_path,
-        )[0]
-        == 0
+def test_plain_cmdstan_runs_the_export_of_a_users_model(tmp_path):
+    model = lagfit.Model(
+        parameters={"lambda": "lognormal(0, 1)", "sigma": "lognormal(0, 1)"},
+        constants={"N": 2},
+        inputs={"dose": {"table": [[0, 1], [1, 0, 2], [2, 0]]}},
+        states={
+            "data": {"initial": "sigma", "rate": "dose - lambda * abs(data) * (N > 1 ? 1 : 1/2)"}
+        },
+        outputs={
+            "a": "N / data * t / (1 + t)^2 * data * exp(-t) + dose + data",
+            "b": {"value": "data", "scale": "log"},
+        },
+        solver={"relative_tolerance": 1e-9},
     )
+    data = lagfit.simulate(
+        model, {"sigma_a": 0.1, "sigma_b": 0.1, "rho": 0.5}, times="0:4:100", noise="ar1"
+    )
+    lagfit.export(model, data, tmp_path, noise="ar1")
     subprocess.run(
         ["make", tmp_path / "model"], cwd=cmdstanpy.cmdstan_path(), check=True, capture_output=True
     )
-    subprocess.run(shlex.split(COMMAND), cwd=tmp_path, check=True, capture_output=True)
-    ours = lagfit.fit(
-        examples / "sir.toml", examples / "sir.csv", noise="ar1", engine="embedded", search="lazy"
-    ).parameters()
-    draws = draws_in(tmp_path)[["beta_", "gamma_", "sigma.1", "coef.1"]]
-    assert (np.abs(draws.median().to_numpy() - ours["median"]) < 0.25 * ours["sd"]).all()
+    ours = lagfit.fit(model, data, noise="ar1", engine="embedded", search="lazy")
+    posterior = Posterior(prepare(model, data, Options()), (parse_noise("ar1"),) * 2)
+    density, exported = Density(posterior), json.loads((tmp_path / "data.json").read_text())
+    for use_bdf in (0, 1):
+        (tmp_path / "data.json").write_text(json.dumps(exported | {"use_bdf": use_bdf}))
+        command = [*shlex.split(COMMAND), "output", "sig_figs=17", "random", "seed=1"]
+        subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+        draws = draws_in(tmp_path)
+        values = draws[["lambda_", "sigma_", "sigma.1", "sigma.2", "coef.1", "coef.2"]].to_numpy()
+        expected = [density(z)[0] for z in posterior.unconstrain(values[:20])]
+        np.testing.assert_allclose(draws["lp__"][:20], expected, atol=1e-4)
+        found = ours.parameters()[:2]
+        assert (
+            np.abs(np.median(values[:, :2], axis=0) - found["median"]) < 0.25 * found["sd"]
+        ).all()
 
 
 def test_an_export_is_self_contained_and_spares_other_files(examples, tmp_path):

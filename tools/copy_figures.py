@@ -1,12 +1,28 @@
-"""Copy the full-size figures into docs/figures, and the table of claims into docs/paper.md."""
+"""Refresh the docs' pictures and the table of claims in docs/paper.md, after `make figures`."""
 
+import io
 import re
 import sys
 from pathlib import Path
 
 from PIL import Image
 
+import lagfit
+from lagfit.style import rendered
+
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+
+
+def demo_picture() -> Image.Image:
+    """Three plots of the demo's report, side by side."""
+    data = lagfit.simulate("logistic", {"rho": 0.9}, noise="ar1")
+    figures = lagfit.fit("logistic", data, engine="embedded").figures()
+    strip = Image.new("RGB", (3 * 432, 312), "white")
+    for i, name in enumerate(["fit", "autocorrelation", "posterior of r"]):
+        figures[name].set_size_inches(3.6, 2.6)
+        strip.paste(Image.open(io.BytesIO(rendered(figures[name], "png", 120))), (432 * i, 0))
+    return strip
+
 
 if __name__ == "__main__":
     source = Path(sys.argv[1])
@@ -18,6 +34,7 @@ if __name__ == "__main__":
             Image.open(path).convert("RGB").quantize(128).save(
                 DOCS / "figures" / path.name, optimize=True
             )
+    demo_picture().save(DOCS / "figures" / "demo.png", optimize=True)
     page, claims = DOCS / "paper.md", (source / "claims.md").read_text(encoding="utf-8")
     table = r"(?s)(?<=<!-- claims -->\n).*(?=<!-- end of claims -->)"
     page.write_text(

@@ -10,8 +10,8 @@ real arima_kalman_lpdf(vector e, vector rho, int d, vector phi, real sigma,
   vector[r] b = append_row(phi, rep_vector(0, r - q));
   vector[r] differenced = append_row(rho, rep_vector(0, r - p));
   matrix[r, r] T = companion(differenced);
-  vector[r] K = differenced + b;
-  matrix[r, r] P0 = stationary_covariance(T, K);
+  matrix[r, r] Q = step_covariance(differenced, b);
+  matrix[r, r] P0 = stationary_covariance(T, Q);
   vector[n] rested = e;
   if (d > 0) {
     // Taking off the level and slope of the given samples puts the integrators at rest.

@@ -45,6 +45,16 @@ vector ma_recursion(vector w, vector phi) {
   return v;
 }
 
+/** A * B, as a plain matrix and not a C++ expression that each further operation compiles anew. */
+matrix matrix_product(matrix A, matrix B) {
+  return A * B;
+}
+
+/** The columns moved k places to the right, with zeros in their stead. */
+matrix shift_columns(matrix A, int k) {
+  return append_col(rep_matrix(0, rows(A), k), A[:, 1:(cols(A) - k)]);
+}
+
 /**
  * The same as ma_recursion, for q <= 16, with matrix products in place of a long loop.
  *
@@ -59,28 +69,31 @@ vector ma_blocks(vector w, vector phi) {
   vector[B] pulse = append_row(1, rep_vector(0, B - 1));
   vector[B] impulse = ma_recursion(pulse, phi);
   matrix[B, B] response = rep_matrix(0, B, B);
-  matrix[q, q] push = rep_matrix(0, q, q);
+  matrix[B, q] push = rep_matrix(0, B, q);
   matrix[B, q] inherited;
   matrix[q, q] carry;
-  matrix[B, K] V;
+  matrix[B, K] V = to_matrix(append_row(w, rep_vector(0, B * K - n)), B, K);
   matrix[q, K] last;
+  matrix[q, K] earlier;
   int reach = 1;
   for (j in 1:B) response[j:B, j] = impulse[1:(B - j + 1)];
   for (i in 1:q) {
     for (j in i:q) push[i, j] = -phi[q + i - j];
   }
-  inherited = response[:, 1:q] * push;
+  inherited = matrix_product(response, push);
   carry = inherited[(B - q + 1):B, :];
-  V = response * to_matrix(append_row(w, rep_vector(0, B * K - n)), B, K);
+  V = matrix_product(response, V);
   last = V[(B - q + 1):B, :];
   for (doubling in 1:27) {
     if (reach < K) {
-      last += append_col(rep_matrix(0, q, reach), carry * last[:, 1:(K - reach)]);
-      carry *= carry;
+      earlier = shift_columns(last, reach);
+      last += matrix_product(carry, earlier);
+      carry = matrix_product(carry, carry);
       reach *= 2;
     }
   }
-  V += inherited * append_col(rep_matrix(0, q, 1), last[:, 1:(K - 1)]);
+  earlier = shift_columns(last, 1);
+  V += matrix_product(inherited, earlier);
   return head(to_vector(V), n);
 }
 

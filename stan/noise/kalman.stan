@@ -23,15 +23,15 @@ real kalman_lpdf(vector e, vector a, vector b, matrix P0, int q, int given, real
   matrix[r, r] T = companion(a);
   vector[r] minus_b = -b;
   matrix[r, r] A = companion(minus_b);
-  matrix[r, r] Q = (a + b) * (a + b)';
-  matrix[r, r] from_e = state_weights(a);
-  matrix[r, r] from_v = state_weights(b);
+  matrix[r, r] Q = step_covariance(a, b);
+  matrix[r, r] no_noise = rep_matrix(0, r, r);
+  matrix[r, 2 * r] weights = append_col(state_weights(a), state_weights(b));
   matrix[r, longest] H = observed_powers(A, longest);
   vector[r + n] padded_e = append_row(rep_vector(0, r), e);
   vector[q] phi = head(b, q);
   vector[n] w = ar_filter(padded_e, a);
   vector[r + n] padded_v = append_row(rep_vector(0, r), ma_invert(w, phi));
-  vector[r] shift = rep_vector(0, r);
+  matrix[r, 1] shift = rep_matrix(0, r, 1);
   matrix[r, r] P = P0;
   real sum_squares = dot_self(padded_v);
   real log_det = 0;
@@ -39,28 +39,37 @@ real kalman_lpdf(vector e, vector a, vector b, matrix P0, int q, int given, real
     int first = run_start[k] > given ? run_start[k] : given + 1;
     int length = (k < n_runs ? run_start[k + 1] : n + 1) - first;
     if (k > 1 && run_start[k] > given) {
-      vector[r] assumed = from_e * segment(padded_e, first, r)
-                          + from_v * segment(padded_v, first, r);
+      matrix[2 * r, 1] past = to_matrix(append_row(segment(padded_e, first, r),
+                                                   segment(padded_v, first, r)));
+      matrix[r, 1] assumed = matrix_product(weights, past);
+      matrix[r, 1] state = assumed + shift;
       matrix[r, 2 * r] gap = advance_state(T, Q, run_gap[k]);
       matrix[r, r] kept = gap[:, 1:r];
-      shift = kept * (assumed + shift) - assumed;
-      P = kept * P * kept' + gap[:, (r + 1):(2 * r)];
+      matrix[r, r] added = gap[:, (r + 1):(2 * r)];
+      shift = matrix_product(kept, state) - assumed;
+      P = sandwich(kept, P) + added;
     }
     if (length > 0) {
       int m = length < longest ? length : longest;
       matrix[r, m] seen = H[:, 1:m];
-      matrix[r, r] information = tcrossprod(seen);
-      vector[r] score = seen * segment(padded_v, r + first, m);
-      vector[r] surprise = score - information * shift;
-      matrix[r, r] spread = add_diag(P * information, 1);
-      matrix[r, r] updated = spread \ P;
-      vector[r] correction = updated * surprise;
-      sum_squares -= dot_product(shift, score + surprise) + dot_product(surprise, correction);
+      matrix[m, r] effect = seen';
+      matrix[m, 1] v = to_matrix(segment(padded_v, r + first, m));
+      matrix[r, r] information = matrix_product(seen, effect);
+      matrix[r, 1] score = matrix_product(seen, v);
+      matrix[r, 1] surprise = score - matrix_product(information, shift);
+      matrix[r, r] spread = add_diag(matrix_product(P, information), 1);
+      matrix[r, r] shrinkage = inverse(spread);
+      matrix[r, r] updated = matrix_product(shrinkage, P);
+      matrix[r, 1] correction = matrix_product(updated, surprise);
+      for (i in 1:r) {
+        sum_squares -= shift[i, 1] * (score[i, 1] + surprise[i, 1]) + surprise[i, 1] * correction[i, 1];
+      }
       log_det += log_determinant(spread);
       if (k < n_runs) {
-        matrix[r, r] left = advance_state(A, rep_matrix(0, r, r), length)[:, 1:r];
-        shift = left * (shift + correction);
-        P = left * updated * left';
+        matrix[r, r] left = advance_state(A, no_noise, length)[:, 1:r];
+        matrix[r, 1] corrected = shift + correction;
+        shift = matrix_product(left, corrected);
+        P = sandwich(left, updated);
       }
     }
   }

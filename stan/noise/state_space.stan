@@ -15,16 +15,33 @@ matrix state_weights(vector a) {
   return W;
 }
 
-/** The P that solves P = T P T' + K K'. */
-matrix stationary_covariance(matrix T, vector K) {
-  int r = rows(K);
+/** A P A'. */
+matrix sandwich(matrix A, matrix P) {
+  matrix[cols(A), rows(A)] transposed = A';
+  matrix[rows(A), cols(A)] left = matrix_product(A, P);
+  return matrix_product(left, transposed);
+}
+
+/** The covariance that one unit innovation adds to the state, (a + b) (a + b)'. */
+matrix step_covariance(vector a, vector b) {
+  matrix[rows(a), 1] gain = to_matrix(a + b);
+  matrix[1, 1] unit = rep_matrix(1, 1, 1);
+  return sandwich(gain, unit);
+}
+
+/** The P that solves P = T P T' + Q. */
+matrix stationary_covariance(matrix T, matrix Q) {
+  int r = rows(T);
   matrix[r * r, r * r] kronecker;
+  matrix[r * r, 1] stacked = to_matrix(Q, r * r, 1);
   for (i in 1:r) {
     for (j in 1:r) {
-      kronecker[((i - 1) * r + 1):(i * r), ((j - 1) * r + 1):(j * r)] = T[i, j] * T;
+      kronecker[((i - 1) * r + 1):(i * r), ((j - 1) * r + 1):(j * r)] = -T[i, j] * T;
     }
   }
-  return to_matrix(add_diag(-kronecker, 1) \ to_vector(K * K'), r, r);
+  kronecker = add_diag(kronecker, 1);
+  kronecker = inverse(kronecker);
+  return to_matrix(matrix_product(kronecker, stacked), r, r);
 }
 
 /** The r by n matrix whose column t is the first row of A^(t-1), by repeated doubling. */
@@ -37,8 +54,9 @@ matrix observed_powers(matrix A, int n) {
   for (doubling in 1:30) {
     if (done < n) {
       int more = 2 * done > n ? n - done : done;
-      H[:, (done + 1):(done + more)] = stride * H[:, 1:more];
-      stride *= stride;
+      matrix[r, more] known = H[:, 1:more];
+      H[:, (done + 1):(done + more)] = matrix_product(stride, known);
+      stride = matrix_product(stride, stride);
       done += more;
     }
   }
@@ -60,13 +78,13 @@ matrix advance_state(matrix T, matrix Q, int g) {
   int left = g;
   for (bit in 1:31) {
     if (left % 2 == 1) {
-      kept = stride * kept;
-      total = stride * total * stride' + added;
+      kept = matrix_product(stride, kept);
+      total = sandwich(stride, total) + added;
     }
     left = left %/% 2;
     if (left > 0) {
-      added += stride * added * stride';
-      stride *= stride;
+      added += sandwich(stride, added);
+      stride = matrix_product(stride, stride);
     }
   }
   return append_col(kept, total);

@@ -75,7 +75,7 @@ def _run(density: Density, run: Run, engine: str, stage: str, progress: Progress
         return density.sample(run, report)
     from lagfit.inference import cmdstan
 
-    progress("preparing CmdStan (a new model takes a minute or two to compile)", None)
+    progress("preparing CmdStan (a new model takes a few minutes to compile)", None)
     return cmdstan.sample(density.posterior, run, report)
 
 
