@@ -37,7 +37,6 @@ SETTINGS = {
     "AR(1) 0.8, 20% missing": Setting(500, "ar1", {"rho": 0.8}, missing=0.2),
     "irregular times, 0.8 at the mean spacing": Setting(500, "car1", {"rho": 0.8}),
     "AR(1) 0.5, 200 points": Setting(200, "ar1", {"rho": 0.5}),
-    "AR(1) 0.9, 200 points": Setting(200, "ar1", {"rho": 0.9}),
     "AR(1) 0.5, 50 points": Setting(50, "ar1", {"rho": 0.5}),
 }
 

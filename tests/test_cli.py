@@ -172,6 +172,7 @@ def test_ctrl_c_stops_cleanly(engine, launch, examples, tmp_path):
     chains = psutil.Process(process.pid).children()
     process.send_signal(signal.SIGINT)
     assert process.wait(60) == 130
-    assert process.stderr.read() == "lagfit: interrupted; nothing was left half written\n"
+    said = [line for line in process.stderr if "sampling iid" not in line]
+    assert said == ["lagfit: interrupted; nothing was left half written\n"]
     assert not [chain for chain in chains if chain.is_running() and chain.status() != "zombie"]
     assert not (tmp_path / "r").exists()

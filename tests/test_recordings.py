@@ -194,4 +194,4 @@ def test_the_whole_of_fe_gc01():
     assert result.converged
     assert (np.abs(medians - FERRICYANIDE["value"]) < FERRICYANIDE["error"]).all()
     assert result.table("ar1")["vir"][FERRICYANIDE.index].between(3.3, 5.7).all()
-    assert any("r_u presses against its bound of 0" in warning for warning in result.warnings)
+    assert any("cannot identify r_u" in warning for warning in result.warnings)

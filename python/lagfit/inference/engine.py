@@ -3,6 +3,7 @@
 import io
 import json
 import re
+import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass
@@ -74,12 +75,14 @@ def watching_console(run: Run, report: Report) -> Iterator[None]:
         yield
         return
     reached: dict[str, int] = {}
+    one_at_a_time = threading.Lock()  # each CmdStan chain prints from a thread of its own
 
     class Console(io.TextIOBase):
         def write(self, text: str) -> int:
             if report and (match := re.match(r"Chain \[(\d+)\].*Iteration: +(\d+)", text)):
-                reached[match[1]] = int(match[2])
-                report(sum(reached.copy().values()) / (len(run.starts) * (run.warmup + run.draws)))
+                with one_at_a_time:
+                    reached[match[1]] = int(match[2])
+                    report(sum(reached.values()) / (len(run.starts) * (run.warmup + run.draws)))
             return len(text)
 
     with redirect_stdout(Console()):

@@ -82,6 +82,7 @@ def _draw(estimates: pd.DataFrame, colours: Sequence[str], scale: str) -> Drawn:
     ax.plot([], [], "--", color="black" if len(colours) > 1 else colours[0], label="theory")
     ax.set(xlabel=r"$\phi$", ylabel=r"VIR of $\mu$", yscale=scale)
     if scale == "log":
-        ax.set_yticks([2, 3, 5, 10, 20], ["2", "3", "5", "10", "20"])
+        ax.set_yticks([2, 3, 5, 10, 20, 30], ["2", "3", "5", "10", "20", "30"])
+        ax.tick_params(which="minor", labelleft=False)
     one_legend(figure)
     return figure, table
