@@ -1,4 +1,5 @@
 import os
+import signal
 import subprocess
 import sys
 
@@ -64,10 +65,19 @@ def launch():
     """Start the command as a process of its own, and see that it is gone afterwards."""
     started = []
 
+    def heed_ctrl_c():  # a shell's background jobs inherit an ignored SIGINT
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
     def start(*arguments):
         command = [sys.executable, "-m", "lagfit", *map(str, arguments)]
         started.append(
-            subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+            subprocess.Popen(
+                command,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.PIPE,
+                text=True,
+                preexec_fn=heed_ctrl_c,
+            )
         )
         return started[-1]
 

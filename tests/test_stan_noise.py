@@ -137,6 +137,19 @@ def test_gradient_matches_differences(noise):
     np.testing.assert_allclose(density(z)[1], differences, rtol=1e-5, atol=1e-3)
 
 
+@pytest.mark.parametrize("noise", ["arma11", "arma(3,3)", "arima(4,1,4)"])
+def test_rounding_at_the_unit_circle_makes_no_false_mode(noise):
+    rng = np.random.default_rng(4)
+    step, e = np.arange(5000), rng.normal(size=5000)
+    posterior = flat_posterior((step, e), noise)
+    density, centre = (
+        Density(posterior),
+        posterior.unconstrain(np.r_[0, 1, np.zeros(len(posterior.priors) - 2)]),
+    )
+    wild = centre + np.r_[0, 0, np.full(len(centre) - 2, 15)] * rng.normal(size=(1500, len(centre)))
+    assert max(density(z)[0] for z in wild) < stats.norm.logpdf(e).sum() + 50
+
+
 def test_fast_forms_equal_the_general_filter():
     code = """
         functions {

@@ -108,3 +108,13 @@ vector ma_invert(vector w, vector phi) {
 real innovations_density(real sum_squares, int n, real sigma) {
   return -0.5 * sum_squares / square(sigma) - n * (log(sigma) + 0.5 * log(2 * pi()));
 }
+
+/**
+ * Zero, or minus infinity where rounding has swamped a filter's corrections. That happens only
+ * with roots all but on the unit circle, where a sampler could else take the error for a mode.
+ *
+ * @param uncorrected The sum of squares before the corrections
+ */
+real precision_guard(real sum_squares, real uncorrected, real log_det) {
+  return sum_squares >= 1e-10 * uncorrected && log_det > -1e-6 ? 0.0 : negative_infinity();
+}

@@ -57,7 +57,8 @@ real arma11_lpdf(vector e, real rho, real phi, real sigma, array[] int run_start
   real stationary = square(rho + phi) / (1 - square(rho));
   real shift = 0;
   real P = stationary;
-  real sum_squares = dot_self(v);
+  real uncorrected = dot_self(v);
+  real sum_squares = uncorrected;
   real log_det = 0;
   for (k in 1:n_runs) {
     int first = run_start[k];
@@ -77,5 +78,6 @@ real arma11_lpdf(vector e, real rho, real phi, real sigma, array[] int run_start
       P = square(kept * left) * P / spread + (1 - square(kept)) * stationary;
     }
   }
-  return innovations_density(sum_squares, n, sigma) - 0.5 * log_det;
+  return innovations_density(sum_squares, n, sigma) - 0.5 * log_det
+         + precision_guard(sum_squares, uncorrected, log_det);
 }

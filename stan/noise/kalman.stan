@@ -33,7 +33,8 @@ real kalman_lpdf(vector e, vector a, vector b, matrix P0, int q, int given, real
   vector[r + n] padded_v = append_row(rep_vector(0, r), ma_invert(w, phi));
   matrix[r, 1] shift = rep_matrix(0, r, 1);
   matrix[r, r] P = P0;
-  real sum_squares = dot_self(padded_v);
+  real uncorrected = dot_self(padded_v);
+  real sum_squares = uncorrected;
   real log_det = 0;
   for (k in 1:n_runs) {
     int first = run_start[k] > given ? run_start[k] : given + 1;
@@ -73,5 +74,6 @@ real kalman_lpdf(vector e, vector a, vector b, matrix P0, int q, int given, real
       }
     }
   }
-  return innovations_density(sum_squares, n - given, sigma) - 0.5 * log_det;
+  return innovations_density(sum_squares, n - given, sigma) - 0.5 * log_det
+         + precision_guard(sum_squares, uncorrected, log_det);
 }

@@ -5,6 +5,7 @@ import logging
 import os
 import shutil
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -108,8 +109,9 @@ def sample(posterior: Posterior, run: Run, report: Report) -> Chains:
             )
         except RuntimeError as error:
             raise SamplingError(" ".join(str(error).split())[:300]) from error
-        finally:
+        except KeyboardInterrupt:
             _stop_chains(scratch)
+            raise
         table = np.swapaxes(fit.draws(), 0, 1)
     columns = list(fit.column_names)
     own = [i for i, name in enumerate(columns) if not name.endswith("__")][: run.starts.shape[1]]
@@ -118,11 +120,13 @@ def sample(posterior: Posterior, run: Run, report: Report) -> Chains:
 
 
 def _stop_chains(folder: str) -> None:
-    """End any of our own chains that an interrupt left running."""
-    for child in psutil.Process().children():
-        with suppress(psutil.Error):
-            if any(folder in argument for argument in child.cmdline()):
-                child.kill()
+    """End our own chains after an interrupt, and any that were just being started."""
+    for _ in range(5):
+        for child in psutil.Process().children():
+            with suppress(psutil.Error):
+                if any(folder in argument for argument in child.cmdline()):
+                    child.kill()
+        time.sleep(0.1)
 
 
 @contextmanager

@@ -4,6 +4,7 @@ Besides sampling, it gives both engines the log density and the fitted signal in
 """
 
 import hashlib
+import os
 import re
 import warnings
 from functools import lru_cache
@@ -123,6 +124,9 @@ def _compiled(program: str) -> str:
     key = hashlib.sha256((stanli.build_id() + program).encode()).hexdigest()[:32]
     path = cache_folder("programs") / f"{key}.mir"
     if not path.exists():
+        # The noise functions alone nearly fill stanli's budget for optimising, beyond which it
+        # gives up with a message on standard error.
+        os.environ.setdefault("STANLI_NO_O1_FALLBACK", "1")
         try:
             write_atomically(path, stanli.stan_to_mir(program))
         except RuntimeError as error:

@@ -30,7 +30,10 @@ real noise_lpdf(vector e, int kind, int p, int d, int q, int exact, vector coef,
     vector[rows(e)] driftless = e;
     if (kind == 2) driftless -= coef[p + q + 1] * grid_steps(run_start, run_gap, rows(e));
     if (exact == 1 || p + d + q == 0) {
-      return arima_lpdf(driftless | rho, d, phi, sigma, run_start, run_gap);
+      // With several roots all but on the unit circle, the filter has no correct digit left.
+      real room = p + q > 1 ? sum(log1m(square(head(coef, p + q)))) : 0.0;
+      real guard = room > log(1e-20) ? 0.0 : negative_infinity();
+      return guard + arima_lpdf(driftless | rho, d, phi, sigma, run_start, run_gap);
     } else {
       return arima_conditional_lpdf(driftless | rho, d, phi, sigma, run_start);
     }
