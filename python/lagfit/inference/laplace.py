@@ -8,6 +8,7 @@ from lagfit.inference.convergence import MIN_ESS, Draws, Mixing
 from lagfit.inference.embedded import Density
 from lagfit.inference.engine import Chains
 from lagfit.inference.mode import Mode
+from lagfit.inference.shape import straightened
 from lagfit.progress import Progress
 
 MAX_K_HAT = 0.7
@@ -18,6 +19,7 @@ def sample_laplace(
     density: Density, mode: Mode, rng: np.random.Generator, progress: Progress
 ) -> Draws:
     """One "chain" of resampled draws. `problems` says if the approximation is not to be trusted."""
+    density, mode, _ = straightened(density, mode, rng)
     posterior = density.posterior
     standard = qmc.MultivariateNormalQMC(np.zeros(len(mode.z)), seed=rng).random(PROPOSALS)
     z = mode.z + standard @ mode.root.T

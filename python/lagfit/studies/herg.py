@@ -31,7 +31,7 @@ def fit_jobs(study: Study, noise: str) -> list[Labelled]:
     return [
         ({"cell": name}, study.fit_job(name, "herg", data, every=every, noise=noise))
         for name, data, every in _cells(study)
-    ]
+    ][-1 if study.quick and noise == "arma11" else 0 :]  # thinned so far, those fits are slow
 
 
 def estimates(study: Study, noise: str = "ar1") -> pd.DataFrame:
