@@ -61,11 +61,11 @@ WORK = {
         {},
         {
             "PINTS Haario-Bardenet, NumPy": (
-                pints(densities.herg_numpy, "HaarioBardenetACMC", 40),
+                pints(densities.herg_numpy, "HaarioBardenetACMC", 30),
                 4,
             ),
             "PINTS population MCMC, Myokit": (
-                pints(densities.herg_myokit, "PopulationMCMC", 60),
+                pints(densities.herg_myokit, "PopulationMCMC", 30),
                 100,
             ),
         },
