@@ -192,3 +192,10 @@ def test_wording_of_numbers():
         "2.0 times too wide",
         "up to 4.0 times too narrow",
     ]
+
+
+def test_importance_weights_point_the_right_way_in_either_arviz():
+    x = np.random.default_rng(0).normal(size=20_000)
+    weights, k_hat = arviz_api.pareto_smoothed(0.5 * x)  # from normal(0, 1) to normal(0.5, 1)
+    assert weights @ x == pytest.approx(0.5, abs=0.03)
+    assert k_hat < 0.4 < 0.7 < arviz_api.pareto_smoothed(0.6 * x**2)[1]

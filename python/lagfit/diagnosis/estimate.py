@@ -40,13 +40,20 @@ def estimate(
         elif spec.continuous:
             coefficients = _continuous(spec, series)
         elif spec.coefficients:
-            coefficients = _arima(spec, series, starts)
+            simple = spec.stationary and len(spec.coefficients) <= 2
+            coefficients = _arima(spec, series if simple else _leading(series), starts)
         else:
             coefficients = np.zeros(0)
         deviance, sigma = _profile(Process(spec, coefficients, 1.0, interval), series)
     if not np.isfinite(deviance):
         raise EstimationError("the likelihood is not finite")
     return Process(spec, coefficients, sigma, interval)
+
+
+def _leading(series: Sequence[Residuals]) -> list[Residuals]:
+    """Enough of very long series to estimate a large model, which is then scored on the whole."""
+    n = max(SCREENED_SAMPLES // len(series), 1000)
+    return [Residuals(grid.head(n), values[:n]) for grid, values in series]
 
 
 def _profile(process: Process, series: Sequence[Residuals]) -> tuple[float, float]:

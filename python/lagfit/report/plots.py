@@ -32,7 +32,7 @@ def result_figures(summary: Summary, arrays: Mapping[str, Arrays]) -> dict[str, 
         )
         for i, name in enumerate(order[1:], 1):
             noise = summary["fits"][name]["noise"][output]
-            title = f"After: whitened by {noise['model']}{of}"
+            title = f"After: residuals{of} whitened by {noise['model']}"
             sections["acf"][f"autocorrelation{of} after {name}"] = acf_figure(
                 noise["whitened"], title, i
             )

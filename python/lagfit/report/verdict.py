@@ -51,11 +51,12 @@ def widening(ratios: list[float]) -> str:
     if max(factors) < ABOUT_RIGHT:
         inverse = [1 / factor for factor in factors]
         return (
-            f"{span(inverse) if min(inverse) > 1 else 'up to ' + short(max(inverse))} times too "
+            f"{span(inverse) if min(inverse) > 1.05 else 'up to ' + short(max(inverse))} times too "
             "wide"
         )
     return (
-        f"{span(factors) if min(factors) > 1 else 'up to ' + short(max(factors))} times too narrow"
+        f"{span(factors) if min(factors) > 1.05 else 'up to ' + short(max(factors))} times too "
+        "narrow"
     )
 
 
