@@ -27,6 +27,10 @@ from lagfit.inference.engine import (
 from lagfit.models.posterior import Posterior
 from lagfit.models.problem import Problem
 
+# The noise functions alone nearly fill stanli's budget for optimising, beyond which it gives up
+# with a message on standard error.
+os.environ.setdefault("STANLI_NO_O1_FALLBACK", "1")
+
 
 class Density:
     """A posterior's log density on the unconstrained scale, and its NUTS."""
@@ -124,9 +128,6 @@ def _compiled(program: str) -> str:
     key = hashlib.sha256((stanli.build_id() + program).encode()).hexdigest()[:32]
     path = cache_folder("programs") / f"{key}.mir"
     if not path.exists():
-        # The noise functions alone nearly fill stanli's budget for optimising, beyond which it
-        # gives up with a message on standard error.
-        os.environ.setdefault("STANLI_NO_O1_FALLBACK", "1")
         try:
             write_atomically(path, stanli.stan_to_mir(program))
         except RuntimeError as error:

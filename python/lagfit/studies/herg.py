@@ -28,10 +28,11 @@ _TYPICAL = {
 
 
 def fit_jobs(study: Study, noise: str) -> list[Labelled]:
-    return [
+    jobs: list[Labelled] = [
         ({"cell": name}, study.fit_job(name, "herg", data, every=every, noise=noise))
         for name, data, every in _cells(study)
-    ][-1 if study.quick and noise == "arma11" else 0 :]  # thinned so far, those fits are slow
+    ]
+    return jobs[-1:] if study.quick and noise == "arma11" else jobs  # slow when thinned so far
 
 
 def estimates(study: Study, noise: str = "ar1") -> pd.DataFrame:
