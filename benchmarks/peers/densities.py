@@ -119,7 +119,10 @@ def herg_myokit(problem: Problem) -> Curve:
         )  # the long hold ends at the steady state
         for i in range(1, 9):
             simulation.set_constant(f"c.p{i}", p[i])
-        log = simulation.run(data["boundary"][-1], ["c.current"], log_times=problem.times)
+        try:
+            log = simulation.run(data["boundary"][-1], ["c.current"], log_times=problem.times)
+        except myokit.SimulationError:  # the hot chains propose wild values
+            return np.full(len(problem.times), np.nan)
         return p[0] * np.asarray(log["c.current"])
 
     return curve

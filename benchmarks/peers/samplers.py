@@ -29,7 +29,11 @@ def default_nuts(fit: Fit, seed: int) -> Timed:
 def pints_mcmc(
     fit: Fit, seed: int, log_density: Callable[[Floats], float], method: str, seconds: float
 ) -> Timed:
-    """Through PINTS' ask-and-tell interface, which spares it the controller's overhead."""
+    """Through PINTS' ask-and-tell interface, which spares it the controller's overhead.
+
+    The sampler stays in its initial phase. Its proposal is then the optimal one from the start,
+    which adapting would only spoil in runs this short.
+    """
     import pints
 
     np.random.seed(seed)
@@ -38,8 +42,6 @@ def pints_mcmc(
         sampler = getattr(pints, method)(start, 2.38**2 / len(start) * mode.covariance)
         chain, deadline = [], time.process_time() + seconds / CHAINS
         while time.process_time() < deadline:
-            if len(chain) == 200 and sampler.in_initial_phase():
-                sampler.set_initial_phase(False)
             if (reply := sampler.tell(log_density(sampler.ask()))) is not None:
                 chain.append(reply[0])
         chains.append(chain)

@@ -56,6 +56,9 @@ def sample_nuts(
         sound &= all(mixing.rhat < SOUND_RHAT for mixing in draws.mixing.values())
         kept = draws.chains if sound else None
         run = _escalated(run, draws, density, len(history), sound, rng)
+        # A chain that ended so near a bound that rounding puts it outside starts afresh.
+        lost = np.array([[not np.isfinite(density(z)[0])] for z in run.starts])
+        run = replace(run, starts=np.where(lost, starts, run.starts))
     steps = draws.chains.statistics["n_steps"]
     draws.details.update(
         chains=CHAINS,
