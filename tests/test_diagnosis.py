@@ -65,11 +65,11 @@ def test_estimates_are_as_likely_as_those_of_statsmodels(noise, order, missing):
 
 
 def test_scores_are_comparable_across_d_in_any_unit():
-    e = arma([0.6], [], 200)
+    e = arma([0.6], [], 250)
     small, large = (lagfit.diagnose(scale * e).candidates()["aic"] for scale in (1, 1e6))
     assert {"level", "drift", "trend", "arima(5,1,5)", "arma(5,5)"} <= set(small.index)
     simple = ["iid", "ar1", "arma11", "arima(0,1,0)", "arima(1,1,0)", "level", "drift", "trend"]
-    np.testing.assert_allclose((large - small)[simple], 400 * np.log(1e6), atol=0.05)
+    np.testing.assert_allclose((large - small)[simple], 500 * np.log(1e6), atol=0.05)
 
 
 def test_auto_stays_with_iid_and_finds_correlation():
@@ -127,7 +127,7 @@ def test_a_failed_optimiser_is_listed_as_failed(monkeypatch):
         "minimise",
         lambda f, d, x, *rest: real(f, d, x, *([1e-9, 1] if len(x) == 3 else rest)),
     )
-    diagnosis = lagfit.diagnose(arma([0.5], [], 40))
+    diagnosis = lagfit.diagnose(arma([0.5], [], 80))
     table = diagnosis.candidates()
     assert table.loc["arma(2,1)", "failed"]
     assert np.isnan(table.loc["arma(2,1)", "aic"])

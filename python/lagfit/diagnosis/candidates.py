@@ -12,7 +12,7 @@ from lagfit.noise.process import Process
 from lagfit.noise.spec import IID, MAX_ORDER, NoiseSpec, arima, parse_noise
 from lagfit.noise.whitening import log_likelihood
 
-SAMPLES_PER_COEFFICIENT = 10
+SAMPLES_PER_COEFFICIENT = 25  # with fewer, large models win by chance and then sample badly
 
 
 @dataclass(frozen=True)
