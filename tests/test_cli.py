@@ -159,7 +159,7 @@ def test_doctor_without_cmdstan(cli, files, monkeypatch, tmp_path):
 def test_ctrl_c_stops_cleanly(engine, launch, examples, tmp_path):
     process = launch(
         "fit",
-        "logistic",
+        "constant",
         examples / "logistic.csv",
         "--out",
         tmp_path / "r",

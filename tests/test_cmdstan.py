@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 import shlex
 import subprocess
 from pathlib import Path
@@ -51,13 +52,7 @@ def test_each_program_runs_as_it_stands_on_the_embedded_stan(name):
 
 
 def test_the_installed_cmdstanpy_takes_our_arguments():
-    source = inspect.getsource(cmdstan.sample)
-    used = {
-        line.strip().split("=")[0]
-        for line in source[source.index("model.sample(") : source.index("except")].splitlines()[
-            1:-2
-        ]
-    }
+    used = set(re.findall(r"(?m)^ {16}(\w+)=", inspect.getsource(cmdstan.sample)))
     assert "inv_metric" in used
     assert used <= set(inspect.signature(cmdstanpy.CmdStanModel.sample).parameters)
     assert "exe_file" in inspect.signature(cmdstanpy.CmdStanModel).parameters

@@ -5,11 +5,13 @@ import logging
 import os
 import shutil
 import tempfile
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import cmdstanpy
 import numpy as np
@@ -88,10 +90,11 @@ def sample(posterior: Posterior, run: Run, report: Report) -> Chains:
         data = Path(scratch, "data.json")
         data.write_text(to_json(posterior.stan_data()), encoding="utf-8")
         try:
-            fit = model.sample(
+            call = partial(
+                model.sample,
                 data=str(data),
                 chains=len(run.starts),
-                parallel_chains=len(run.starts),  # so that none is left to start after Ctrl-C
+                parallel_chains=len(run.starts),
                 force_one_process_per_chain=True,
                 seed=run.seed,
                 inits=[posterior.stan_values(z) for z in run.starts],
@@ -107,11 +110,9 @@ def sample(posterior: Posterior, run: Run, report: Report) -> Chains:
                 show_progress=False,
                 show_console=report is not None,
             )
+            fit = _interruptibly(call, scratch)
         except RuntimeError as error:
             raise SamplingError(" ".join(str(error).split())[:300]) from error
-        except KeyboardInterrupt:
-            _stop_chains(scratch)
-            raise
         table = np.swapaxes(fit.draws(), 0, 1)
     columns = list(fit.column_names)
     own = [i for i, name in enumerate(columns) if not name.endswith("__")][: run.starts.shape[1]]
@@ -119,14 +120,20 @@ def sample(posterior: Posterior, run: Run, report: Report) -> Chains:
     return Chains(table[..., own], statistics)
 
 
-def _stop_chains(folder: str) -> None:
-    """End our own chains after an interrupt, and any that were just being started."""
-    for _ in range(5):
-        for child in psutil.Process().children():
-            with suppress(psutil.Error):
-                if any(folder in argument for argument in child.cmdline()):
-                    child.kill()
-        time.sleep(0.1)
+def _interruptibly(call: Callable[[], Any], folder: str) -> Any:
+    """Run cmdstanpy in another thread: interrupted in this one, it may wait for its chains to
+    end."""
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(call)
+        try:
+            return running.result()
+        except KeyboardInterrupt:
+            while wait([running], 0.05).not_done:
+                for child in psutil.Process().children():
+                    with suppress(psutil.Error):
+                        if any(folder in argument for argument in child.cmdline()):
+                            child.kill()
+            raise
 
 
 @contextmanager
