@@ -66,7 +66,7 @@ def rank_plots(results: pd.DataFrame) -> tuple[Figure, pd.DataFrame]:
                 row[name] = "-"
                 continue
             counts, edges = np.histogram(rows[name], BINS, (0, KEPT + 1))
-            row[name] = f"{stats.chisquare(counts).pvalue:.2f}"
+            row[name] = f"{stats.chisquare(counts).pvalue:.3f}"
             ax.axhspan(
                 *stats.binom.interval(0.99, len(rows), 1 / BINS), color=LIGHT_GREY, alpha=0.6, lw=0
             )
