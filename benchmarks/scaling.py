@@ -75,16 +75,8 @@ def commands(folder: Path) -> pd.DataFrame:
         (["vir", "--ar", "0.9"], [], 9),
         (laplace, ["--out", folder / "a13", "--quiet"], 3),
     ]:
-        seconds, memory = map(
-            median, zip(*(run(*shown, *more) for _ in range(repeats)), strict=True)
-        )
-        rows.append(
-            {
-                "command": f"`lagfit {' '.join(shown)}`",
-                "seconds": f"{seconds:.2f}",
-                "peak MB": f"{memory:.0f}",
-            }
-        )
+        seconds = median(run(*shown, *more)[0] for _ in range(repeats))
+        rows.append({"command": f"`lagfit {' '.join(shown)}`", "seconds": f"{seconds:.2f}"})
     return pd.DataFrame(rows)
 
 
