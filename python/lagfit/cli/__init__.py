@@ -6,9 +6,8 @@ import sys
 from collections.abc import Sequence
 
 from lagfit.cli.parser import build_parser
+from lagfit.cli.status import BAD_INPUT, INTERRUPTED
 from lagfit.errors import InputError
-
-BAD_INPUT, INTERRUPTED = 2, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:

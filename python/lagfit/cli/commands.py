@@ -9,8 +9,7 @@ from typing import Any
 
 import lagfit
 from lagfit.cli.progress import TerminalProgress
-
-DONE, BAD_INPUT, NOT_CONVERGED = 0, 2, 3
+from lagfit.cli.status import BAD_INPUT, DONE, NOT_CONVERGED
 
 
 def fit(arguments: Namespace) -> int:

@@ -87,6 +87,11 @@ class Table:
         except BadCell as bad:
             raise self._located(column, bad) from None
 
+    def as_jacobian(self) -> tuple[Floats, list[str]]:
+        """Every column as one matrix, with the parameters' names: the headers, or p0, p1, ..."""
+        matrix = np.column_stack([self.numbers(column) for column in self.columns])
+        return matrix, [column.header or f"p{column.number - 1}" for column in self.columns]
+
     def times(self, column: Column, unit: str | None) -> tuple[Floats, str]:
         """A column of times and their unit. `unit` is for times that are not plain numbers."""
         stated = time_unit(column.unit) or time_unit(column.name)

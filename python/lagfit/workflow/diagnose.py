@@ -141,7 +141,7 @@ def _summary(dataset: Dataset, series: list[Residuals], selection: Selection) ->
 def _jacobian_rows(jacobian: Any, dataset: Dataset) -> tuple[list[Floats], list[str]]:
     """The Jacobian's rows for each series, in that series' order, and its columns' names."""
     table = as_table(jacobian.toarray() if hasattr(jacobian, "toarray") else jacobian)
-    matrix = np.column_stack([table.numbers(column) for column in table.columns])
+    matrix, names = table.as_jacobian()
     if len(matrix) != dataset.n_rows:
         raise InputError(
             f"the Jacobian has {len(matrix)} rows for {dataset.n_rows} residuals; give it a row "
@@ -152,7 +152,7 @@ def _jacobian_rows(jacobian: Any, dataset: Dataset) -> tuple[list[Floats], list[
         raise InputError(
             "the Jacobian must be finite and have more rows than columns; check the fit"
         )
-    return rows, [column.header or f"p{column.number - 1}" for column in table.columns]
+    return rows, names
 
 
 def _standard_errors(

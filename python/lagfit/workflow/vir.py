@@ -87,15 +87,14 @@ def _from_jacobian(jacobian: Any, times: Any) -> tuple[list[str], list[tuple["Gr
     from lagfit.series.table import as_table
     from lagfit.workflow.simulate import read_times
 
-    table = as_table(jacobian)
-    rows = np.column_stack([table.numbers(column) for column in table.columns])
+    rows, names = as_table(jacobian).as_jacobian()
     grid = Grid.even(len(rows)) if times is None else Grid.from_times(read_times(times))
     if len(grid) != len(rows) or len(rows) <= rows.shape[1] or not np.isfinite(rows).all():
         raise InputError(
             "the Jacobian cannot be used; give a finite row for each time, "
             "and more rows than columns"
         )
-    return [column.header or f"p{column.number - 1}" for column in table.columns], [(grid, rows)]
+    return names, [(grid, rows)]
 
 
 def _from_model(
