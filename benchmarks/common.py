@@ -1,8 +1,9 @@
 """What the measurements share: one posterior through lagfit's recipe, and a resumable loop."""
 
+import hashlib
 import json
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,13 @@ from typing import Any
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+import lagfit
 from lagfit.diagnosis.estimate import estimate
-from lagfit.files import write_atomically
+from lagfit.files import shipped, write_atomically
 from lagfit.inference.accuracy import fit_accurately
 from lagfit.noise.spec import parse_noise
 from lagfit.progress import silent
+from lagfit.studies.claims import markdown
 from lagfit.workflow.fit import sample_plan, usable_cores
 from lagfit.workflow.noise_plan import NoisePlan, residual_series
 from lagfit.workflow.options import Options, generator
@@ -36,26 +39,40 @@ def sample_one(model: Any, data: Any, noise: str, **given: Any) -> Fit:
 def resumable(
     log: Path, work: Callable[..., dict[str, Any]], tasks: Iterable[Sequence[Any]]
 ) -> pd.DataFrame:
-    """Call `work(*task)` for each task that `log` does not hold yet. Delete the log to start
-    afresh."""
-    wanted = [list(task) for task in tasks]
+    """A row for each task, from `work(*task)` unless `log` has one from this very code."""
+    wanted, code = [tuple(task) for task in tasks], _source_digest()
     lines = log.read_text().splitlines(keepends=True) if log.exists() else []
-    lines = [line for line in lines if line.endswith("\n")]  # a kill can cut the last one short
-    write_atomically(log, "".join(lines))
-    done = {json.dumps(row.pop("task")): row for row in map(json.loads, lines)}
-    todo = [task for task in wanted if json.dumps(task) not in done]
-    with ProcessPoolExecutor(usable_cores(), get_context("spawn")) as pool, log.open("a") as stream:
-        for i, row in enumerate(pool.map(work, *zip(*todo, strict=True)) if todo else []):
-            done[json.dumps(todo[i])] = row
-            print(json.dumps({"task": todo[i], **row}), file=stream, flush=True)
-            if (i + 1) % max(1, len(todo) // 20) == 0:
-                print(f"{log.stem}: {i + 1} of {len(todo)}", flush=True)
-    return pd.DataFrame([done[json.dumps(task)] for task in wanted])
+    # A kill can cut the last line short.
+    kept = [line for line in lines if line.endswith("\n") and json.loads(line).get("code") == code]
+    write_atomically(log, "".join(kept))
+    done = {tuple(entry["task"]): entry["row"] for entry in map(json.loads, kept)}
+    pool = ProcessPoolExecutor(usable_cores(), get_context("spawn"))
+    try:
+        running = {pool.submit(work, *task): task for task in wanted if task not in done}
+        with log.open("a") as stream:
+            for count, future in enumerate(as_completed(running), 1):
+                task = running[future]
+                done[task] = future.result()
+                entry = {"code": code, "task": task, "row": done[task]}
+                print(json.dumps(entry), file=stream, flush=True)
+                if count % max(1, len(running) // 20) == 0:
+                    print(f"{log.stem}: {count} of {len(running)}", flush=True)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return pd.DataFrame([done[task] for task in wanted])
 
 
 def publish(name: str, table: pd.DataFrame) -> None:
     """Print a table as Markdown, and keep it in the results folder."""
-    rows = [list(table.columns), ["---"] * table.shape[1], *table.astype(str).to_numpy().tolist()]
-    text = "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    text = markdown(table.astype(str))
     write_atomically(RESULTS / name, text)
     print(text)
+
+
+def _source_digest() -> str:
+    folders = [Path(lagfit.__file__).parent, Path(__file__).parent, shipped("stan")]
+    digest = hashlib.sha256()
+    for folder in folders:
+        for path in sorted([*folder.rglob("*.py"), *folder.rglob("*.stan")]):
+            digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]

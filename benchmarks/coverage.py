@@ -1,6 +1,7 @@
 """How often the 95% intervals hold the truth, on synthetic logistic series."""
 
 import argparse
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 import lagfit
 from benchmarks.common import RESULTS, publish, resumable
+from lagfit.arrays import Floats
 from lagfit.noise.covariance import simulate_noise
 from lagfit.noise.process import Process
 from lagfit.noise.spec import parse_noise
@@ -38,61 +40,82 @@ SETTINGS = {
     "irregular times, 0.8 at the mean spacing": Setting(500, "car1", {"rho": 0.8}),
     "AR(1) 0.5, 200 points": Setting(200, "ar1", {"rho": 0.5}),
     "AR(1) 0.5, 50 points": Setting(50, "ar1", {"rho": 0.5}),
+    "AR(1) 0.9, 200 points": Setting(200, "ar1", {"rho": 0.9}),
+    "AR(1) 0.9, 50 points": Setting(50, "ar1", {"rho": 0.9}),
 }
+OPTIONS = {"settings": {"solver": "closed"}, "search": "lazy", "engine": "embedded", "threads": 1}
+ROLES = {"iid": "IID", "true": "true model", "auto": "auto", "laplace": "auto by Laplace"}
 
 
-def replicate(name: str, index: int) -> dict[str, Any]:
+def series(name: str, index: int) -> tuple[Floats, Floats]:
+    """The times and values of one replicate. The curve is the closed form, not Stan's."""
     setting, rng = SETTINGS[name], np.random.default_rng([index, *name.encode()])
     time = np.linspace(0, 20, setting.points)
     process = Process.checked(parse_noise(setting.noise), {"sigma": 1, **setting.values}, time[1])
     if setting.noise == "car1":
         time = np.sort(rng.uniform(0, 20, setting.points))
-    y = 50 / (1 + 49 * np.exp(-0.5 * time)) + simulate_noise(process, Grid.from_times(time), rng)
-    y[rng.random(len(y)) < setting.missing] = np.nan
-    true = setting.fitted or setting.noise
-    options = {
-        "settings": {"solver": "closed"},
-        "search": "lazy",
-        "engine": "embedded",
-        "threads": 1,
-    }
-    summary = lagfit.fit(
-        "logistic", (time, y), noise=["auto", true], draws=300, seed=index, **options
-    ).summary
+    r, kappa, x0 = TRUTH.values()
+    curve = kappa / (1 + (kappa / x0 - 1) * np.exp(-r * time))
+    values = curve + simulate_noise(process, Grid.from_times(time), rng)
+    values[rng.random(len(values)) < setting.missing] = np.nan
+    return time, values
+
+
+def replicate(name: str, index: int) -> dict[str, Any]:
+    true = SETTINGS[name].fitted or SETTINGS[name].noise
+    fit = partial(lagfit.fit, "logistic", series(name, index), seed=index, **OPTIONS)
+    summary = fit(noise=["auto", true], draws=300).summary
     auto = summary["diagnosis"]["value"]["selected"]
+    # Where Laplace falls back to NUTS, the fit above is its answer, so its own NUTS is cut short.
+    quick = fit(method="laplace", draws=10, attempts=1).summary["fits"][auto]
+    fell_back = quick["method"] == "nuts"
+    fits = {
+        "iid": summary["fits"]["iid"],
+        "true": summary["fits"][true],
+        "auto": summary["fits"][auto],
+        "laplace": summary["fits"][auto] if fell_back else quick,
+    }
     row = {
         "setting": name,
         "chosen": auto,
         "right": auto == true,
-        "converged": summary["fits"][auto]["converged"],
+        "converged": fits["auto"]["converged"],
+        "warned": any("too short" in warning for warning in summary["warnings"]),
+        "fell back": fell_back,
     }
-    row["warned"] = any("too short" in warning for warning in summary["warnings"])
-    for role, noise in [("iid", "iid"), ("auto", auto), ("true", true)]:
+    for role, found in fits.items():
         for parameter, value in TRUTH.items():
-            found = summary["fits"][noise]["parameters"][parameter]
-            row[f"{role} {parameter}"] = found["lower"] <= value <= found["upper"]
+            interval = found["parameters"][parameter]
+            row[f"{role} {parameter}"] = interval["lower"] <= value <= interval["upper"]
     return row
 
 
-def summarise(name: str, rows: pd.DataFrame) -> dict[str, Any]:
+def coverage_row(name: str, rows: pd.DataFrame) -> dict[str, Any]:
     setting = SETTINGS[name]
     rho = setting.values.get("rho", 0)
     spanned = setting.points * (min(-np.log(rho), 1) if rho else 1)
-    row = {
-        "noise": name.split(f", {setting.points}")[0],
-        "points": setting.points,
+    covered = {role: 100 * rows[[f"{role} {key}" for key in TRUTH]].mean() for role in ROLES}
+    return {
+        **_named(name),
         "correlation times": round(spanned),
+        **{label: f"{covered[role].mean():.1f}" for role, label in ROLES.items()},
+        "auto: r, kappa, x0": ", ".join(f"{value:.1f}" for value in covered["auto"]),
     }
-    for role, label in [("iid", "IID"), ("true", "true model"), ("auto", "auto")]:
-        covered = 100 * rows[[f"{role} {parameter}" for parameter in TRUTH]].mean()
-        row[label] = f"{covered.mean():.1f}"
-    row["auto: r, kappa, x0"] = ", ".join(f"{value:.1f}" for value in covered)
-    shares = {"chose the true model": rows["right"], "warned": rows["warned"]}
-    return (
-        row
-        | {label: f"{flags.mean():.0%}" for label, flags in shares.items()}
-        | {"not converged": (~rows["converged"]).sum()}
-    )
+
+
+def conduct_row(name: str, rows: pd.DataFrame) -> dict[str, Any]:
+    return {
+        **_named(name),
+        "chose the true model": f"{rows['right'].mean():.0%}",
+        "warned: too short": f"{rows['warned'].mean():.0%}",
+        "Laplace fell back to NUTS": f"{rows['fell back'].mean():.0%}",
+        "fits not converged": (~rows["converged"]).sum(),
+    }
+
+
+def _named(name: str) -> dict[str, str]:
+    points = SETTINGS[name].points
+    return {"noise": name.removesuffix(f", {points} points"), "points": f"{points:,}"}
 
 
 if __name__ == "__main__":
@@ -100,7 +123,6 @@ if __name__ == "__main__":
     parser.add_argument("--replicates", type=int, default=400)
     tasks = [(name, i) for i in range(parser.parse_args().replicates) for name in SETTINGS]
     results = resumable(RESULTS / "calibration" / "coverage.jsonl", replicate, tasks)
-    table = pd.DataFrame(
-        [summarise(name, results[results["setting"] == name]) for name in SETTINGS]
-    )
-    publish("calibration/coverage.md", table)
+    for file, summarise in [("coverage.md", coverage_row), ("conduct.md", conduct_row)]:
+        table = [summarise(name, results[results["setting"] == name]) for name in SETTINGS]
+        publish(f"calibration/{file}", pd.DataFrame(table))

@@ -82,7 +82,7 @@ def rank_plots(results: pd.DataFrame) -> tuple[Figure, pd.DataFrame]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Simulation-based calibration")
-    parser.add_argument("--replicates", type=int, default=400)
+    parser.add_argument("--replicates", type=int, default=2000)
     tasks = [(noise, i) for i in range(parser.parse_args().replicates) for noise in RANGES]
     plots, p_values = rank_plots(resumable(RESULTS / "calibration" / "ranks.jsonl", ranks, tasks))
     write_atomically(RESULTS / "calibration" / "ranks.png", rendered(plots, "png", 110))

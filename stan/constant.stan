@@ -1,5 +1,5 @@
 // A constant mean observed with correlated noise: y = mu + noise.
-// Synthetic example data is in examples/constant.json, and starting values in examples/constant.inits.json.
+// Synthetic data and starting values: examples/constant.json and constant.inits.json.
 functions {
 #include noise/blocks/functions.stan
 }

@@ -1,6 +1,6 @@
 // The hERG potassium current under voltage clamp, observed with correlated noise.
 // Units: seconds, volts and pA, so g_kr is in pS. The model is in signals/herg.stan.
-// Synthetic example data is in examples/herg.json, and starting values in examples/herg.inits.json.
+// Synthetic data and starting values: examples/herg.json and herg.inits.json.
 functions {
 #include noise/blocks/functions.stan
 #include signals/exponentials.stan

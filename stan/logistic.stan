@@ -1,5 +1,5 @@
 // Logistic growth observed with correlated noise: dx/dt = r x (1 - x / kappa), y = x + noise.
-// Synthetic example data is in examples/logistic.json, and starting values in examples/logistic.inits.json.
+// Synthetic data and starting values: examples/logistic.json and logistic.inits.json.
 functions {
 #include noise/blocks/functions.stan
 #include signals/exponentials.stan

@@ -21,6 +21,6 @@ real prior_lpdf(real x, data vector prior) {
   if (prior[3] == 6) return cauchy_lpdf(x | prior[4], prior[5]);
   if (prior[3] == 7) return student_t_lpdf(x | prior[4], prior[5], prior[6]);
   if (prior[3] == 8) return inv_gamma_lpdf(x | prior[4], prior[5]);
-  if (prior[3] != 0) reject("A prior's third element, its family, must be 0 to 8: found ", prior[3]);
+  if (prior[3] != 0) reject("A prior's third element, its family, must be 0 to 8, not ", prior[3]);
   return 0;
 }

@@ -1,7 +1,7 @@
 // Large-amplitude AC voltammetry of a one-electron reaction in solution, observed with correlated
-// noise. t is in seconds and y in uA, negative for reduction. The model is in
-// signals/voltammetry.stan. Start `frequency` close to the truth: the likelihood has many modes in it.
-// Synthetic example data is in examples/voltammetry.json, and starting values in examples/voltammetry.inits.json.
+// noise. t is in seconds and y in uA, negative for reduction; see signals/voltammetry.stan.
+// Start `frequency` close to the truth: the likelihood has many modes in it.
+// Synthetic data and starting values: examples/voltammetry.json and voltammetry.inits.json.
 functions {
 #include noise/blocks/functions.stan
 #include signals/diffusion.stan

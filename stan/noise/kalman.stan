@@ -63,7 +63,8 @@ real kalman_lpdf(vector e, vector a, vector b, matrix P0, int q, int given, real
       matrix[r, r] updated = matrix_product(shrinkage, P);
       matrix[r, 1] correction = matrix_product(updated, surprise);
       for (i in 1:r) {
-        sum_squares -= shift[i, 1] * (score[i, 1] + surprise[i, 1]) + surprise[i, 1] * correction[i, 1];
+        sum_squares -= shift[i, 1] * (score[i, 1] + surprise[i, 1])
+                       + surprise[i, 1] * correction[i, 1];
       }
       log_det += log_determinant(spread);
       if (k < n_runs) {

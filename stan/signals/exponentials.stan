@@ -1,11 +1,14 @@
-/** 1 if there are at least three times and they are evenly spaced. */
+/**
+ * 1 if there are at least three times and they are evenly spaced: to a millionth of their interval,
+ * or in a long series to the twelve or so digits that a file keeps.
+ */
 int evenly_spaced(vector t) {
   int n = rows(t);
   if (n < 3) return 0;
   {
     real interval = (t[n] - t[1]) / (n - 1);
     vector[n] off = t - t[1] - interval * (cumulative_sum(rep_vector(1, n)) - 1);
-    return max(off) - min(off) < 1e-6 * interval;
+    return max(off) - min(off) < fmax(1e-6 * interval, 1e-10 * (t[n] - t[1]));
   }
 }
 

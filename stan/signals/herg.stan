@@ -77,7 +77,8 @@ vector herg_fast(real g_kr, vector a_rates, vector r_rates, data vector s, data 
       current[first:last] = exponential_sum(amplitude, speed, s[first],
                                             (s[last] - s[first]) / (n - 1), n);
     } else if (n > 0) {
-      current[first:last] = g_kr * drive[first:last] .* gate_values(a, piece[first:last], s[first:last])
+      current[first:last] = g_kr * drive[first:last]
+                            .* gate_values(a, piece[first:last], s[first:last])
                             .* gate_values(r, piece[first:last], s[first:last]);
     }
   }
@@ -112,7 +113,9 @@ vector herg_ode(real g_kr, vector a_rates, vector r_rates, data array[] real sol
         = ode_rk45_tol(herg_rate, x, boundary[k], solver_times[(first + k - 1):(first + k - 1 + n)],
                        1e-7, 1e-9, 1000000, a_rates, r_rates, boundary[k], v_from[k],
                        (v_to[k] - v_from[k]) / (boundary[k + 1] - boundary[k]));
-    if (n > 0) both_open[first:(first + n - 1)] = to_vector(path[1:n, 1]) .* to_vector(path[1:n, 2]);
+    if (n > 0) {
+      both_open[first:(first + n - 1)] = to_vector(path[1:n, 1]) .* to_vector(path[1:n, 2]);
+    }
     x = path[n + 1];
   }
   return g_kr * drive .* both_open;

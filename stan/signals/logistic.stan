@@ -21,7 +21,8 @@ vector logistic_signal(data vector elapsed, data array[] real solver_times, int 
   } else if (even == 1) {
     vector[2] amplitude = [1 / kappa, 1 / x0 - 1 / kappa]';
     vector[2] speed = [0, r]';
-    return 1 ./ exponential_sum(amplitude, speed, elapsed[1], (elapsed[n] - elapsed[1]) / (n - 1), n);
+    return 1 ./ exponential_sum(amplitude, speed, elapsed[1],
+                                (elapsed[n] - elapsed[1]) / (n - 1), n);
   } else {
     return kappa ./ (1 + (kappa / x0 - 1) * exp(-r * elapsed));
   }

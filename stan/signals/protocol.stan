@@ -32,7 +32,7 @@ array[] int cut_segments(vector v_from, vector v_to, real resolution) {
   return first;
 }
 
-/** The value at the start (shift 0) or end (shift 1) of each piece, for a quantity linear in each segment. */
+/** A quantity linear in each segment, at the start (shift 0) or end (shift 1) of each piece. */
 vector at_pieces(real at_hold, vector from, vector to, array[] int first_piece, int shift) {
   vector[first_piece[rows(from) + 1] - 1] value;
   value[1] = at_hold;

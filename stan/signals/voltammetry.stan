@@ -1,4 +1,4 @@
-// A + e <-> B in solution, with Butler-Volmer kinetics, uncompensated resistance and a double layer.
+// A + e <-> B in solution: Butler-Volmer kinetics, uncompensated resistance and a double layer.
 // Inside these functions potential is in units of RT/F, and the flux j, positive for reduction,
 // in units of c sqrt(D / h) for nodes h seconds apart.
 

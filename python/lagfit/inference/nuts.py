@@ -14,7 +14,7 @@ from lagfit.inference.convergence import Draws, check_chains
 from lagfit.inference.embedded import Density
 from lagfit.inference.engine import Chains, Run
 from lagfit.inference.mode import Mode
-from lagfit.inference.shape import NEARLY_NORMAL, straightened
+from lagfit.inference.shape import straightened
 from lagfit.progress import Progress, silent
 
 CHAINS = 4
@@ -116,10 +116,10 @@ def _escalated(
 def _first_acceptance(departure: float) -> float:
     """The target acceptance rate, from how far the posterior departs from normal.
 
-    On a normal posterior 0.6 gives three leapfrog steps a draw where Stan's 0.8 gives five to
-    seven, for no fewer effective draws. On any other it would cause divergences.
+    Near a normal, 0.6 gives three leapfrog steps a draw where Stan's 0.8 gives five to seven, for
+    no fewer effective draws. It begins to cause divergences at a departure of about 0.8.
     """
-    return 0.6 if departure < NEARLY_NORMAL else 0.8 if departure < 2 else 0.9
+    return 0.6 if departure < 0.7 else 0.8 if departure < 1.5 else 0.9
 
 
 def _starts(density: Density, mode: Mode, rng: np.random.Generator) -> Floats:

@@ -13,7 +13,8 @@ from lagfit.arrays import Bools, Floats
 from lagfit.inference.embedded import Density
 from lagfit.inference.mode import Mode
 
-PROBES = 40
+PROBES = 40  # to compare scales by
+MORE_PROBES = 160  # to measure a departure that is not plainly small
 NEARLY_NORMAL = 0.4  # the root mean square departure of the log density
 FAR_FROM_ZERO = 6.0  # standard deviations
 _ENFORCE_SUPPORT = ("lognormal", "gamma", "inv_gamma")  # so that no declared bound is needed
@@ -40,6 +41,8 @@ def straightened(
         trial = linear ^ (np.arange(len(linear)) == i)
         if (size := _departure(density, mode, standard, trial)) < 0.95 * least:
             linear, least = trial, size
+    if least > NEARLY_NORMAL:
+        least = _departure(density, mode, rng.normal(size=(MORE_PROBES, len(mode.z))), linear)
     if not linear.any():
         return density, mode, least
     unbounded = {
@@ -57,10 +60,6 @@ def _departure(density: Density, mode: Mode, standard: Floats, linear: Bools) ->
     offsets = standard @ mode.root.T
     offsets[:, linear] = np.log(np.maximum(1 + offsets[:, linear], 1e-9))
     values = np.array([density(mode.z + offset)[0] for offset in offsets])
-    gaps = (
-        values
-        - offsets[:, linear].sum(axis=1)
-        - mode.log_density
-        + 0.5 * np.sum(standard**2, axis=1)
-    )
+    normal = mode.log_density - 0.5 * np.sum(standard**2, axis=1)
+    gaps = values - offsets[:, linear].sum(axis=1) - normal
     return float(np.sqrt(np.mean(gaps**2)))

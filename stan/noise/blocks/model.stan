@@ -16,8 +16,8 @@
     vector[series_size[s] - 1] intervals = spacing[first:(last - 1)] / noise_interval[k];
     int n_own = first_coef[k + 1] - first_coef[k];
     vector[n_own] own = segment(all_coef, first_coef[k], n_own);
-    target += noise_lpdf(e | noise_kind[k], noise_p[k], noise_d[k], noise_q[k], exact, own, sigma[k],
-                         run_start[first_run[s]:(first_run[s + 1] - 1)],
+    target += noise_lpdf(e | noise_kind[k], noise_p[k], noise_d[k], noise_q[k], exact, own,
+                         sigma[k], run_start[first_run[s]:(first_run[s + 1] - 1)],
                          run_gap[first_run[s]:(first_run[s + 1] - 1)], intervals);
   }
 }

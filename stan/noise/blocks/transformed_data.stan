@@ -27,7 +27,8 @@ for (k in 1:n_noise) {
 }
 if (sum(series_size) != N) reject("series_size must add up to N");
 if (first_coef[n_noise + 1] != n_coef + 1) {
-  reject("n_coef must be ", first_coef[n_noise + 1] - 1, " for this noise_kind, noise_p and noise_q");
+  reject("n_coef must be ", first_coef[n_noise + 1] - 1,
+         " for this noise_kind, noise_p and noise_q");
 }
 {
   int placed = 0;
