@@ -12,7 +12,7 @@ import pandas as pd
 
 from benchmarks.common import publish
 
-SIZES = [2_000, 20_000, 200_000, 770_000]
+SIZES = [2_000, 20_000, 200_000, 770_000, 2_000_000]
 
 
 def run(*arguments: object) -> tuple[float, float]:
@@ -30,41 +30,29 @@ def run(*arguments: object) -> tuple[float, float]:
 
 def growth(folder: Path) -> pd.DataFrame:
     """The same work at each size: IID and AR(1), with one attempt of 4 x 200 draws."""
-    rows = []
+    closed, rows = ["--noise", "ar1", "--set", "solver=closed"], []
+    sampling = ["--search=lazy", "--draws=200", "--attempts=1", "--engine=embedded", "--quiet"]
     for size in SIZES:
-        data, closed = folder / f"{size}.csv", ["--set", "solver=closed"]
-        run(
-            "simulate",
-            "logistic",
-            "--noise",
-            "ar1",
-            "--param",
-            "rho=0.9",
-            "--times",
-            f"0:20:{size}",
-            "--out",
-            data,
-            *closed,
-        )
-        same = [
-            "--noise",
-            "ar1",
-            "--search",
-            "lazy",
-            "--draws",
-            200,
-            "--attempts",
-            1,
-            "--engine",
-            "embedded",
-        ]
-        seconds, memory = run(
-            "fit", "logistic", data, "--out", folder / str(size), "--quiet", *same, *closed
-        )
-        rows.append(
-            {"points": f"{size:,}", "seconds": f"{seconds:.1f}", "peak MB": f"{memory:.0f}"}
-        )
-    return pd.DataFrame(rows)
+        data, times = folder / f"{size}.csv", f"--times=0:20:{size}"
+        run("simulate", "logistic", "--param=rho=0.9", times, "--out", data, *closed)
+        out = folder / str(size)
+        seconds, memory = run("fit", "logistic", data, "--out", out, *sampling, *closed)
+        rows.append({"points": size, "seconds": seconds, "peak MB": memory})
+    table = pd.DataFrame(rows)
+    added = table.diff()
+    return pd.DataFrame(
+        {
+            "points": table["points"].map("{:,}".format),
+            "seconds": table["seconds"].map("{:.1f}".format),
+            "peak MB": table["peak MB"].map("{:,.0f}".format),
+            "microseconds for each added point": _whole(1e6 * added["seconds"] / added["points"]),
+            "bytes for each added point": _whole(1e6 * added["peak MB"] / added["points"]),
+        }
+    )
+
+
+def _whole(values: pd.Series) -> pd.Series:
+    return values.map("{:,.0f}".format, na_action="ignore").fillna("-")
 
 
 def commands(folder: Path) -> pd.DataFrame:

@@ -18,12 +18,13 @@ from benchmarks.peers import densities, samplers
 from lagfit.arrays import Floats
 from lagfit.arviz_api import rhat_and_ess
 from lagfit.files import shipped
-from lagfit.inference.embedded import Signal
+from lagfit.inference.embedded import Density, Signal
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
 from lagfit.workflow.summarise import Fit
 
 EXAMPLES = shipped("data", "examples")
+SAME_DENSITY = 0.01  # the most that two log densities may differ by, about their mean difference
 Peer = Callable[[Fit, int], samplers.Timed]
 
 
@@ -37,9 +38,17 @@ class Work(NamedTuple):
 def pints(curve: Any, method: str, seconds: float) -> Peer:
     def run(fit: Fit, seed: int) -> samplers.Timed:
         density = densities.ar1_posterior(fit.posterior, curve(fit.posterior.problem))
+        _check_same_posterior(fit, density)
         return samplers.pints_mcmc(fit, seed, density, method, seconds)
 
     return run
+
+
+def _check_same_posterior(fit: Fit, density: Callable[[Floats], float]) -> None:
+    """This holds a peer to Stan's density even where its chains are too short to compare."""
+    stan, points = Density(fit.posterior), fit.modes[0].draw(np.random.default_rng(0), 40)
+    if not (spread := np.std([density(z) - stan(z)[0] for z in points])) < SAME_DENSITY:
+        raise ValueError(f"its log density differs from Stan's by {spread:.2g}")
 
 
 WORK = {
@@ -53,7 +62,7 @@ WORK = {
         "logistic",
         EXAMPLES / "logistic.csv",
         {"solver": "closed"},
-        {"PINTS Haario-Bardenet": (pints(densities.logistic_curve, "HaarioBardenetACMC", 8), 10)},
+        {"PINTS Haario-Bardenet": (pints(densities.logistic_curve, "HaarioBardenetACMC", 15), 10)},
     ),
     "lei-a13": Work(
         "herg",
@@ -61,11 +70,11 @@ WORK = {
         {},
         {
             "PINTS Haario-Bardenet, NumPy": (
-                pints(densities.herg_numpy, "HaarioBardenetACMC", 30),
+                pints(densities.herg_numpy, "HaarioBardenetACMC", 90),
                 4,
             ),
             "PINTS population MCMC, Myokit": (
-                pints(densities.herg_myokit, "PopulationMCMC", 30),
+                pints(densities.herg_myokit, "PopulationMCMC", 180),
                 100,
             ),
         },
@@ -113,16 +122,14 @@ def _mixing(draws: Floats) -> Floats:
 
 def summarise(name: str, peer: str, rows: pd.DataFrame) -> dict[str, str]:
     ours, theirs = rows["lagfit"].median(), pd.DataFrame(rows[peer].tolist())
-    row = {
-        "work": name,
-        "peer": peer,
-        "lagfit, ESS/s": f"{ours:,.0f}" + " (not converged)" * (not rows["converged"].all()),
-    }
+    doubt = "" if rows["converged"].all() else " (not converged)"
+    row = {"work": name, "peer": peer, "lagfit, ESS/s": f"{ours:,.0f}{doubt}"}
     if "error" in theirs:
         return row | {"peer, ESS/s": f"did not run: {theirs['error'].dropna().iloc[0]}"}
     return row | {
         "peer, ESS/s": f"{theirs['rate'].median():.3g}",
         "ratio": f"{ours / theirs['rate'].median():.1f}",
+        "by seed": ", ".join(f"{x:.3g}" for x in rows["lagfit"].to_numpy() / theirs["rate"]),
         "target": str(WORK[name].peers[peer][1]),
         "peer's R-hat": f"{theirs['rhat'].median():.2f}",
         "gap in means": f"{theirs['gap'].max():.1f}",

@@ -27,9 +27,8 @@ def ar1_posterior(posterior: Posterior, curve: Curve) -> Callable[[Floats], floa
         variance = (1 - kept**2) / (1 - rho**2)
         v[after - 1] = (e[after] - kept * e[after - 1]) / np.sqrt(variance)
         value = -0.5 * (v @ v + (1 - rho**2) * e[0] ** 2) / sigma**2 - len(y) * z[-2]
-        value += 0.5 * (np.log(1 - rho**2) - np.log(variance).sum()) - 0.5 * np.sum(
-            ((z[:-2] - centre) / spread) ** 2
-        )
+        value += 0.5 * (np.log(1 - rho**2) - np.log(variance).sum())
+        value -= 0.5 * np.sum(((z[:-2] - centre) / spread) ** 2)
         first, second = sigma_prior.arguments
         value += (
             first * z[-2] - second * sigma
@@ -48,8 +47,7 @@ def logistic_curve(problem: Problem) -> Curve:
 
 
 def herg_numpy(problem: Problem) -> Curve:
-    """Exact on steps. On ramps, an exponential step from each sample to the next, summed in closed
-    form."""
+    """Exact on steps. On ramps, an exponential step between samples, summed in closed form."""
     data, time = problem.data, problem.times
     edges, segments = np.searchsorted(time, data["boundary"] - 1e-9), []
     for k, (first, last) in enumerate(zip(data["v_from"], data["v_to"], strict=True)):
@@ -114,9 +112,7 @@ def herg_myokit(problem: Problem) -> Curve:
         opening = p[[1, 7]] * np.exp(p[[2, 8]] * [1, -1] * data["v_from"][0])
         closing = p[[3, 5]] * np.exp(p[[4, 6]] * [-1, 1] * data["v_from"][0])
         simulation.reset()
-        simulation.set_state(
-            opening / (opening + closing)
-        )  # the long hold ends at the steady state
+        simulation.set_state(opening / (opening + closing))  # where the long hold ends
         for i in range(1, 9):
             simulation.set_constant(f"c.p{i}", p[i])
         try:

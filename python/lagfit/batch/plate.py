@@ -24,9 +24,8 @@ def fit_each(
     model: ModelLike, sources: Sequence[str], out: Path, options: Mapping[str, Any], **running: Any
 ) -> dict[str, dict[str, Any] | str]:
     """Write a result in `out` for each source. Returns each one's summary, or why it has none."""
-    Options.checked(options).requests(
-        find_model(model).outputs
-    )  # a mistake common to all is said once
+    # A mistake that is common to all the files is said once.
+    Options.checked(options).requests(find_model(model).outputs)
     table = out / TABLE
     if table.exists() and not (
         table.is_file() and table.read_bytes().startswith(",".join(_LEADING).encode())
@@ -55,8 +54,7 @@ def fit_each(
 
 
 def _folder_names(sources: Sequence[str]) -> list[str]:
-    """Each file's stem, with its folder's name or a number where that is needed to tell them
-    apart."""
+    """Each file's stem, with its folder's name or a number where that tells them apart."""
     paths = [Path(source) for source in sources]
     stems = Counter(path.stem.casefold() for path in paths)
     names: dict[str, str] = {}

@@ -12,9 +12,8 @@ from lagfit.errors import InputError
 
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status is 0 when done, 2 for bad input, and 3 if a fit did not converge."""
-    if isinstance(
-        sys.stdout, io.TextIOWrapper
-    ):  # a column's name may not fit the terminal's encoding
+    # A column's name may not fit the terminal's encoding.
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
     try:
         arguments = build_parser().parse_args(argv)
@@ -35,4 +34,4 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _say(message: str) -> None:
-    print("\r\033[K" * sys.stderr.isatty() + message, file=sys.stderr)
+    print(f"\r\033[K{message}" if sys.stderr.isatty() else message, file=sys.stderr)

@@ -1,6 +1,7 @@
 """What each command calls and prints. Each imports only what it needs."""
 
 import json
+import math
 import sys
 from argparse import Namespace
 from collections.abc import Callable
@@ -16,30 +17,17 @@ def fit(arguments: Namespace) -> int:
     options = _given(arguments)
     model, sources, out = options.pop("model"), options.pop("data"), Path(options.pop("out"))
     running = {key: options.pop(key) for key in ("workers", "scheduler") if key in options}
-    with TerminalProgress(options.pop("quiet", False)) as progress:
-        if len(sources) > 1 or "scheduler" in running:
-            from lagfit.batch.plate import TABLE, fit_each
+    progress = TerminalProgress(options.pop("quiet", False))
+    if len(sources) > 1 or "scheduler" in running:
+        from lagfit.batch.plate import TABLE, fit_each
 
+        with progress:
             outcomes = fit_each(model, sources, out, options, progress=progress, **running)
-        else:
-            result, outcomes = lagfit.fit(model, sources[0], out, progress=progress, **options), {}
-    if not outcomes:
-        print(f"{result!r}\n\nReport: {out / 'report.html'}")
-        return DONE if result.converged else NOT_CONVERGED
-    for name, summary in outcomes.items():
-        if isinstance(summary, str):
-            print(f"lagfit: error: {name}: {summary}", file=sys.stderr)
-        else:
-            count = len(summary["warnings"])
-            marks = " [synthetic]" * summary[
-                "synthetic"
-            ] + f" [{count} warning(s) in its report]" * bool(count)
-            print(f"{name}: {summary['verdict']}{marks}")
-    print(f"\nCombined table: {out / TABLE}")
-    fitted = [summary for summary in outcomes.values() if not isinstance(summary, str)]
-    if len(fitted) < len(outcomes):
-        return BAD_INPUT
-    return DONE if all(summary["converged"] for summary in fitted) else NOT_CONVERGED
+        return _print_outcomes(outcomes, out / TABLE)
+    with progress:
+        result = lagfit.fit(model, sources[0], out, progress=progress, **options)
+    print(f"{result!r}\n\nReport: {out / 'report.html'}")
+    return DONE if result.converged else NOT_CONVERGED
 
 
 def diagnose(arguments: Namespace) -> int:
@@ -58,14 +46,15 @@ def vir(arguments: Namespace) -> int:
     ratio = lagfit.vir(**options)
     ratios = {"constant mean": ratio} if isinstance(ratio, float) else ratio.to_dict()
     if as_json:
-        known = {name: value if value == value else None for name, value in ratios.items()}
+        known = {name: None if math.isnan(value) else value for name, value in ratios.items()}
         print(json.dumps({"vir": ratio if isinstance(ratio, float) else known}))
     else:
         for name, value in ratios.items():
-            width = (
-                f"VIR {value:.5g}, so intervals are {value**0.5:.3g} times as wide as IID claims"
-            )
-            print(f"{name}: {width if value == value else 'not identified by these times'}")
+            if math.isnan(value):
+                print(f"{name}: not identified by these times")
+            else:
+                width = f"{value**0.5:.3g} times as wide as IID claims"
+                print(f"{name}: VIR {value:.5g}, so intervals are {width}")
     return DONE
 
 
@@ -136,6 +125,25 @@ def doctor(arguments: Namespace) -> int:
         findings = examine(progress)
     print("\n".join(f"{topic + ':':12}{finding}" for topic, finding in findings.items()))
     return DONE
+
+
+def _print_outcomes(outcomes: dict[str, dict[str, Any] | str], table: Path) -> int:
+    """A line for each file's summary or error. Returns the exit status."""
+    status = DONE
+    for name, summary in outcomes.items():
+        if isinstance(summary, str):
+            print(f"lagfit: error: {name}: {summary}", file=sys.stderr)
+            status = BAD_INPUT
+            continue
+        line = f"{name}: {summary['verdict']}"
+        if summary["synthetic"]:
+            line += " [synthetic]"
+        if summary["warnings"]:
+            line += f" [{len(summary['warnings'])} warning(s) in its report]"
+        print(line)
+        status = status or (DONE if summary["converged"] else NOT_CONVERGED)
+    print(f"\nCombined table: {table}")
+    return status
 
 
 def _given(arguments: Namespace) -> dict[str, Any]:

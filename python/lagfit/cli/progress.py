@@ -1,5 +1,4 @@
-"""Progress on standard error: one line that rewrites itself on a terminal, and a sparse log
-elsewhere."""
+"""Progress on standard error: a line that rewrites itself on a terminal, else a sparse log."""
 
 import sys
 import time

@@ -104,8 +104,7 @@ def too_short(observations: int, constant_mean_vir: float | None, of: str = "") 
 
 
 def _best_simple(candidates: list[Candidate]) -> tuple[Candidate, str]:
-    """The least BIC; or, of models of that size that the data cannot tell apart, the most
-    cautious."""
+    """The least BIC; or, of models of that size that fit about as well, the most cautious."""
     least = min(candidates, key=lambda c: c.bic)
     tied = [c for c in candidates if c.size == least.size and c.bic < least.bic + TIED]
     chosen = max(tied, key=lambda c: (c.process and process_vir(c.process)) or 0)

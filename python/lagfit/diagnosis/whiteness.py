@@ -26,8 +26,7 @@ class Residuals(NamedTuple):
 
 @dataclass(frozen=True)
 class Whiteness:
-    """`acf` is for lags 1, 2, ...; independent noise stays within `band` of zero 95% of the
-    time."""
+    """`acf` is for lags 1, 2, ...; 95% of those of independent noise are within `band` of zero."""
 
     acf: Floats
     band: Floats

@@ -44,13 +44,11 @@ def cannot_evaluate(signal: Signal, where: str) -> InputError:
         cause = f"the solver fails {where} ({signal.failure})"
     else:
         cause = f"the model returns NaN or infinity {where}"
-        cause += ", or a value on the log scale that is not positive" * bool(
-            signal.problem.log_outputs
-        )
+        if signal.problem.log_outputs:
+            cause += ", or a value on the log scale that is not positive"
     return InputError(
-        f"{cause}; check for a log or root of a negative number, "
-        "a division by zero or a state that "
-        "blows up, or give better starting values"
+        f"{cause}; check for a log or root of a negative number, a division by zero or a state "
+        "that blows up, or give better starting values"
     )
 
 

@@ -121,8 +121,7 @@ def sample(posterior: Posterior, run: Run, report: Report) -> Chains:
 
 
 def _interruptibly(call: Callable[[], Any], folder: str) -> Any:
-    """Run cmdstanpy in another thread: interrupted in this one, it may wait for its chains to
-    end."""
+    """Run cmdstanpy in another thread: interrupted in this one, it may wait for its chains."""
     with ThreadPoolExecutor(1) as pool:
         running = pool.submit(call)
         try:

@@ -37,9 +37,8 @@ def check_chains(posterior: Posterior, chains: Chains) -> Draws:
     if unmixed := [name for name, m in mixing.items() if not m.rhat < MAX_RHAT]:
         worst = max(mixing[name].rhat for name in unmixed)
         problems.append(f"R-hat is up to {worst:.3f} for {', '.join(unmixed)}")
-    if few := [
-        name for name, m in mixing.items() if not (m.ess >= MIN_ESS and m.ess_tail >= MIN_ESS)
-    ]:
+    few = [name for name, m in mixing.items() if not (m.ess >= MIN_ESS and m.ess_tail >= MIN_ESS)]
+    if few:
         least = min(min(mixing[name][1:]) for name in few)
         problems.append(f"ESS is as low as {least:.0f} for {', '.join(few)}")
     if divergences := int(chains.statistics["diverging"].sum()):

@@ -125,7 +125,6 @@ def _spreads(problem: Problem) -> Floats:
 
 
 def _typical(problem: Problem) -> Floats:
-    """A sizeable change in each parameter: 1 on a log or logit scale, else whatever the prior
-    says."""
+    """A sizeable change in each parameter: 1 on a log or logit scale, and else no limit."""
     bounded = [np.isfinite([p.lower, p.upper]).any() for p in problem.priors.values()]
     return np.where(bounded, 1.0, np.inf)

@@ -37,9 +37,11 @@ def sample_laplace(
     )
     values = np.array([[posterior.constrain(point) for point in z[picked]]])
     named = posterior.named(values)
-    problems = [] if k_hat <= MAX_K_HAT else [f"k-hat is {k_hat:.2f}, above {MAX_K_HAT}"]
-    if not ess >= MIN_ESS:
-        problems.append(f"the importance ESS is {ess:.0f}, below {MIN_ESS}")
+    problems = []
+    if not k_hat <= MAX_K_HAT:
+        problems.append(f"k-hat is {k_hat:.2f}, above {MAX_K_HAT}")
+    elif not ess >= MIN_ESS:
+        problems.append(f"k-hat is {k_hat:.2f} but the ESS is {ess:.0f}, below {MIN_ESS}")
     return Draws(
         Chains(values, {"lp": log_density[None, picked]}),
         named,

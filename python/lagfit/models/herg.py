@@ -54,8 +54,7 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
     if times[0] < begin - ROUNDING or times[-1] > end + ROUNDING:
         raise InputError(
             f"the data runs from {times[0]:g} to {times[-1]:g} s but the protocol from {begin:g} "
-            "to "
-            f"{end:g} s; give the time's unit with --time-unit, or --set protocol=FILE"
+            f"to {end:g} s; give the time's unit with --time-unit, or --set protocol=FILE"
         )
     masked = [
         s.thinned(

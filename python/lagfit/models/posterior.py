@@ -18,8 +18,7 @@ from lagfit.noise.spec import IID, Kind, NoiseSpec
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """A point z is unconstrained: the signal's parameters, each sigma, then the free
-    coefficients."""
+    """A point z is unconstrained: the signal's parameters, each sigma, the free coefficients."""
 
     problem: Problem
     specs: tuple[NoiseSpec, ...]

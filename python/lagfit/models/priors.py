@@ -11,8 +11,7 @@ from scipy.special import expit, logit
 
 from lagfit.errors import InputError, number, suggest
 
-# In the order of the family codes in stan/priors.stan: the arguments, the support, and SciPy's
-# form.
+# The arguments, the support and SciPy's form, in the order of the codes in stan/priors.stan.
 _FAMILIES: dict[str, tuple[str, tuple[float, float], Any]] = {
     "uniform": ("lower, upper", (-np.inf, np.inf), lambda a, b: (stats.uniform, a, b - a)),
     "normal": ("mean, sd", (-np.inf, np.inf), lambda a, b: (stats.norm, a, b)),
@@ -94,8 +93,7 @@ class Prior:
 
     @property
     def spread(self) -> float:
-        """The standard deviation of a normal with the same middle 68%, on the unconstrained
-        scale."""
+        """Half the width of the middle 68%, on the unconstrained scale."""
         return abs(self._quantiles[2] - self._quantiles[0]) / 2
 
     def tail(self, x: float) -> float:

@@ -52,8 +52,8 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
     if times[0] < 0 or times[-1] > 1.02 * duration:
         raise InputError(
             f"the data runs from {times[0]:g} to {times[-1]:g} s but the sweep from 0 to "
-            f"{duration:g} s; "
-            "give the time's unit with --time-unit, and --set e_start, e_reverse and scan_rate"
+            f"{duration:g} s; give the time's unit with --time-unit, and --set e_start, "
+            "e_reverse and scan_rate"
         )
     frequency, centre = _from_spectrum(dataset, chosen, priors.get("frequency"))
     band = (8, 10) if 8.1 < frequency < 9.9 else (0.9 * frequency, 1.1 * frequency)
@@ -90,8 +90,7 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
 
 
 def _from_spectrum(dataset: Dataset, chosen: Settings, prior: Prior | None) -> tuple[float, float]:
-    """The strongest frequency above the ramp's own, and the potential where the current swings
-    most."""
+    """The strongest frequency above the ramp's, and the potential where the current peaks."""
     series = dataset.series[0]
     even = np.arange(series.time[0], series.time[-1], series.grid.interval)
     current = np.interp(even, series.time, series.values)
@@ -99,9 +98,8 @@ def _from_spectrum(dataset: Dataset, chosen: Settings, prior: Prior | None) -> t
     power = np.abs(np.fft.rfft(current - current.mean(), size))
     frequencies = np.fft.rfftfreq(size, series.grid.interval)
     lower, upper = (prior.lower, prior.upper) if prior else (0, np.inf)
-    allowed = (frequencies > max(lower, min(10 / np.ptp(even), frequencies[-1] / 2))) & (
-        frequencies < upper
-    )
+    lower = max(lower, min(10 / np.ptp(even), frequencies[-1] / 2))
+    allowed = (lower < frequencies) & (frequencies < upper)
     if prior and not allowed.any():
         frequency = prior.constrain(prior.centre)
     else:
@@ -145,9 +143,8 @@ def _sweeps(chosen: Settings, resistance: float, frequency: float) -> int:
 def _around(values: Mapping[str, float]) -> tuple[dict[str, str], dict[str, Any]]:
     """Narrow priors at the values, from which the discretisation is then chosen."""
     widths = {name: 1e-3 * abs(values[name]) + 1e-12 for name in UNITS}
-    return {
-        name: f"uniform({values[name] - w}, {values[name] + w})" for name, w in widths.items()
-    }, {}
+    priors = {k: f"uniform({values[k] - w}, {values[k] + w})" for k, w in widths.items()}
+    return priors, {}
 
 
 MODEL = SignalModel(

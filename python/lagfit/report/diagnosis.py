@@ -62,7 +62,7 @@ class Diagnosis:
     def figures(self) -> "dict[str, Figure]":
         from lagfit.report.plots import acf_figure
 
-        mark = " (synthetic)" * self.summary["synthetic"]
+        mark = " (synthetic)" if self.summary["synthetic"] else ""
         return {
             "acf before": acf_figure(self.summary["residuals"], f"Residuals{mark}", 0),
             "acf after": acf_figure(

@@ -60,11 +60,8 @@ def _check_rows(summary: Summary) -> text.Rows:
     rows = [["fit", "checks", "worst R-hat", "least ESS", "divergences", "draws"]]
     for name, fit in summary["fits"].items():
         values = list(fit["parameters"].values())
-        ess = min(
-            p[key] or 0
-            for p in values
-            for key in ["ess", "ess_tail"][: 1 + (fit["method"] == "nuts")]
-        )
+        kinds = ["ess", "ess_tail"] if fit["method"] == "nuts" else ["ess"]
+        ess = min(p[kind] or 0 for p in values for kind in kinds)
         if fit["method"] == "laplace":
             rest = [f"Laplace, k-hat {fit['k_hat']:.2f}", "-", f"{ess:.0f}", "-", str(fit["draws"])]
         else:
@@ -76,9 +73,8 @@ def _check_rows(summary: Summary) -> text.Rows:
 
 
 def _detail_rows(summary: Summary, fit: Summary) -> text.Rows:
-    priors = {name: about["prior"] for name, about in summary["parameters"].items()} | fit[
-        "noise_priors"
-    ]
+    priors = {name: about["prior"] for name, about in summary["parameters"].items()}
+    priors |= fit["noise_priors"]
     rows = [["parameter", "median", "95% interval", "R-hat", "ESS", "prior"]]
     for name, p in fit["parameters"].items():
         checks = ["-" if p["rhat"] is None else f"{p['rhat']:.3f}", f"{p['ess'] or 0:.0f}"]

@@ -23,7 +23,7 @@ def result_figures(summary: Summary, arrays: Mapping[str, Arrays]) -> dict[str, 
     order = list(dict.fromkeys(["iid", *compared(summary)]))
     sections: dict[str, dict[str, Figure]] = {"fit": {}, "acf": {}, "posterior": {}, "vir": {}}
     for output in summary["outputs"]:
-        of = f" of {output}" * (len(summary["outputs"]) > 1)
+        of = f" of {output}" if len(summary["outputs"]) > 1 else ""
         fit, residuals = _fit_figures(summary, arrays, output, order)
         sections["fit"] |= {f"fit{of}": fit, f"residuals{of}": residuals}
         before = summary["diagnosis"][output]["residuals"]
@@ -75,11 +75,10 @@ def _colour(index: int) -> str:
 
 
 def _label(summary: Summary, name: str) -> str:
-    fit = summary["fits"][name]
-    doubt = " (Laplace)" * (fit["method"] == "laplace") + " (not converged)" * (
-        not fit["converged"]
-    )
-    return literal(name) + doubt
+    fit, label = summary["fits"][name], literal(name)
+    if fit["method"] == "laplace":
+        label += " (Laplace)"
+    return label if fit["converged"] else f"{label} (not converged)"
 
 
 def _fit_figures(
@@ -119,15 +118,13 @@ def _fit_figures(
 
 
 def _envelope(values: Floats) -> Ints:
-    """All indices, or for a long series those of the least and greatest value in each short
-    stretch."""
+    """All indices, or for a long series those of the extremes of each short stretch."""
     width = 2 * len(values) // MOST_POINTS
     if width < 4:
         return np.arange(len(values))
     stretches = values[: len(values) // width * width].reshape(-1, width)
-    extremes = np.stack([stretches.argmin(1), stretches.argmax(1)]) + width * np.arange(
-        len(stretches)
-    )
+    starts = width * np.arange(len(stretches))
+    extremes = starts + np.stack([stretches.argmin(1), stretches.argmax(1)])
     return np.unique(np.append(extremes, len(values) - 1))
 
 

@@ -18,8 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """`summary` is the content of summary.json. Where `noise` is left out, it is the selected
-    one."""
+    """`summary` is the content of summary.json. `noise` defaults to the selected model."""
 
     summary: dict[str, Any]
     arrays: Mapping[str, store.Arrays]
@@ -58,7 +57,10 @@ class Result:
 
     def fitted(self, noise: str | None = None) -> pd.DataFrame:
         """The observations, with the signal at the posterior's centre and the residuals."""
-        return tables.fitted(self.summary, self.arrays[self._name(noise)])
+        name = self._name(noise)
+        fit, table = self.summary["fits"][name], tables.fitted(self.summary, self.arrays[name])
+        table.attrs.update(converged=fit["converged"], method=fit["method"])
+        return table
 
     def to_arviz(self, noise: str | None = None) -> Any:
         """The draws, as InferenceData for ArviZ 0.x and as a DataTree for ArviZ 1."""

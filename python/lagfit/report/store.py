@@ -118,8 +118,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
 
 
 def check_destination(folder: Path) -> None:
-    """Refuse, before any fitting, a place that cannot be written or that would lose someone's
-    files."""
+    """Refuse, before any fitting, a place that is not writable or has someone else's files."""
     existing = next(path for path in [folder, *folder.absolute().parents] if os.path.lexists(path))
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"{existing} is not a folder that can be written to; choose another --out")

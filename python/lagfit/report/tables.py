@@ -32,7 +32,8 @@ def comparison(summary: Summary, noise: str) -> pd.DataFrame:
             "vir_sandwich": ratios["sandwich"],
         }
     table = pd.DataFrame.from_dict(rows, orient="index", dtype=float).rename_axis("parameter")
-    return table.assign(converged=iid["converged"] and fit["converged"], method=fit["method"])
+    method = "laplace" if iid["method"] == "laplace" else fit["method"]  # the VIRs rest on both
+    return table.assign(converged=iid["converged"] and fit["converged"], method=method)
 
 
 def parameters(fit: Summary) -> pd.DataFrame:
@@ -57,8 +58,7 @@ def fitted(summary: Summary, arrays: Arrays) -> pd.DataFrame:
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    """Without the index. Text that a spreadsheet would run as a formula gets a leading
-    apostrophe."""
+    """Without the index. Text that a spreadsheet would run as a formula gets an apostrophe."""
 
     def cell(value: Any) -> Any:
         if isinstance(value, str):

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lagfit.report.verdict import short, widening
+from lagfit.series.table import IN_MEMORY
 
 Summary = Mapping[str, Any]
 Rows = list[list[str]]  # the first is the header
@@ -25,10 +26,10 @@ def interval(parameter: Summary, error: float) -> str:
 
 
 def heading(summary: Summary) -> str:
-    data = ("synthetic data " if summary["synthetic"] else "") + summary["data"]
-    return (
-        f"{summary['model']} fitted to {data.replace('synthetic data the data', 'synthetic data')}"
-    )
+    data = summary["data"]
+    if summary["synthetic"]:
+        data = "synthetic data" if data == IN_MEMORY else f"synthetic data {data}"
+    return f"{summary['model']} fitted to {data}"
 
 
 def fit_title(name: str, fit: Summary) -> str:
@@ -111,18 +112,14 @@ def diagnosis_verdict(summary: Summary) -> str:
         return f"{lead}: the IID standard errors are {widening(known)}."
     if summary["vir"] is None:
         return f"{lead} and not stationary, so they have no VIR."
-    return (
-        f"{lead}: the IID interval of a constant mean is {widening([summary['vir']])} (VIR "
-        f"{short(summary['vir'])})."
-    )
+    vir = summary["vir"]
+    return f"{lead}: the IID interval of a constant mean is {widening([vir])} (VIR {short(vir)})."
 
 
 def diagnosis_text(summary: Summary) -> str:
     values = ", ".join(f"{name} {value:.4g}" for name, value in summary["parameters"].items())
-    lines = [
-        f"{summary['observations']:,} {'synthetic ' * summary['synthetic']}residuals from "
-        f"{summary['data']}"
-    ]
+    kind = "synthetic residuals" if summary["synthetic"] else "residuals"
+    lines = [f"{summary['observations']:,} {kind} from {summary['data']}"]
     lines += [f"  {note}" for note in summary["notes"]]
     lines += ["", *aligned(candidate_rows(summary, 5)), ""]
     lines += [f"Chosen: {summary['selected']} ({values}), because {summary['reason']}."]

@@ -5,10 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 REMINDER = (
-    "A wrong model also leaves autocorrelated residuals. A noise model widens the intervals, "
-    "but it "
-    "does not cure the bias of a wrong model: "
-    "look for structure in the residuals before trusting either."
+    "A wrong model also leaves autocorrelated residuals. A noise model widens the intervals, but "
+    "it does not cure the bias of a wrong model: look for structure in the residuals before "
+    "trusting either."
 )
 ABOUT_RIGHT = 1.15  # intervals within this factor of each other
 
@@ -16,10 +15,7 @@ ABOUT_RIGHT = 1.15  # intervals within this factor of each other
 def verdict(summary: Mapping[str, Any]) -> str:
     selected, fits = summary["selected"], summary["fits"]
     if failed := [name for name in dict.fromkeys(["iid", selected]) if not fits[name]["converged"]]:
-        return (
-            f"The {' and '.join(failed)} fit did not converge, "
-            "so these intervals and VIRs cannot be trusted."
-        )
+        return f"The {_not_converged(failed)}, so these intervals and VIRs cannot be trusted."
     correlated = any(d["autocorrelated"] for d in summary["diagnosis"].values())
     if selected != "iid":
         ratios = [ratio["empirical"] for ratio in fits[selected]["vir"].values()]
@@ -39,7 +35,7 @@ def verdict(summary: Mapping[str, Any]) -> str:
     if summary["method"] == "laplace":
         sentence += ", by the Laplace approximation"
     if others := [name for name, fit in fits.items() if not fit["converged"]]:
-        sentence += f"; the {' and '.join(others)} fit did not converge"
+        sentence += f"; the {_not_converged(others)}"
     return sentence + "."
 
 
@@ -48,16 +44,11 @@ def widening(ratios: list[float]) -> str:
     factors = [math.sqrt(ratio) for ratio in ratios]
     if max(factors) < ABOUT_RIGHT and min(factors) > 1 / ABOUT_RIGHT:
         return "about right"
+    fault = "narrow"
     if max(factors) < ABOUT_RIGHT:
-        inverse = [1 / factor for factor in factors]
-        return (
-            f"{span(inverse) if min(inverse) > 1.05 else 'up to ' + short(max(inverse))} times too "
-            "wide"
-        )
-    return (
-        f"{span(factors) if min(factors) > 1.05 else 'up to ' + short(max(factors))} times too "
-        "narrow"
-    )
+        fault, factors = "wide", [1 / factor for factor in factors]
+    size = span(factors) if min(factors) > 1.05 else f"up to {short(max(factors))}"
+    return f"{size} times too {fault}"
 
 
 def span(values: list[float]) -> str:
@@ -68,6 +59,10 @@ def short(value: float | None) -> str:
     """A ratio, to as many digits as it deserves."""
     if value is None or math.isnan(value):
         return "-"
-    return (
-        f"{value:,.0f}" if value >= 9.95 else f"{value:.1f}" if value >= 0.995 else f"{value:.2g}"
-    )
+    if value >= 9.95:
+        return f"{value:,.0f}"
+    return f"{value:.1f}" if value >= 0.995 else f"{value:.2g}"
+
+
+def _not_converged(names: list[str]) -> str:
+    return f"{' and '.join(names)} {'fits' if len(names) > 1 else 'fit'} did not converge"

@@ -41,7 +41,7 @@ class Series:
         """
         masked = np.zeros(len(self.values), bool) if masked is None else masked
         keep = ~masked & ((self.grid.step - np.cumsum(masked)) % every == 0)
-        kept = self.subset(keep, what + f" with --every {every}" * (every > 1))
+        kept = self.subset(keep, f"{what} with --every {every}" if every > 1 else what)
         if not kept.grid.regular:
             return replace(
                 kept, grid=replace(kept.grid, interval=float(np.median(np.diff(kept.time))))

@@ -8,23 +8,9 @@ import numpy as np
 from lagfit.arrays import Floats
 
 _MISSING = {
-    *(
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "nan",
-        "-nan",
-        "nat",
-        "null",
-        "none",
-        "nil",
-        "missing",
-        "nd",
-        "n.d.",
-    ),
+    *("", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing"),
     *("<na>", "#n/a", "#na", "#div/0!", "#value!", "#num!", "\\n", "-", "--", "---", "?", "."),
-    *("\u2013", "\u2014"),
+    *("nd", "n.d.", "\u2013", "\u2014"),
 }
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 _TIDY |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width forms

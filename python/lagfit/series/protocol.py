@@ -17,8 +17,7 @@ _VOLTS = {"v": 1.0, "mv": 1e-3}
 
 @dataclass(frozen=True, eq=False)
 class Protocol:
-    """Segment k goes in a straight line from `first[k]` at `boundary[k]` to `last[k]` at the
-    next."""
+    """Segment k is a straight line from `first[k]` at `boundary[k]` to `last[k]` at the next."""
 
     boundary: Floats
     first: Floats

@@ -18,6 +18,7 @@ from lagfit.series.cells import MAX_ROWS, WHITESPACE, Cells, read_cells, split
 from lagfit.series.numbers import BadCell, decimal_mark, is_datum, is_missing, parse_numbers
 from lagfit.series.times import SECONDS, is_clock_or_date, parse_times, time_unit
 
+IN_MEMORY = "the data"  # the source of a table that is not from a file
 _TIME_NAME = re.compile(r"t|x|times?|time[ _].*|.*[ _]time|timestamp|date|datetime|elapsed|years?")
 
 
@@ -166,7 +167,7 @@ def _from_memory(data: Any) -> Table:
         else:
             cells = [str(value).strip() for value in values]
         columns.append(Column(i, header if isinstance(header, str) else "", cells))
-    return Table("the data", columns)
+    return Table(IN_MEMORY, columns)
 
 
 def _from_cells(source: str, cells: Cells) -> Table:
@@ -241,8 +242,7 @@ def _first_data_row(rows: list[list[str]], numeric: list[int], width: int) -> in
             headings.remove(later)
     if headings and width == 1 and any(map(clean, rows[: headings[-1]])):
         headings.pop()
-    first = headings[-1] + 1 if headings else 0
-    return first
+    return headings[-1] + 1 if headings else 0
 
 
 def _header(cells: Cells, first: int, width: int) -> list[str]:

@@ -66,13 +66,14 @@ def make_targets(
     names: Sequence[str], out: str | Path = "figures", **options: Any
 ) -> Iterator[Made]:
     """Make each target in turn. One that cannot be made does not stop the others."""
-    for name in set(names) - {*TARGETS, "all"}:
-        raise lagfit.InputError(f"unknown study {name!r}; {suggest(name, [*TARGETS, 'all'])}")
+    for name in names:
+        if name not in (*TARGETS, "all"):
+            raise lagfit.InputError(f"unknown study {name!r}; {suggest(name, [*TARGETS, 'all'])}")
     folder = Path(out, "quick") if options.get("quick") else Path(out)
     for name in TARGETS if "all" in names else names:
         target, study = TARGETS[name], Study(folder / "cache", **options)
         stand_in = study.synthetic and target.needs_recordings
-        stem = folder / (name + "-synthetic" * stand_in)
+        stem = folder / (f"{name}-synthetic" if stand_in else name)
         try:
             path = _write(target, study, stem, stand_in)
         except lagfit.RecordingUnavailable as error:
@@ -106,10 +107,11 @@ def _write(target: Target, study: Study, stem: Path, stand_in: bool) -> Path:
 
 
 def _alerts(study: Study, stand_in: bool) -> list[str]:
-    alerts = ["SYNTHETIC: simulated stand-ins, not the recordings."] * stand_in
-    alerts += ["QUICK: a small version, not the paper's size."] * study.quick
+    alerts = ["SYNTHETIC: simulated stand-ins, not the recordings."] if stand_in else []
+    if study.quick:
+        alerts.append("QUICK: a small version, not the paper's size.")
     if troubles := list(dict.fromkeys(study.troubles)):
-        more = f", and {len(troubles) - 1} more" * (len(troubles) > 1)
+        more = f", and {len(troubles) - 1} more" if len(troubles) > 1 else ""
         alerts.append(f"Not every fit is sound: {troubles[0][:60]}{more}.")
     return alerts
 

@@ -69,8 +69,7 @@ def one_legend(figure: Figure, columns: int = 7) -> None:
 
 
 def aic_table(diagnosis: dict[str, Any]) -> pd.DataFrame:
-    """The paper's four simple models and the best of all, with the percentage over the least
-    AIC."""
+    """The paper's four simple models and the best of all, as percentages over the least AIC."""
     table = pd.DataFrame(diagnosis["candidates"]).set_index("noise")[["aic", "aic_percent"]]
     best = str(table.index[0])
     rows = table.loc[[*NOISE_NAMES, best]].reset_index()

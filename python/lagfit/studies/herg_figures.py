@@ -196,9 +196,8 @@ def predictions(study: Study) -> Drawn:
                 label="fit at the posterior median",
             )
             converged = result.summary["fits"][noise]["converged"]
-            ax.set_title(
-                f"{labels['cell']}, {NOISE_NAMES[noise]}" + " (not converged)" * (not converged)
-            )
+            title = f"{labels['cell']}, {NOISE_NAMES[noise]}"
+            ax.set_title(title if converged else f"{title} (not converged)")
             tables.append(fitted.assign(**labels, noise=noise, converged=converged))
         row[0].set_ylabel("current (pA)")
     for ax in axes[-1]:

@@ -30,9 +30,8 @@ _SHOWN = {
 
 def diagnosis(study: Study) -> dict[str, Any]:
     name, data, options = _recording(study)
-    return study.run([({}, lagfit.diagnosis_job(name, "voltammetry", data, **options))])[0][
-        1
-    ].summary
+    [(_, outcome)] = study.run([({}, lagfit.diagnosis_job(name, "voltammetry", data, **options))])
+    return outcome.summary
 
 
 def estimates(study: Study) -> pd.DataFrame:

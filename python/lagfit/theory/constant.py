@@ -24,8 +24,7 @@ def vir(ar: float | Sequence[float] = (), ma: float | Sequence[float] = ()) -> f
     if not (np.abs(phi) < 1e100).all():
         raise InputError("an MA coefficient is not a finite number; give a value such as 0.5")
     long_run = ((1 + phi.sum()) / (1 - rho.sum())) ** 2
-    # Twelve digits are all that the solve can promise, and 19 should not print as
-    # 19.000000000000004.
+    # The solve promises only twelve digits, and 19 should not print as 19.000000000000004.
     return float(f"{long_run / autocovariance(rho, phi, 0)[0]:.12g}")
 
 

@@ -40,8 +40,7 @@ def sampling_cautions(posterior: Posterior, draws: Draws, modes: Sequence[Mode])
 
 
 def parameter_cautions(posterior: Posterior, draws: Draws, data_variance: Floats) -> Iterator[str]:
-    """`data_variance` is what the likelihood alone leaves of each unconstrained signal
-    parameter."""
+    """`data_variance` is each unconstrained signal parameter's, from the likelihood alone."""
     priors = posterior.problem.priors
     unidentified = [
         name
@@ -64,15 +63,14 @@ def noise_cautions(
     problem: Problem, selections: Sequence[Selection], fits: Mapping[str, Any], selected: str
 ) -> Iterator[str]:
     for k, (output, selection) in enumerate(zip(problem.outputs, selections, strict=True)):
-        of = f" of {output}" * (len(problem.outputs) > 1)
+        of = f" of {output}" if len(problem.outputs) > 1 else ""
         for name, fit in fits.items():
             test = fit["noise"][output]["whitened"]
             if (name != "iid" or name == selected) and test["ljung_box"]["p"] < 0.01:
                 used, better = fit["noise"][output]["model"], selection.chosen.spec.name
                 yield (
                     f"correlation remains in the residuals{of} after {name} (Ljung-Box p < 0.01), "
-                    "so "
-                    "its intervals may still be too narrow"
+                    "so its intervals may still be too narrow"
                     + (f"; the diagnosis prefers {better}" if used != better else "")
                 )
         ratio = fits[selected]["noise"][output]["constant_mean_vir"]
@@ -81,15 +79,11 @@ def noise_cautions(
     for name, fit in fits.items():
         if name not in ("iid", selected) and selected != "iid" and fit["converged"]:
             best = fits[selected]["vir"]
-            factor = (
-                max(best[k]["empirical"] / ratio["empirical"] for k, ratio in fit["vir"].items())
-                ** 0.5
-            )
-            if factor > 1.5:
+            ratios = [best[k]["empirical"] / own["empirical"] for k, own in fit["vir"].items()]
+            if (factor := max(ratios) ** 0.5) > 1.5:
                 yield (
                     f"{name} is itself overconfident: {selected} fits the residuals better, "
-                    "and its "
-                    f"intervals are up to {factor:.1f} times as wide"
+                    f"and its intervals are up to {factor:.1f} times as wide"
                 )
 
 
@@ -108,8 +102,7 @@ def _pressed_bound(prior: Prior, values: Floats) -> str:
 
 
 def _in_conflict(prior: Prior, estimate: float) -> bool:
-    """Whether the estimate is far out in the prior's tail, and not just near a bound of a flat
-    one."""
+    """Whether the estimate is far out in the prior's tail, and not just near a flat one's end."""
     typical = prior.log_density(prior.constrain(prior.centre))
     return prior.tail(estimate) < PRIOR_TAIL and (
         prior.family == "lognormal" or prior.log_density(estimate) < typical - 3

@@ -25,8 +25,7 @@ _MARK = "// Exported by lagfit."
 _FILES = ("model.stan", "data.json", "inits.json", "metric.json")
 COMMAND = (
     f"./model sample num_warmup={SHORT_WARMUP} algorithm=hmc metric=dense_e "
-    "metric_file=metric.json "
-    "data file=data.json init=inits.json"
+    "metric_file=metric.json data file=data.json init=inits.json"
 )
 
 
@@ -57,9 +56,9 @@ def export(
         mode = find_modes(Density(posterior), curve, plan.processes)[0]
     free = [name for name, prior in posterior.noise_priors().items() if not prior.fixed]
     sigmas = {posterior.label("sigma", k) for k in range(len(plan.specs))}
+    ending = ", and is synthetic." if problem.dataset.synthetic else "."
     header = [
-        f"{_MARK} data.json sets {posterior.name} noise"
-        + ", and is synthetic." * problem.dataset.synthetic,
+        f"{_MARK} data.json sets {posterior.name} noise{ending}",
         f"// `coef` holds: {', '.join(name for name in free if name not in sigmas) or 'nothing'}. "
         "Compile it with CmdStan's make, then:",
         f"//   {COMMAND}",

@@ -70,10 +70,10 @@ def fit_problem(problem: Problem, options: Options, progress: Progress = silent)
         curve = fit_accurately(problem, generator(options.seed), progress)
         progress("comparing noise models", None)
         selections = diagnose_curve(curve, options)
-        plans, selected = plan_noise(curve, selections, options)
+        plans, ranking = plan_noise(curve, selections, options)
         fits = [sample_plan(curve, plan, engine, options, progress) for plan in plans]
         progress("working out the VIRs", None)
-        return summarise(curve, selections, fits, selected, engine, options)
+        return summarise(curve, selections, fits, ranking, engine, options)
 
 
 def diagnose_curve(curve: Curve, options: Options) -> Sequence[Selection]:

@@ -47,9 +47,8 @@ def plan_noise(
     residuals = residual_series(curve.problem, curve.residuals)
     plans: dict[tuple[NoiseSpec, ...], NoisePlan] = {}
     ranks: dict[int, float] = {}
-    for position, request in enumerate(
-        [(IID,) * len(selections), *options.requests(curve.problem.outputs)]
-    ):
+    requests = [(IID,) * len(selections), *options.requests(curve.problem.outputs)]
+    for position, request in enumerate(requests):
         parts = zip(request, selections, residuals, strict=True)
         fitted = [
             _fitted(spec or selection.chosen.spec, selection, series)
@@ -71,6 +70,5 @@ def _fitted(
         c for c in fit_candidates([spec], series, selection.candidates) if c.spec == spec
     )
     scale = float(np.concatenate([part.values for part in series]).std())
-    return candidate.process or Process(
-        spec, np.array(spec.mild), scale, series[0].grid.interval
-    ), candidate
+    mild = Process(spec, np.array(spec.mild), scale, series[0].grid.interval)
+    return candidate.process or mild, candidate

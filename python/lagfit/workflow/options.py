@@ -43,8 +43,8 @@ class Options:
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> "Options":
         known = [item.name for item in fields(cls)]
-        for name in given.keys() - known:
-            raise InputError(f"unknown option {name!r}; {suggest(name, known)}")
+        if unknown := sorted(given.keys() - known):
+            raise InputError(f"unknown option {unknown[0]!r}; {suggest(unknown[0], known)}")
         options = cls(**given)
         choices = {
             "likelihood": ("exact", "conditional"),
@@ -56,14 +56,9 @@ class Options:
                 raise InputError(
                     f"{name} is {getattr(options, name)!r}; choose from {', '.join(allowed)}"
                 )
-        for name, least in {
-            "seed": 0,
-            "every": 1,
-            "draws": 10,
-            "attempts": 1,
-            "threads": 1,
-        }.items():
-            if (value := getattr(options, name)) is not None or name not in ("draws", "threads"):
+        minima = {"seed": 0, "every": 1, "draws": 10, "attempts": 1, "threads": 1}
+        for name, least in minima.items():
+            if (value := getattr(options, name)) is not getattr(cls, name):
                 whole_number(value, name, least)
         return options
 

@@ -1,6 +1,6 @@
 """Synthetic data from any model under any noise, and the model's sensitivities at given values."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -55,7 +55,7 @@ def simulate(
     )
     processes = _processes(posterior, given)
     rng, clean, parts = generator(seed, "noise"), problem.split(signal(z)), []
-    time_header, unit = (f" ({text})" * bool(text) for text in found.units)
+    time_header, unit = (f" ({text})" if text else "" for text in found.units)
     for replicate in range(whole_number(replicates, "replicates", 1)):
         columns: dict[str, Any] = {f"time{time_header}": problem.times}
         for k, (series, process) in enumerate(zip(problem.dataset.series, processes, strict=True)):
@@ -95,10 +95,7 @@ def signal_at(
             "say when to observe the model, as in --times 0:10:200 for 200 times from 0 to 10"
         )
     time = read_times(model.example_times if times is None else times)
-    for name in parameters.keys() - set(model.parameters):
-        raise InputError(
-            f"{name!r} is no parameter of this model; {suggest(name, model.parameters)}"
-        )
+    _refuse_unknown(parameters, model.parameters, "this model")
     values = {name: number(value, name) for name, value in {**model.example, **parameters}.items()}
     logged = {}
     for name, column in model.input_columns.items():
@@ -181,9 +178,11 @@ def _processes(posterior: Posterior, given: Mapping[str, float]) -> list[Process
             for key in filter(given.__contains__, known[-2:]):  # the output's own name wins
                 values[name] = given[key]
         processes.append((spec, values, series.grid.interval))
-    for name in given.keys() - set(known):
-        raise InputError(
-            f"{name!r} is no parameter of this model and noise; "
-            f"{suggest(name, dict.fromkeys(known))}"
-        )
+    _refuse_unknown(given, list(dict.fromkeys(known)), "this model and noise")
     return [Process.checked(*arguments) for arguments in processes]
+
+
+def _refuse_unknown(given: Iterable[str], known: Sequence[str], owner: str) -> None:
+    for name in given:
+        if name not in known:
+            raise InputError(f"{name!r} is no parameter of {owner}; {suggest(name, known)}")

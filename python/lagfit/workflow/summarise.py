@@ -35,8 +35,7 @@ class Fit:
 
     @cached_property
     def centre(self) -> Floats:
-        """A constrained point that stands for the fit: the medians if they lie on the posterior's
-        ridge, and else the mode."""
+        """The medians if they lie on the posterior's ridge, and else the mode; constrained."""
         medians = np.median(self.draws.chains.values, axis=(0, 1))
         mode = self.modes[0]
         offset = np.linalg.solve(mode.root, self.posterior.unconstrain(medians) - mode.z)
@@ -70,11 +69,11 @@ def summarise(
         warnings += sampling_cautions(fit.posterior, fit.draws, fit.modes)
         if fit is not fits[0] or fit is selected:
             jacobian = curve.jacobian(fit.signal_point)
+            own, iid = fit.draws.named, fits[0].draws.named
             theory = variances(_sensitivities(fit, fits[0], jacobian), fit.posterior.exact)
             entries[name]["vir"] = {
                 parameter: {
-                    "empirical": fit.draws.named[parameter].var()
-                    / fits[0].draws.named[parameter].var(),
+                    "empirical": own[parameter].var() / iid[parameter].var(),
                     "theory": theory.vir[i],
                     "sandwich": theory.sandwich_vir[i],
                 }
@@ -83,6 +82,7 @@ def summarise(
         if fit is selected:
             warnings += parameter_cautions(fit.posterior, fit.draws, theory.correlated)
     warnings += noise_cautions(problem, selections, entries, selected.posterior.name)
+    approximate = any(entry["method"] == "laplace" for entry in entries.values())
     summary = plain(
         {
             "format": FORMAT,
@@ -93,9 +93,7 @@ def summarise(
             "credit": dataset.credit,
             "observations": len(problem.observed),
             "engine": engine,
-            "method": "laplace"
-            if any(f["method"] == "laplace" for f in entries.values())
-            else "nuts",
+            "method": "laplace" if approximate else "nuts",
             "likelihood": options.likelihood,
             "seed": options.seed,
             "every": options.every,
@@ -181,8 +179,7 @@ def _arrays(fit: Fit, signal: Floats) -> Arrays:
 
 
 def _sensitivities(fit: Fit, iid: Fit, jacobian: Floats) -> list[Sensitivities]:
-    """As in the paper, an IID fit is taken to find the noise's stationary variance, if it has
-    one."""
+    """As in the paper, an IID fit is taken to find the noise's stationary variance, if any."""
     problem, processes = fit.posterior.problem, fit.processes
     found = [
         p.variance if p.spec.stationary else q.variance

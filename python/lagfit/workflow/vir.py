@@ -104,7 +104,13 @@ def _from_model(
     from lagfit.workflow.options import Options
     from lagfit.workflow.simulate import signal_at
 
-    signal, z = signal_at(find_model(model), parameters, times, {}, Options(settings=settings))
+    found = find_model(model)
+    if found.input_columns:
+        raise InputError(
+            "the model reads its inputs from data columns; fit it, whose result has the VIRs "
+            "from theory, or give its sensitivities with --jacobian"
+        )
+    signal, z = signal_at(found, parameters, times, {}, Options(settings=settings))
     problem, priors = signal.problem, list(signal.problem.priors.values())
     step = 1e-4 * np.array(
         [min(prior.spread, max(abs(x), 1)) for prior, x in zip(priors, z, strict=True)]

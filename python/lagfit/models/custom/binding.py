@@ -99,8 +99,7 @@ def _on_log_scale(dataset: Dataset, outputs: list[int]) -> Dataset:
             i = np.argmax(s.values <= 0)
             raise InputError(
                 f"{dataset.labels[s.output]!r} is {s.values[i]:g} at time {s.time[i]:g}, "
-                "which has no "
-                'logarithm; write NA there, or remove scale = "log"'
+                'which has no logarithm; write NA there, or remove scale = "log"'
             )
     return replace(
         dataset,

@@ -18,17 +18,8 @@ from lagfit.series.cells import decode, read_bytes
 
 MAX_FILE_BYTES = 1_000_000
 MAX_NAMES = 500
-_SECTIONS = [
-    "parameters",
-    "constants",
-    "inputs",
-    "expressions",
-    "states",
-    "outputs",
-    "time",
-    "solver",
-    "stan",
-]
+_NAMING_SECTIONS = ["parameters", "constants", "inputs", "expressions", "states"]
+_SECTIONS = [*_NAMING_SECTIONS, "outputs", "time", "solver", "stan"]
 _NAME = re.compile(r"[A-Za-z]([A-Za-z0-9_]{0,58}[A-Za-z0-9])?")
 
 
@@ -172,7 +163,7 @@ def _declared_names(sections: Mapping[str, Mapping[str, Any]]) -> list[str]:
         raise InputError(
             f"the model has over {MAX_NAMES} names; write it as a Stan function instead"
         )
-    for section in _SECTIONS[:5]:
+    for section in _NAMING_SECTIONS:
         for name in sections[section]:
             if not _NAME.fullmatch(str(name)):
                 raise InputError(

@@ -40,11 +40,11 @@ def prior_name(parameter: str) -> str:
 def write_program(model: Model) -> str:
     own = [f"real {stan_name(name)}" for name in model.parameters]
     own += [f"data real {stan_name(name)}" for name in model.constants]
-    extra = ["data matrix input_values"] * bool(model.inputs)
+    extra = ["data matrix input_values"] if model.inputs else []
     if model.states:
-        extra += _SOLVER_ARGUMENTS + ["data matrix input_start", "data matrix input_slope"] * bool(
-            model.inputs
-        )
+        extra += _SOLVER_ARGUMENTS
+    if model.states and model.inputs:
+        extra += ["data matrix input_start", "data matrix input_slope"]
     arguments = ["data vector t", *own, *extra]
     call = _call("model_signal", [argument.split()[-1] for argument in arguments])
     functions = [_USERS_CODE] if model.stan_code else []
@@ -100,14 +100,15 @@ def _call(function: str, arguments: list[str]) -> str:
 def _data(model: Model) -> list[str]:
     lines = [f"real {stan_name(name)};" for name in model.constants]
     lines += [f"vector[6] {prior_name(name)};" for name in model.parameters]
-    lines += [_SOLVER_DATA] * bool(model.states)
+    if model.states:
+        lines.append(_SOLVER_DATA)
     if count := len(model.inputs):
         lines += [
             f"// The inputs: {', '.join(model.inputs)}.",
             f"matrix[n_times, {count}] input_values;",
         ]
-        for part in ["start", "slope"] * bool(model.states):
-            lines.append(f"matrix[n_segments, {count}] input_{part};")
+        if model.states:
+            lines += [f"matrix[n_segments, {count}] input_{part};" for part in ("start", "slope")]
     return lines
 
 
@@ -129,16 +130,16 @@ def _rate_arguments(model: Model) -> list[str]:
 def _rates(model: Model) -> list[str]:
     used = model.needed([state.rate for state in model.states.values()])
     arguments = ["real t", "vector state", *(f"real {name}" for name in _rate_arguments(model))]
-    arguments += ["real since", "row_vector input", "row_vector slope"] * bool(model.inputs)
+    if model.inputs:
+        arguments += ["real since", "row_vector input", "row_vector slope"]
     body = [
         f"real {stan_name(name)} = state[{i}];"
         for i, name in enumerate(model.states, 1)
         if name in used
     ]
     for i, name in enumerate(model.inputs, 1):
-        body += [f"real {stan_name(name)} = input[{i}] + slope[{i}] * (t - since);"] * (
-            name in used
-        )
+        if name in used:
+            body.append(f"real {stan_name(name)} = input[{i}] + slope[{i}] * (t - since);")
     body += [*_definitions(model, used), f"vector[{len(model.states)}] rate;"]
     for i, (name, state) in enumerate(model.states.items(), 1):
         body.append(f"rate[{i}] = {to_stan(state.rate)}; // {name}")
@@ -156,7 +157,8 @@ def _solve(model: Model) -> list[str]:
         "stops[first_stop[k]:(first_stop[k + 1] - 1)]",
     ]
     arguments += ["relative_tolerance", "absolute_tolerance", "max_steps", *_rate_arguments(model)]
-    arguments += ["segment_start[k]", "input_start[k]", "input_slope[k]"] * bool(model.inputs)
+    if model.inputs:
+        arguments += ["segment_start[k]", "input_start[k]", "input_slope[k]"]
     copy = "path[first_time[k]:(first_time[k + 1] - 1), j] = to_vector(solved[1:n_samples, j]);"
     segment = [
         "int n_stops = first_stop[k + 1] - first_stop[k];",
