@@ -141,10 +141,19 @@ def test_the_seed_alone_decides_the_draws():
     assert not np.array_equal(first, draws(seed=6, noise="ar1"))
 
 
-def test_sampling_escalates_until_it_converges():
-    fit = lagfit.fit("constant", constant(rho=0.5), noise="ar1", draws=100, **FAST).summary["fits"][
+@pytest.mark.parametrize("seed", [2, 4, 6])
+def test_a_long_series_takes_few_leapfrog_steps_whatever_the_seed(seed, examples):
+    options = {"noise": "ar1", "settings": {"solver": "closed"}, "draws": 500, "seed": seed}
+    fit = lagfit.fit("logistic", examples / "logistic.csv", **options, **FAST).summary["fits"][
         "ar1"
     ]
+    assert fit["converged"]
+    assert fit["leapfrog_steps"] < 4
+
+
+def test_sampling_escalates_until_it_converges():
+    result = lagfit.fit("constant", constant(rho=0.5), noise="ar1", draws=100, **FAST)
+    fit = result.summary["fits"]["ar1"]
     assert fit["converged"]
     assert fit["earlier_attempts"]
     assert fit["draws"] > 100
@@ -206,13 +215,17 @@ def test_laplace_is_labelled_and_falls_back_to_nuts():
     quick = lagfit.fit("constant", constant(rho=0.5), method="laplace", **FAST)
     assert all("Laplace" in shown for shown in (quick.verdict, repr(quick), quick.to_html()))
     assert quick.summary["fits"]["ar1"]["k_hat"] < 0.7
-    assert quick.to_arviz().posterior.attrs["method"] == "laplace"
+    assert quick.to_arviz().posterior.attrs["method"] == quick.fitted().attrs["method"] == "laplace"
+    quick.summary["fits"]["ar1"]["method"] = "nuts"  # the IID columns are still approximate
+    assert set(quick.table()["method"]) == {"laplace"}
     curved = lagfit.Model(
         parameters={"a": "normal(1, 1)", "b": "normal(0, 1)"}, outputs={"y": "a + 3 * b^2"}
     )
     result = lagfit.fit(curved, constant("iid", 30, mu=0.5), method="laplace", attempts=1, **FAST)
     assert result.summary["fits"]["iid"]["method"] == "nuts"
-    assert any("sampled by NUTS" in warning for warning in result.warnings)
+    assert any(
+        "sampled by NUTS" in warning and "k-hat is" in warning for warning in result.warnings
+    )
 
 
 def test_herg_in_a_users_own_units():

@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
+import stanli
 
 import lagfit
 import oracles
@@ -51,6 +52,24 @@ def signal(model, values, times, **settings):
 def test_logistic(solver, time, kappa):
     ours = signal("logistic", {"r": 0.7, "kappa": kappa, "x0": kappa / 500}, time, solver=solver)
     np.testing.assert_allclose(ours, kappa / (1 + 499 * np.exp(-0.7 * time)), rtol=5e-6)
+
+
+@pytest.mark.parametrize(
+    ("n", "nudge", "even"), [(770_000, 0, 1), (770_000, 1e-8, 0), (9, 1e-4, 0)]
+)
+def test_times_rounded_as_in_a_file_still_count_as_even(n, nudge, even):
+    time = np.round(np.linspace(0, 20, n), 10)
+    time[5] += nudge
+    code = """functions {
+#include signals/exponentials.stan
+}
+data { int n; vector[n] t; }
+transformed data { int even = evenly_spaced(t); }
+parameters { real x; }
+model { target += even * x; }"""
+    data = {"n": n, "t": time}
+    model = stanli.Model(stan_code=code, data=data, include_paths=str(shipped("stan")))
+    assert model.log_prob_grad(np.ones(1))[0] == even
 
 
 @pytest.mark.parametrize("solver", ["fast", "rk45"])

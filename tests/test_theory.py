@@ -93,6 +93,14 @@ def test_a_random_walk_cannot_identify_an_offset():
     assert found.correlated[1] == pytest.approx(4 / 99)
 
 
+def test_a_model_driven_by_a_data_column_is_sent_to_fit():
+    model = lagfit.Model(
+        parameters={"a": "normal(0, 1)"}, inputs={"u": "dose"}, outputs={"y": "a * u"}
+    )
+    with pytest.raises(lagfit.InputError, match=r"fit it.*--jacobian"):
+        lagfit.vir(0.5, model=model, times="0:1:50")
+
+
 def test_herg_at_full_size():
     ratios = lagfit.vir(0.816, model="herg", times="0:15.3998:77000")
     assert ratios.between(1, 1.02 * lagfit.vir(0.816)).all()
