@@ -83,10 +83,26 @@ def test_auto_stays_with_iid_and_finds_correlation():
     assert np.mean(chosen([0.5]) != "iid") >= 0.99
 
 
+def test_the_slow_noise_that_a_fit_absorbs_is_not_taken_for_a_noise_model():
+    basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, 500), 8)
+    tempted = 0
+    for seed in range(30):
+        y = arma([], [], 500, seed)
+        residuals = y - basis @ np.linalg.lstsq(basis, y, rcond=None)[0]
+        selection = select_noise(unbroken(residuals), True, "lazy")
+        assert lagfit.vir(selection.process.ar, selection.process.ma) > 1 / 4
+        if min(selection.candidates, key=lambda c: c.bic).spec.name == "arma11":
+            tempted += 1
+            assert "arma11 only mimics" in selection.reason
+    assert tempted >= 5
+
+
 @pytest.mark.parametrize(
     ("ar", "ma", "expected"),
     [
         ([], [0.7], "ma1"),
+        ([], [-0.95], "ma1"),
+        ([0.5], [-0.9], "arma11"),
         ([0.97], [-0.7], "arma11"),
         ([1.4, -0.7], [], "arma(2,0)"),
         ([0.4, -0.3, 0.5], [], "arma(3,0)"),

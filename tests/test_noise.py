@@ -10,6 +10,7 @@ from cases import GRIDS, INTEGRATED, ORDERS, random_process
 from lagfit.errors import InputError
 from lagfit.noise.covariance import quadratic_form, simulate_noise
 from lagfit.noise.polynomials import ar_to_pacf, pacf_to_ar
+from lagfit.noise.process import Process
 from lagfit.noise.spec import parse_noise
 from lagfit.noise.whitening import log_likelihood, whiten, without_drift
 from lagfit.series.grid import Grid
@@ -113,3 +114,12 @@ def test_spellings(text, name):
 def test_unknown_noise(text):
     with pytest.raises(InputError):
         parse_noise(text)
+
+
+def test_the_spectrum_is_the_transform_of_the_autocorrelation():
+    process = Process(parse_noise("arma(2,2)"), np.array([0.9, -0.4, 0.3, -0.5]), 2.0)
+    covariance = oracles.arma_covariance(process.ar, process.ma, 2.0, np.arange(200))[0]
+    for cycles in (0, 0.03, 0.4):
+        waves = np.cos(2 * np.pi * cycles * np.arange(200))
+        expected = 2 * waves @ covariance / covariance[0] - 1
+        assert process.relative_power(cycles) == pytest.approx(expected)

@@ -12,6 +12,7 @@ from lagfit.theory.constant import process_vir
 
 TIED = 4.0  # a difference in BIC
 NEARLY_ALL = 0.95  # of the best model's gain in log likelihood over IID
+SLOW_CYCLES = 20  # over the series: a fitted signal takes up little of any quicker noise
 FEW_INDEPENDENT_SAMPLES = 10
 ENOUGH_CORRELATION_TIMES = 50
 ENOUGH_POINTS = 100  # with fewer, a correlation that matters can pass for independence
@@ -69,7 +70,8 @@ def select_noise(
     A "lazy" search fits larger models only if they could change the choice; a "simple" one never.
     """
     candidates = fit_candidates(search_space(series, simple_only=True), series)
-    chosen, reason = _best_simple(candidates)
+    length = max(len(part.values) for part in series)
+    chosen, reason = _best_simple([c for c in candidates if not _left_by_fitting(c, length)])
     assert chosen.process is not None
     settled = whiteness_under(chosen.process, series).white
     if search == "full" or (search == "lazy" and not settled):
@@ -77,10 +79,13 @@ def select_noise(
         if search == "lazy":
             larger = [spec for spec in larger if spec.stationary]
         candidates = fit_candidates(larger, series, candidates)
+    artefacts = [c for c in candidates if _left_by_fitting(c, length)]
     if settled:
         reason += ", and leaves no autocorrelation"
     elif search != "simple":
-        chosen, reason = _enlarge(chosen, reason, candidates)
+        chosen, reason = _enlarge(chosen, reason, [c for c in candidates if c not in artefacts])
+    if better := [c.spec.name for c in artefacts if c.size <= 2 and c.bic < chosen.bic]:
+        reason += f" ({better[0]} only mimics the slow noise that any fit takes out of residuals)"
     if not stationary_only:
         chosen, reason = _allow_wandering(chosen, reason, candidates)
     return Selection(sorted(candidates, key=lambda c: c.aic), chosen, reason, whiteness(series))
@@ -101,6 +106,19 @@ def too_short(observations: int, constant_mean_vir: float | None, of: str = "") 
         f"the series{of} is too short to pin its noise down ({size}), "
         "so any interval may be too narrow"
     )
+
+
+def _left_by_fitting(candidate: Candidate, length: int) -> bool:
+    """Whether the model has almost no noise at the slowest frequencies, and only there.
+
+    Residuals look so whatever the noise, because the fit has absorbed its slowest part. Believing
+    it would make the intervals far too narrow.
+    """
+    process = candidate.process
+    if process is None or not (process.spec.q and process.spec.stationary):
+        return False
+    slow = min(SLOW_CYCLES / length, 1 / 8)
+    return process.relative_power(0) < 1 / 4 and process.relative_power(slow) > 1 / 2
 
 
 def _best_simple(candidates: list[Candidate]) -> tuple[Candidate, str]:

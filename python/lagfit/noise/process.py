@@ -73,6 +73,12 @@ class Process:
         covariance[1:] *= 1 - self.white
         return covariance / covariance[0]
 
+    def relative_power(self, cycles: float) -> float:
+        """A stationary ARMA process's spectrum at so many cycles a sample, over white noise's."""
+        lag = np.exp(2j * np.pi * cycles)
+        gain = np.polyval([*self.ma[::-1], 1], lag) / np.polyval([*-self.ar[::-1], 1], lag)
+        return float(abs(self.sigma * gain) ** 2 / self.variance)
+
 
 def stationary_pacf(ar: Sequence[float] | Floats) -> Floats:
     """Partial autocorrelations of AR coefficients that a user gave."""
