@@ -9,10 +9,12 @@ import pandas as pd
 
 import lagfit
 from benchmarks.common import RESULTS, publish, resumable
-from lagfit.arrays import Floats
+from lagfit.arrays import Bools, Floats
 from lagfit.noise.covariance import simulate_noise
 from lagfit.noise.process import Process
 from lagfit.noise.spec import parse_noise
+from lagfit.noise.whitening import whiten
+from lagfit.series.dataset import make_series
 from lagfit.series.grid import Grid
 
 TRUTH = {"r": 0.5, "kappa": 50.0, "x0": 1.0}
@@ -39,6 +41,8 @@ SETTINGS = {
     "AR(1) 0.8, 20% missing": Setting(500, "ar1", {"rho": 0.8}, missing=0.2),
     "irregular times, 0.8 at the mean spacing": Setting(500, "car1", {"rho": 0.8}),
     "AR(1) 0.5, 200 points": Setting(200, "ar1", {"rho": 0.5}),
+    "IID, 100 points": Setting(100, "iid", {}),
+    "AR(1) 0.3, 100 points": Setting(100, "ar1", {"rho": 0.3}),
     "AR(1) 0.5, 50 points": Setting(50, "ar1", {"rho": 0.5}),
     "AR(1) 0.9, 200 points": Setting(200, "ar1", {"rho": 0.9}),
     "AR(1) 0.9, 50 points": Setting(50, "ar1", {"rho": 0.9}),
@@ -47,23 +51,38 @@ OPTIONS = {"settings": {"solver": "closed"}, "search": "lazy", "engine": "embedd
 ROLES = {"iid": "IID", "true": "true model", "auto": "auto", "laplace": "auto by Laplace"}
 
 
-def series(name: str, index: int) -> tuple[Floats, Floats]:
-    """The times and values of one replicate. The curve is the closed form, not Stan's."""
+def curve(time: Floats, r: float, kappa: float, x0: float) -> Floats:
+    return kappa / (1 + (kappa / x0 - 1) * np.exp(-r * time))
+
+
+def series(name: str, index: int) -> tuple[Floats, Floats, Process]:
+    """The times, values and noise process of one replicate."""
     setting, rng = SETTINGS[name], np.random.default_rng([index, *name.encode()])
     time = np.linspace(0, 20, setting.points)
     process = Process.checked(parse_noise(setting.noise), {"sigma": 1, **setting.values}, time[1])
     if setting.noise == "car1":
         time = np.sort(rng.uniform(0, 20, setting.points))
-    r, kappa, x0 = TRUTH.values()
-    curve = kappa / (1 + (kappa / x0 - 1) * np.exp(-r * time))
-    values = curve + simulate_noise(process, Grid.from_times(time), rng)
+    values = curve(time, **TRUTH) + simulate_noise(process, Grid.from_times(time), rng)
     values[rng.random(len(values)) < setting.missing] = np.nan
-    return time, values
+    return time, values, process
+
+
+def covered_if_known(name: str, index: int) -> Bools:
+    """By linearised least squares under the true noise. That covers 95% in the long run, so it
+    shows the luck of these replicates."""
+    time, values, process = series(name, index)
+    grid = make_series(time, values, 1, name).grid
+    truth, residuals = np.array([*TRUTH.values()]), values - curve(time, **TRUTH)
+    steps = 1e-6 * np.eye(len(truth))
+    slopes = [(curve(grid.time, *truth + h) - curve(grid.time, *truth - h)) / 2e-6 for h in steps]
+    solver = np.linalg.pinv(whiten(process, grid, np.column_stack(slopes)))
+    errors = solver @ whiten(process, grid, residuals[np.isfinite(values)])
+    return np.abs(errors) < 1.96 * np.linalg.norm(solver, axis=1)
 
 
 def replicate(name: str, index: int) -> dict[str, Any]:
     true = SETTINGS[name].fitted or SETTINGS[name].noise
-    fit = partial(lagfit.fit, "logistic", series(name, index), seed=index, **OPTIONS)
+    fit = partial(lagfit.fit, "logistic", series(name, index)[:2], seed=index, **OPTIONS)
     summary = fit(noise=["auto", true], draws=300).summary
     auto = summary["diagnosis"]["value"]["selected"]
     # Where Laplace falls back to NUTS, the fit above is its answer, so its own NUTS is cut short.
@@ -95,9 +114,11 @@ def coverage_row(name: str, rows: pd.DataFrame) -> dict[str, Any]:
     rho = setting.values.get("rho", 0)
     spanned = setting.points * (min(-np.log(rho), 1) if rho else 1)
     covered = {role: 100 * rows[[f"{role} {key}" for key in TRUTH]].mean() for role in ROLES}
+    known = 100 * np.mean([covered_if_known(name, index) for index in range(len(rows))])
     return {
         **_named(name),
-        "correlation times": round(spanned),
+        "correlation times": f"{spanned:,.0f}",
+        "known noise": f"{known:.1f}",
         **{label: f"{covered[role].mean():.1f}" for role, label in ROLES.items()},
         "auto: r, kappa, x0": ", ".join(f"{value:.1f}" for value in covered["auto"]),
     }

@@ -83,6 +83,17 @@ def test_auto_stays_with_iid_and_finds_correlation():
     assert np.mean(chosen([0.5]) != "iid") >= 0.99
 
 
+def test_a_short_series_needs_less_evidence_of_a_correlation_that_matters():
+    def iid_share(ar):
+        runs = [select_noise(unbroken(arma(ar, [], 80, seed)), True, "lazy") for seed in range(200)]
+        by_bic = [min(run.candidates, key=lambda c: c.bic) for run in runs]
+        return np.mean([[run.chosen.size == 0 for run in runs], [c.size == 0 for c in by_bic]], 1)
+
+    ours, bic = iid_share([0.3])
+    assert ours < 0.6 * bic
+    assert iid_share([])[0] > 0.85
+
+
 def test_the_slow_noise_that_a_fit_absorbs_is_not_taken_for_a_noise_model():
     basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, 500), 8)
     tempted = 0

@@ -11,6 +11,7 @@ from lagfit.noise.spec import IID
 from lagfit.theory.constant import process_vir
 
 TIED = 4.0  # a difference in BIC
+MATTERS = 1.3  # a VIR at which 95% IID intervals hold the truth 91% of the time
 NEARLY_ALL = 0.95  # of the best model's gain in log likelihood over IID
 SLOW_CYCLES = 20  # over the series: a fitted signal takes up little of any quicker noise
 FEW_INDEPENDENT_SAMPLES = 10
@@ -124,11 +125,19 @@ def _left_by_fitting(candidate: Candidate, length: int) -> bool:
 def _best_simple(candidates: list[Candidate]) -> tuple[Candidate, str]:
     """The least BIC; or, of models of that size that fit about as well, the most cautious."""
     least = min(candidates, key=lambda c: c.bic)
+    if least.spec == IID:
+        hinted = [c for c in candidates if c.size == 1 and c.aic < least.aic and _vir(c) > MATTERS]
+        if hinted:
+            return max(hinted, key=_vir), "it beats IID by AIC, which is enough on a short series"
     tied = [c for c in candidates if c.size == least.size and c.bic < least.bic + TIED]
-    chosen = max(tied, key=lambda c: (c.process and process_vir(c.process)) or 0)
+    chosen = max(tied, key=_vir)
     if chosen is least:
         return chosen, "it has the least BIC of the simple models"
     return chosen, f"it fits about as well as {least.spec.name}, and gives the wider intervals"
+
+
+def _vir(candidate: Candidate) -> float:
+    return (process_vir(candidate.process) or 0.0) if candidate.process else 0.0
 
 
 def _enlarge(simple: Candidate, reason: str, everything: list[Candidate]) -> tuple[Candidate, str]:
@@ -136,6 +145,8 @@ def _enlarge(simple: Candidate, reason: str, everything: list[Candidate]) -> tup
     best = min(stationary, key=lambda c: c.bic)
     if best is simple:
         return simple, "it has the least BIC of the stationary models"
+    if best.spec == IID:
+        return simple, reason
     iid = next(c for c in stationary if c.spec == IID).log_likelihood
     enough = iid + NEARLY_ALL * (best.log_likelihood - iid)
     near = f"{NEARLY_ALL:.0%} of what {best.spec.name} gains over IID"
