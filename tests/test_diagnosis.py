@@ -126,6 +126,18 @@ def test_the_true_model_is_chosen_however_much_is_searched(ar, ma, expected):
     ] * 2
 
 
+def test_a_larger_model_must_win_decisively():
+    series = (unbroken(arma([0.4, -0.3, 0.3], [], 250, seed)) for seed in range(12))
+    selections = (select_noise(each, True, "lazy") for each in series)
+    margins = {True: [], False: []}
+    for selection in selections:
+        simple = min(c.bic for c in selection.candidates if c.size <= 2)
+        larger = min((c.bic for c in selection.candidates if c.size > 2), default=np.inf)
+        margins[selection.chosen.size > 2].append(simple - larger)
+    assert max(margins[False]) > 0
+    assert min(margins[True]) > 10
+
+
 def test_a_simple_model_that_is_nearly_as_good_wins():
     selection = select_noise(unbroken(arma([0.9], [0.5, 0, 0.1], 10_000)))
     assert selection.chosen.size <= 2 < selection.runner_up.size

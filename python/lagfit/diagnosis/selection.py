@@ -11,6 +11,7 @@ from lagfit.noise.spec import IID
 from lagfit.theory.constant import process_vir
 
 TIED = 4.0  # a difference in BIC
+DECISIVE = 10.0  # the same; among thirty larger models, one often wins by less by chance
 MATTERS = 1.3  # a VIR at which 95% IID intervals hold the truth 91% of the time
 NEARLY_ALL = 0.95  # of the best model's gain in log likelihood over IID
 SLOW_CYCLES = 20  # over the series: a fitted signal takes up little of any quicker noise
@@ -142,11 +143,11 @@ def _vir(candidate: Candidate) -> float:
 
 def _enlarge(simple: Candidate, reason: str, everything: list[Candidate]) -> tuple[Candidate, str]:
     stationary = [c for c in everything if c.spec.stationary and c.process]
+    to_beat = min(c.bic for c in stationary if c.size <= 2) - DECISIVE
+    stationary = [c for c in stationary if c.size <= 2 or c.bic < to_beat]
     best = min(stationary, key=lambda c: c.bic)
-    if best is simple:
-        return simple, "it has the least BIC of the stationary models"
-    if best.spec == IID:
-        return simple, reason
+    if best is simple or best.spec == IID:
+        return simple, f"{reason}, and no larger model is clearly better"
     iid = next(c for c in stationary if c.spec == IID).log_likelihood
     enough = iid + NEARLY_ALL * (best.log_likelihood - iid)
     near = f"{NEARLY_ALL:.0%} of what {best.spec.name} gains over IID"
