@@ -129,7 +129,7 @@ def summarise(name: str, peer: str, rows: pd.DataFrame) -> dict[str, str]:
     return row | {
         "peer, ESS/s": f"{theirs['rate'].median():.3g}",
         "ratio": f"{ours / theirs['rate'].median():.1f}",
-        "by seed": ", ".join(f"{x:.3g}" for x in rows["lagfit"].to_numpy() / theirs["rate"]),
+        "by seed": ", ".join(f"{x:.1f}" for x in rows["lagfit"].to_numpy() / theirs["rate"]),
         "target": str(WORK[name].peers[peer][1]),
         "peer's R-hat": f"{theirs['rhat'].median():.2f}",
         "gap in means": f"{theirs['gap'].max():.1f}",
