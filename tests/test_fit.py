@@ -83,6 +83,14 @@ def test_correlation_that_remains_is_reported():
     assert "probably wrong" in lagfit.fit("constant", data, noise="iid", **FAST).verdict
 
 
+def test_noise_that_absorbs_the_signal_is_reported():
+    line = lagfit.Model(parameters={"a": "normal(0, 3)"}, outputs={"y": "a * t"})
+    data = lagfit.simulate(line, {"a": 2, "sigma": 0.3}, times="0:10:200")
+    result = lagfit.fit(line, data, noise=["ar1", "trend"], **FAST)
+    (warning,) = [warning for warning in result.warnings if "absorbed" in warning]
+    assert warning.startswith("under trend")
+
+
 def test_a_short_series_gets_a_warning():
     result = lagfit.fit("constant", constant(n=150, rho=0.9), **FAST)
     assert any("too short" in warning for warning in result.warnings)

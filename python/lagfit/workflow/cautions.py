@@ -59,6 +59,21 @@ def parameter_cautions(posterior: Posterior, draws: Draws, data_variance: Floats
             yield f"{name} presses against its prior, {prior}, so its VIR says little"
 
 
+def absorption_cautions(posterior: Posterior, signal: Floats, at_optimum: Floats) -> Iterator[str]:
+    """`at_optimum` holds the IID optimum's residuals. A flexible noise model can mimic a signal."""
+    problem = posterior.problem
+    output = np.concatenate([np.full(len(s.values), s.output) for s in problem.dataset.series])
+    for k in range(len(problem.outputs)):
+        data, least = problem.observed[output == k], at_optimum[output == k].var()
+        left = (data - signal[output == k]).var()
+        if left > max(data.var() / 2, 10 * least):
+            yield (
+                f"under {posterior.name} the noise has absorbed most of the signal (its residuals "
+                f"are {(left / least) ** 0.5:.0f} times those of the IID fit), so its estimates "
+                "and VIRs say little; prefer a simpler noise model"
+            )
+
+
 def noise_cautions(
     problem: Problem, selections: Sequence[Selection], fits: Mapping[str, Any], selected: str
 ) -> Iterator[str]:

@@ -22,7 +22,12 @@ from lagfit.report.store import FORMAT, Arrays, plain
 from lagfit.report.verdict import verdict
 from lagfit.theory.constant import process_vir
 from lagfit.theory.nonlinear import Sensitivities, variances
-from lagfit.workflow.cautions import noise_cautions, parameter_cautions, sampling_cautions
+from lagfit.workflow.cautions import (
+    absorption_cautions,
+    noise_cautions,
+    parameter_cautions,
+    sampling_cautions,
+)
 from lagfit.workflow.noise_plan import residual_series
 from lagfit.workflow.options import Options
 
@@ -67,6 +72,7 @@ def summarise(
         entries[name] = _entry(fit, signal)
         arrays[name] = _arrays(fit, signal)
         warnings += sampling_cautions(fit.posterior, fit.draws, fit.modes)
+        warnings += absorption_cautions(fit.posterior, signal, curve.residuals)
         if fit is not fits[0] or fit is selected:
             jacobian = curve.jacobian(fit.signal_point)
             own, iid = fit.draws.named, fits[0].draws.named
