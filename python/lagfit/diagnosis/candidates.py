@@ -9,7 +9,7 @@ from lagfit.arrays import Floats
 from lagfit.diagnosis.estimate import EstimationError, estimate
 from lagfit.diagnosis.whiteness import Residuals
 from lagfit.noise.process import Process
-from lagfit.noise.spec import IID, MAX_ORDER, NoiseSpec, arima, parse_noise
+from lagfit.noise.spec import IID, MAX_ORDER, MAX_SIMPLE, NoiseSpec, arima, parse_noise
 from lagfit.noise.whitening import log_likelihood
 
 SAMPLES_PER_COEFFICIENT = 25  # with fewer, large models win by chance and then sample badly
@@ -43,7 +43,7 @@ def search_space(series: Sequence[Residuals], simple_only: bool) -> list[NoiseSp
     if not all(part.grid.regular for part in series):
         return [IID, parse_noise("car1"), parse_noise("car1+white")]
     n = sum(len(part.values) for part in series)
-    most = 2 if simple_only else max(2, n // SAMPLES_PER_COEFFICIENT)
+    most = MAX_SIMPLE if simple_only else max(MAX_SIMPLE, n // SAMPLES_PER_COEFFICIENT)
     orders = [(p, q) for p in range(MAX_ORDER + 1) for q in range(MAX_ORDER + 1) if p + q <= most]
     specs = [arima(p, 0, q) for p, q in orders]
     if not simple_only:

@@ -40,8 +40,7 @@ def estimate(
         elif spec.continuous:
             coefficients = _continuous(spec, series)
         elif spec.coefficients:
-            simple = spec.stationary and len(spec.coefficients) <= 2
-            coefficients = _arima(spec, series if simple else _leading(series), starts)
+            coefficients = _arima(spec, series if spec.simple else _leading(series), starts)
         else:
             coefficients = np.zeros(0)
         deviance, sigma = _profile(Process(spec, coefficients, 1.0, interval), series)

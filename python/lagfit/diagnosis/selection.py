@@ -86,7 +86,7 @@ def select_noise(
         reason += ", and leaves no autocorrelation"
     elif search != "simple":
         chosen, reason = _enlarge(chosen, reason, [c for c in candidates if c not in artefacts])
-    if better := [c.spec.name for c in artefacts if c.size <= 2 and c.bic < chosen.bic]:
+    if better := [c.spec.name for c in artefacts if c.spec.simple and c.bic < chosen.bic]:
         reason += f" ({better[0]} only mimics the slow noise that any fit takes out of residuals)"
     if not stationary_only:
         chosen, reason = _allow_wandering(chosen, reason, candidates)
@@ -120,7 +120,7 @@ def _left_by_fitting(candidate: Candidate, length: int) -> bool:
     if process is None or not (process.spec.q and process.spec.stationary):
         return False
     slow = min(SLOW_CYCLES / length, 1 / 8)
-    return process.relative_power(0) < 1 / 4 and process.relative_power(slow) > 1 / 2
+    return _vir(candidate) < 1 / 4 and process.relative_power(slow) > 1 / 2
 
 
 def _best_simple(candidates: list[Candidate]) -> tuple[Candidate, str]:
@@ -143,8 +143,8 @@ def _vir(candidate: Candidate) -> float:
 
 def _enlarge(simple: Candidate, reason: str, everything: list[Candidate]) -> tuple[Candidate, str]:
     stationary = [c for c in everything if c.spec.stationary and c.process]
-    to_beat = min(c.bic for c in stationary if c.size <= 2) - DECISIVE
-    stationary = [c for c in stationary if c.size <= 2 or c.bic < to_beat]
+    to_beat = min(c.bic for c in stationary if c.spec.simple) - DECISIVE
+    stationary = [c for c in stationary if c.spec.simple or c.bic < to_beat]
     best = min(stationary, key=lambda c: c.bic)
     if best is simple or best.spec == IID:
         return simple, f"{reason}, and no larger model is clearly better"

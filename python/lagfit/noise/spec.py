@@ -7,6 +7,7 @@ from enum import IntEnum
 from lagfit.errors import InputError
 
 MAX_ORDER = 5
+MAX_SIMPLE = 2  # coefficients
 CHOICES = (
     "auto, iid, ar1, ma1, arma11, arma(p,q), arima(p,d,q), car1, car1+white, level, drift, trend"
 )
@@ -34,6 +35,10 @@ class NoiseSpec:
     @property
     def stationary(self) -> bool:
         return self.d == 0
+
+    @property
+    def simple(self) -> bool:
+        return self.stationary and len(self.coefficients) <= MAX_SIMPLE
 
     @property
     def continuous(self) -> bool:

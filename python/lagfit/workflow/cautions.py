@@ -12,6 +12,7 @@ from lagfit.inference.mode import Mode
 from lagfit.models.posterior import Posterior
 from lagfit.models.priors import Prior
 from lagfit.models.problem import Problem
+from lagfit.workflow.noise_plan import residual_series
 
 PRIOR_TAIL = 0.002
 
@@ -62,11 +63,11 @@ def parameter_cautions(posterior: Posterior, draws: Draws, data_variance: Floats
 def absorption_cautions(posterior: Posterior, signal: Floats, at_optimum: Floats) -> Iterator[str]:
     """`at_optimum` holds the IID optimum's residuals. A flexible noise model can mimic a signal."""
     problem = posterior.problem
-    output = np.concatenate([np.full(len(s.values), s.output) for s in problem.dataset.series])
-    for k in range(len(problem.outputs)):
-        data, least = problem.observed[output == k], at_optimum[output == k].var()
-        left = (data - signal[output == k]).var()
-        if left > max(data.var() / 2, 10 * least):
+    pairs = zip(
+        _variances(problem, problem.observed - signal), _variances(problem, at_optimum), strict=True
+    )
+    for k, (left, least) in enumerate(pairs):
+        if left > max(problem.dataset.values_of(k).var() / 2, 10 * least):
             yield (
                 f"under {posterior.name} the noise has absorbed most of the signal (its residuals "
                 f"are {(left / least) ** 0.5:.0f} times those of the IID fit), so its estimates "
@@ -100,6 +101,12 @@ def noise_cautions(
                     f"{name} is itself overconfident: {selected} fits the residuals better, "
                     f"and its intervals are up to {factor:.1f} times as wide"
                 )
+
+
+def _variances(problem: Problem, residuals: Floats) -> list[float]:
+    """One for each output."""
+    by_output = residual_series(problem, residuals)
+    return [np.concatenate([part.values for part in series]).var() for series in by_output]
 
 
 def _pressed_bound(prior: Prior, values: Floats) -> str:
