@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+from contextlib import suppress
 
 import pytest
 
@@ -62,26 +63,29 @@ def cli(capfd):
 
 @pytest.fixture
 def launch():
-    """Start the command as a process of its own, and see that it is gone afterwards."""
+    """Start the command as a process of its own, and see that it and its children end."""
     started = []
 
     def heed_ctrl_c():  # a shell's background jobs inherit an ignored SIGINT
         signal.signal(signal.SIGINT, signal.SIG_DFL)
 
-    def start(*arguments):
-        command = [sys.executable, "-m", "lagfit", *map(str, arguments)]
+    def start(*arguments, entry=("-m", "lagfit")):
+        command = [sys.executable, *entry, *map(str, arguments)]
         started.append(
             subprocess.Popen(
                 command,
+                stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.PIPE,
                 text=True,
                 preexec_fn=heed_ctrl_c,
+                start_new_session=True,
             )
         )
         return started[-1]
 
     yield start
     for process in started:
-        process.kill()
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
         process.communicate()

@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 from collections.abc import Generator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
+from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
 from typing import Any
@@ -14,6 +14,7 @@ import psutil
 
 from lagfit.batch.jobs import Job
 from lagfit.errors import InputError
+from lagfit.interrupts import first_finished, shielding_children
 
 Finished = Generator[tuple[Job, dict[str, bytes] | str], None, None]
 CONNECTION_SECONDS = 15
@@ -40,14 +41,14 @@ def on_processes(jobs: Sequence[Job], workers: int) -> Finished:
             while waiting and idle:
                 job, worker = waiting.pop(), idle.pop()
                 running[worker.submit(job, threads)] = job, worker
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                job, worker = running.pop(future)
-                idle.append(worker)
-                try:
-                    outcome = future.result()
-                except BrokenProcessPool:
-                    outcome = "its process died, perhaps for lack of memory"
-                yield job, outcome
+            future = first_finished(running)
+            job, worker = running.pop(future)
+            idle.append(worker)
+            try:
+                outcome = future.result()
+            except BrokenProcessPool:
+                outcome = "its process died, perhaps for lack of memory"
+            yield job, outcome
     finally:
         for worker in everyone:
             worker.stop()
@@ -88,7 +89,8 @@ class _Worker:
     def _start(self) -> None:
         self.pool = ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), _follow_parent)
         before = set(multiprocessing.active_children())
-        self.pool.submit(int)  # starts the process
+        with shielding_children():  # imports take seconds, and come before _follow_parent
+            self.pool.submit(int)  # starts the process
         self.processes = set(multiprocessing.active_children()) - before
 
     def submit(self, job: Job, threads: int) -> Future[Any]:

@@ -29,6 +29,7 @@ from lagfit.inference.engine import (
     to_json,
     watching_console,
 )
+from lagfit.interrupts import POLL_SECONDS, first_finished
 from lagfit.models.posterior import Posterior
 
 
@@ -123,11 +124,12 @@ def sample(posterior: Posterior, run: Run, report: Report) -> Chains:
 def _interruptibly(call: Callable[[], Any], folder: str) -> Any:
     """Run cmdstanpy in another thread: interrupted in this one, it may wait for its chains."""
     with ThreadPoolExecutor(1) as pool:
+        pool.submit(int)  # starts the thread, which Ctrl-C may cut short while no chain runs
         running = pool.submit(call)
         try:
-            return running.result()
+            return first_finished([running]).result()
         except KeyboardInterrupt:
-            while wait([running], 0.05).not_done:
+            while wait([running], POLL_SECONDS).not_done:
                 for child in psutil.Process().children():
                     with suppress(psutil.Error):
                         if any(folder in argument for argument in child.cmdline()):
