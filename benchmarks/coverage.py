@@ -18,6 +18,7 @@ from lagfit.series.dataset import make_series
 from lagfit.series.grid import Grid
 
 TRUTH = {"r": 0.5, "kappa": 50.0, "x0": 1.0}
+FIRST = 400  # the replicates before this one are for tuning the selection rule, not for judging it
 
 
 class Setting(NamedTuple):
@@ -114,7 +115,7 @@ def coverage_row(name: str, rows: pd.DataFrame) -> dict[str, Any]:
     rho = setting.values.get("rho", 0)
     spanned = setting.points * (min(-np.log(rho), 1) if rho else 1)
     covered = {role: 100 * rows[[f"{role} {key}" for key in TRUTH]].mean() for role in ROLES}
-    known = 100 * np.mean([covered_if_known(name, index) for index in range(len(rows))])
+    known = 100 * np.mean([covered_if_known(name, FIRST + i) for i in range(len(rows))])
     return {
         **_named(name),
         "correlation times": f"{spanned:,.0f}",
@@ -142,8 +143,11 @@ def _named(name: str) -> dict[str, str]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=400)
-    tasks = [(name, i) for i in range(parser.parse_args().replicates) for name in SETTINGS]
+    parser.add_argument("--only", choices=SETTINGS, metavar="SETTING", help="run one setting")
+    arguments = parser.parse_args()
+    names = [arguments.only] if arguments.only else list(SETTINGS)
+    tasks = [(name, FIRST + i) for i in range(arguments.replicates) for name in names]
     results = resumable(RESULTS / "calibration" / "coverage.jsonl", replicate, tasks)
     for file, summarise in [("coverage.md", coverage_row), ("conduct.md", conduct_row)]:
-        table = [summarise(name, results[results["setting"] == name]) for name in SETTINGS]
+        table = [summarise(name, results[results["setting"] == name]) for name in names]
         publish(f"calibration/{file}", pd.DataFrame(table))
