@@ -1,6 +1,6 @@
-/** arima_lpdf by the general Kalman filter, for any order but (0, 0, 0). */
-real arima_kalman_lpdf(vector e, vector rho, int d, vector phi, real sigma,
-                       array[] int run_start, array[] int run_gap) {
+/** kalman_filter for ARIMA noise of any order but (0, 0, 0). */
+vector arima_kalman_filter(vector e, vector rho, int d, vector phi, array[] int run_start,
+                           array[] int run_gap, int whiten) {
   int n = rows(e);
   int p = rows(rho);
   int q = rows(phi);
@@ -22,7 +22,31 @@ real arima_kalman_lpdf(vector e, vector rho, int d, vector phi, real sigma,
     }
     rested = append_row(rep_vector(0, given), tail(rested, n - given));
   }
-  return kalman_lpdf(rested | a, b, P0, q, given, sigma, run_start, run_gap);
+  return kalman_filter(rested, a, b, P0, q, given, run_start, run_gap, whiten);
+}
+
+/** arima_lpdf by the general Kalman filter. */
+real arima_kalman_lpdf(vector e, vector rho, int d, vector phi, real sigma,
+                       array[] int run_start, array[] int run_gap) {
+  int given = d > 0 ? first_neighbours(run_start, d) : 0;
+  vector[2] filtered = arima_kalman_filter(e, rho, d, phi, run_start, run_gap, 0);
+  return filtered_density(filtered, rows(e) - given, sigma);
+}
+
+/** The filter of stationary ARMA noise, with the whitened values. See arima_lpdf. */
+vector arma_filter(vector e, vector rho, vector phi, array[] int run_start, array[] int run_gap) {
+  int p = rows(rho);
+  int q = rows(phi);
+  if (p > 1 || q > 1) {
+    return arima_kalman_filter(e, rho, 0, phi, run_start, run_gap, 1);
+  } else if (q == 1) {
+    real rho_or_0 = p == 1 ? rho[1] : 0.0;
+    return arma11_filter(e, rho_or_0, phi[1], run_start, run_gap, 1);
+  } else if (p == 1) {
+    return ar1_filter(e, rho[1], run_start, run_gap);
+  } else {
+    return as_filtered(e, 0.0);
+  }
 }
 
 /**

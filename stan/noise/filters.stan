@@ -118,3 +118,25 @@ real innovations_density(real sum_squares, int n, real sigma) {
 real precision_guard(real sum_squares, real uncorrected, real log_det) {
   return sum_squares >= 1e-10 * uncorrected && log_det > -1e-6 ? 0.0 : negative_infinity();
 }
+
+/** Whiten x, whose covariance is I + P w w', by the inverse of that matrix's Cholesky factor. */
+vector decorrelate(vector x, vector w, real P) {
+  vector[rows(x)] weighted = P * w;
+  vector[rows(x)] own = weighted .* w;
+  vector[rows(x)] known = 1 + cumulative_sum(own);
+  vector[rows(x)] score = cumulative_sum(w .* x);
+  return (x .* known - weighted .* score) ./ sqrt(known .* (known - own));
+}
+
+// A filter returns one vector: the sum of the squared whitened values, the log determinant of the
+// covariance at sigma = 1, and then, if it is asked for them, the whitened values themselves.
+
+/** The log likelihood of n samples, from what a filter returned. */
+real filtered_density(vector filtered, int n, real sigma) {
+  return innovations_density(filtered[1], n, sigma) - 0.5 * filtered[2];
+}
+
+/** What a filter returns, from the whitened values. */
+vector as_filtered(vector white, real log_det) {
+  return append_row([dot_self(white), log_det]', white);
+}

@@ -24,6 +24,25 @@ real ar1_lpdf(vector e, real rho, real sigma, array[] int run_start, array[] int
   return innovations_density(sum_squares, n, sigma) - 0.5 * log_det;
 }
 
+/** The filter of ar1_lpdf, with the whitened values. */
+vector ar1_filter(vector e, real rho, array[] int run_start, array[] int run_gap) {
+  int n = rows(e);
+  int n_runs = size(run_start);
+  real precision = 1 - square(rho);
+  vector[n] white = append_row(sqrt(precision) * e[1], e[2:n] - rho * e[1:(n - 1)]);
+  real log_det = -log(precision);
+  if (n_runs > 1) {
+    vector[n_runs - 1] far = e[run_start[2:n_runs]];
+    vector[n_runs - 1] near;
+    vector[n_runs - 1] kept = pow(rho, to_vector(run_gap[2:n_runs]) + 1);
+    vector[n_runs - 1] variance = (1 - square(kept)) / precision;
+    for (k in 2:n_runs) near[k - 1] = e[run_start[k] - 1];
+    white[run_start[2:n_runs]] = (far - kept .* near) ./ sqrt(variance);
+    log_det += sum(log(variance));
+  }
+  return as_filtered(white, log_det);
+}
+
 /** The vector [1, x, ..., x^(n-1)]', by repeated doubling. */
 vector powers(real x, int n) {
   vector[n] result = rep_vector(1, n);
@@ -41,12 +60,11 @@ vector powers(real x, int n) {
 }
 
 /**
- * Exact log likelihood of stationary ARMA(1,1) noise, e[t] = rho e[t-1] + v[t] + phi v[t-1].
- * This is kalman_lpdf with a scalar state: the method is described there, and the arguments
- * at arima_lpdf.
+ * The filter of stationary ARMA(1,1) noise, e[t] = rho e[t-1] + v[t] + phi v[t-1]. This is
+ * kalman_filter with a scalar state, and the method is described there.
  */
-real arma11_lpdf(vector e, real rho, real phi, real sigma, array[] int run_start,
-                 array[] int run_gap) {
+vector arma11_filter(vector e, real rho, real phi, array[] int run_start, array[] int run_gap,
+                     int whiten) {
   int n = rows(e);
   int n_runs = size(run_start);
   int longest = longest_run(run_start, n);
@@ -55,6 +73,7 @@ real arma11_lpdf(vector e, real rho, real phi, real sigma, array[] int run_start
   vector[n] v = ma_invert(w, ma);
   vector[longest + 1] fade = powers(-phi, longest + 1);
   real stationary = square(rho + phi) / (1 - square(rho));
+  vector[whiten ? n : 0] white;
   real shift = 0;
   real P = stationary;
   real uncorrected = dot_self(v);
@@ -71,6 +90,11 @@ real arma11_lpdf(vector e, real rho, real phi, real sigma, array[] int run_start
     real correction = P * surprise / spread;
     sum_squares -= shift * (score + surprise) + surprise * correction;
     log_det += log(spread);
+    if (whiten) {
+      vector[last - first + 1] effect = fade[1:(last - first + 1)];
+      vector[last - first + 1] centred = v[first:last] - shift * effect;
+      white[first:last] = decorrelate(centred, effect, P);
+    }
     if (k < n_runs) {
       real assumed = rho * e[last] + phi * v[last];
       real kept = pow(rho, run_gap[k + 1]);
@@ -78,6 +102,13 @@ real arma11_lpdf(vector e, real rho, real phi, real sigma, array[] int run_start
       P = square(kept * left) * P / spread + (1 - square(kept)) * stationary;
     }
   }
-  return innovations_density(sum_squares, n, sigma) - 0.5 * log_det
-         + precision_guard(sum_squares, uncorrected, log_det);
+  log_det -= precision_guard(sum_squares, uncorrected, log_det);
+  return append_row([sum_squares, log_det]', white);
+}
+
+/** Exact log likelihood of stationary ARMA(1,1) noise. See arima_lpdf for the arguments. */
+real arma11_lpdf(vector e, real rho, real phi, real sigma, array[] int run_start,
+                 array[] int run_gap) {
+  vector[2] filtered = arma11_filter(e, rho, phi, run_start, run_gap, 0);
+  return filtered_density(filtered, rows(e), sigma);
 }

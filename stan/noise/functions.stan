@@ -11,3 +11,5 @@
 #include noise/kalman.stan
 #include noise/arima.stan
 #include noise/continuous.stan
+#include noise/slow.stan
+#include noise/scale.stan

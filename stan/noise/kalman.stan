@@ -1,5 +1,35 @@
 /**
- * Exact log likelihood by the Kalman filter, for a state-space model in innovations form:
+ * Whiten x, whose covariance is I + H P H'. With P as a sum of rank-one matrices, the Cholesky
+ * factor is a product of factors that `decorrelate` inverts.
+ */
+vector decorrelate_state(vector x, matrix H, matrix P) {
+  int r = rows(P);
+  vector[rows(x)] white = x;
+  matrix[rows(x), r] effect;
+  matrix[r, r] axes = diag_matrix(rep_vector(1, r));
+  matrix[r, r] rest = P;
+  vector[r] weight;
+  for (k in 1:r) {
+    weight[k] = rest[k, k];
+    for (i in (k + 1):r) {
+      axes[i, k] = rest[i, k] / (weight[k] + 1e-13); // P may be singular
+      for (j in (k + 1):r) rest[i, j] -= axes[i, k] * rest[k, j];
+    }
+  }
+  effect = matrix_product(H, axes);
+  for (k in 1:r) {
+    vector[rows(x)] w = effect[:, k];
+    white = decorrelate(white, w, weight[k]);
+    for (j in (k + 1):r) {
+      vector[rows(x)] later = effect[:, j];
+      effect[:, j] = decorrelate(later, w, weight[k]);
+    }
+  }
+  return white;
+}
+
+/**
+ * The exact Kalman filter, for a state-space model in innovations form:
  *
  *   e[t] = x[t][1] + v[t],   x[t+1] = companion(a) x[t] + (a + b) v[t],   v[t] ~ normal(0, sigma)
  *
@@ -13,9 +43,10 @@
  * @param P0 Covariance of the first state, over sigma^2. Its mean is zero.
  * @param q Number of MA coefficients before the padding
  * @param given Number of leading samples that are conditioned on. They must be zero.
+ * @param whiten 1 to return the whitened values too
  */
-real kalman_lpdf(vector e, vector a, vector b, matrix P0, int q, int given, real sigma,
-                 array[] int run_start, array[] int run_gap) {
+vector kalman_filter(vector e, vector a, vector b, matrix P0, int q, int given,
+                     array[] int run_start, array[] int run_gap, int whiten) {
   int n = rows(e);
   int r = rows(a);
   int n_runs = size(run_start);
@@ -36,6 +67,8 @@ real kalman_lpdf(vector e, vector a, vector b, matrix P0, int q, int given, real
   real uncorrected = dot_self(padded_v);
   real sum_squares = uncorrected;
   real log_det = 0;
+  vector[whiten ? n : 0] white;
+  if (whiten) white = tail(padded_v, n);
   for (k in 1:n_runs) {
     int first = run_start[k] > given ? run_start[k] : given + 1;
     int length = (k < n_runs ? run_start[k + 1] : n + 1) - first;
@@ -67,6 +100,10 @@ real kalman_lpdf(vector e, vector a, vector b, matrix P0, int q, int given, real
                        + surprise[i, 1] * correction[i, 1];
       }
       log_det += log_determinant(spread);
+      if (whiten) {
+        vector[m] centred = to_vector(v - matrix_product(effect, shift));
+        white[first:(first + m - 1)] = decorrelate_state(centred, effect, P);
+      }
       if (k < n_runs) {
         matrix[r, r] left = advance_state(A, no_noise, length)[:, 1:r];
         matrix[r, 1] corrected = shift + correction;
@@ -75,6 +112,13 @@ real kalman_lpdf(vector e, vector a, vector b, matrix P0, int q, int given, real
       }
     }
   }
-  return innovations_density(sum_squares, n - given, sigma) - 0.5 * log_det
-         + precision_guard(sum_squares, uncorrected, log_det);
+  log_det -= precision_guard(sum_squares, uncorrected, log_det);
+  return append_row([sum_squares, log_det]', white);
+}
+
+/** Exact log likelihood by kalman_filter. */
+real kalman_lpdf(vector e, vector a, vector b, matrix P0, int q, int given, real sigma,
+                 array[] int run_start, array[] int run_gap) {
+  vector[2] filtered = kalman_filter(e, a, b, P0, q, given, run_start, run_gap, 0);
+  return filtered_density(filtered, rows(e) - given, sigma);
 }

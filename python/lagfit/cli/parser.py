@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 from lagfit import __version__
 from lagfit.errors import InputError
-from lagfit.noise.spec import CHOICES
+from lagfit.noise import CHOICES
 
 _MODEL = "constant, logistic, herg, voltammetry, or a .toml model file"
 _DATA = "a CSV, text or xlsx file, or a recording's name (see `lagfit recordings list`)"

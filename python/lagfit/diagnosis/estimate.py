@@ -15,8 +15,8 @@ from scipy.special import expit, logit
 from lagfit.arrays import Floats
 from lagfit.diagnosis.whiteness import Residuals
 from lagfit.noise.polynomials import ar_to_pacf
-from lagfit.noise.process import Process
-from lagfit.noise.spec import Kind, NoiseSpec
+from lagfit.noise.process import Process, clock_of
+from lagfit.noise.spec import NoiseSpec
 from lagfit.noise.whitening import likelihood_terms
 from lagfit.optimise import Minimum, minimise
 
@@ -32,21 +32,21 @@ def estimate(
     spec: NoiseSpec, series: Sequence[Residuals], starts: Sequence[Floats] = ()
 ) -> Process:
     """Fit `spec` to replicate series, trying `starts` as well as its own starting values."""
-    interval = series[0].grid.interval
+    clock = clock_of([part.grid for part in series])
     with np.errstate(all="ignore"):
-        if spec.kind is Kind.DRIFT:
+        if spec.name == "drift":
             rise = sum(values[-1] - values[0] for _, values in series)
             coefficients = np.array([rise / sum(grid.step[-1] for grid, _ in series)])
         elif spec.continuous:
-            coefficients = _continuous(spec, series)
+            coefficients = _continuous(spec, series, clock.interval)
         elif spec.coefficients:
             coefficients = _arima(spec, series if spec.simple else _leading(series), starts)
         else:
             coefficients = np.zeros(0)
-        deviance, sigma = _profile(Process(spec, coefficients, 1.0, interval), series)
+        deviance, sigma = _profile(Process(spec, coefficients, 1.0, *clock), series)
     if not np.isfinite(deviance):
         raise EstimationError("the likelihood is not finite")
-    return Process(spec, coefficients, sigma, interval)
+    return Process(spec, coefficients, sigma, *clock)
 
 
 def _leading(series: Sequence[Residuals]) -> list[Residuals]:
@@ -67,9 +67,9 @@ def _profile(process: Process, series: Sequence[Residuals]) -> tuple[float, floa
     return 0.5 * float(n * np.log(sum_squares / n) + log_det), float(np.sqrt(sum_squares / n))
 
 
-def _continuous(spec: NoiseSpec, series: Sequence[Residuals]) -> Floats:
+def _continuous(spec: NoiseSpec, series: Sequence[Residuals], interval: float) -> Floats:
     def objective(x: Floats) -> float:
-        return _profile(Process(spec, expit(x), 1.0, series[0].grid.interval), series)[0]
+        return _profile(Process(spec, expit(x), 1.0, interval), series)[0]
 
     size = len(spec.coefficients)
     starts = product(*[[0.1, 0.6, 0.9, 0.99], [0.1, 0.6]][:size])

@@ -1,7 +1,7 @@
 """A problem with a noise model for each output: its Stan data, and its parameters by name."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +11,11 @@ from lagfit.arrays import Floats
 from lagfit.errors import InputError
 from lagfit.models.priors import Prior
 from lagfit.models.problem import Problem
-from lagfit.noise.polynomials import pacf_to_ar
-from lagfit.noise.process import Process, to_sampled
-from lagfit.noise.spec import IID, Kind, NoiseSpec
+from lagfit.noise.process import Process, clock_of, from_sampled, to_sampled
+from lagfit.noise.spec import IID, SLOW, NoiseSpec
+from lagfit.noise.terms.base import Clock, Parameter
+
+GIVEN_SIZE = 1000  # what it adds to `noise_kind`
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,26 +48,30 @@ class Posterior:
         for series in self.problem.dataset.series:
             spec = self.specs[series.output]
             spec.check_grid(series.grid.regular)
-            given = spec.d if self.exact or spec.continuous else spec.p + spec.d + spec.q
+            exact = self.exact or spec.continuous or SLOW in spec
+            given = spec.d if exact else spec.p + spec.d + spec.q
             scored = np.maximum(series.grid.run_size - given, 0).sum()
-            if scored < min(len(spec.coefficients) + 3, len(series.values) - given) or not scored:
+            if scored < min(len(spec.fast.coefficients) + 3, len(series.values) - given) or not scored:
                 raise InputError(
                     f"too few neighbouring points for {spec.name}; choose a smaller noise model"
                 )
-        if len(self.problem.observed) < len(self.priors) + 3:
+        # The added terms' priors are proper, and ask nothing of a short series.
+        count = len(replace(self, specs=tuple(spec.fast for spec in self.specs)).priors)
+        if len(self.problem.observed) < count + 3:
             raise InputError(
-                f"too few points ({len(self.problem.observed)}) for {len(self.priors)} parameters; "
+                f"too few points ({len(self.problem.observed)}) for {count} parameters; "
                 "give more data or choose a smaller model"
             )
 
     def stan_data(self, save_signal: bool = False) -> dict[str, Any]:
         problem, series = self.problem, self.problem.dataset.series
         coefficients = [prior.to_stan() for priors in self._coefficient_priors for prior in priors]
+        sized = [problem.dataset.has_sd(k) for k in range(len(self.specs))]
         return {
             "n_times": len(problem.times),
             "t": problem.times,
             "N": len(problem.observed),
-            "y": problem.observed,
+            "y": np.append(problem.observed, problem.sd if any(sized) else []),
             "n_series": len(series),
             "series_size": [len(s.values) for s in series],
             "y_index": problem.signal_index + 1 if len(series) > 1 else [],
@@ -74,11 +80,11 @@ class Posterior:
             "run_gap": np.concatenate([s.grid.missing_before[s.grid.run_start] for s in series]),
             "n_noise": len(self.specs),
             "series_noise": [s.output + 1 for s in series],
-            "noise_kind": [int(spec.kind) for spec in self.specs],
+            "noise_kind": [s.kind + GIVEN_SIZE * g for s, g in zip(self.specs, sized, strict=True)],
             "noise_p": [spec.p for spec in self.specs],
             "noise_d": [spec.d for spec in self.specs],
             "noise_q": [spec.q for spec in self.specs],
-            "noise_interval": self._intervals,
+            "noise_interval": [clock.interval for clock in self._clocks],
             "exact": int(self.exact),
             "prior_sigma": [prior.to_stan() for prior in self._sigma_priors],
             "n_coef": len(coefficients),
@@ -90,7 +96,8 @@ class Posterior:
         }
 
     def constrain(self, z: Floats) -> Floats:
-        return np.array([prior.constrain(x) for prior, x in zip(self.priors, z, strict=True)])
+        """Along the last axis."""
+        return np.stack([prior.constrain(z[..., i]) for i, prior in enumerate(self.priors)], -1)
 
     def unconstrain(self, values: Floats) -> Floats:
         """Along the last axis."""
@@ -122,8 +129,8 @@ class Posterior:
 
     def processes(self, values: Floats) -> list[Process]:
         """Each output's noise at a constrained point."""
-        parts = zip(self.specs, self._noise_values(values), self._intervals, strict=True)
-        return [Process(spec, coef, float(sigma), dt) for spec, (sigma, coef), dt in parts]
+        parts = zip(self.specs, self._noise_values(values), self._clocks, strict=True)
+        return [Process(spec, coef, float(sigma), *clock) for spec, (sigma, coef), clock in parts]
 
     def named(self, values: Floats) -> dict[str, Floats]:
         """Constrained points, along the last axis, as the parameters that are reported."""
@@ -133,11 +140,10 @@ class Posterior:
             for i, prior in enumerate(self._coefficient_priors[k]):
                 if not prior.fixed:
                     own[spec.coefficients[i]] = coefficients[..., i]
-            if spec.continuous and "rho" in own:
-                own["tau"] = -self._intervals[k] / np.log(own["rho"])
-            if spec.name == "level":
-                own["sigma_level"] = sigma * (1 + coefficients[..., 0])
-                own["sigma_white"] = sigma * np.sqrt(-coefficients[..., 0])
+            for term, part in spec.split(coefficients):
+                derived = term.derived(part, sigma, self._clocks[k])
+                # What follows from fixed coefficients alone is no parameter.
+                own |= {name: x for name, x in derived.items() if x.size == 1 or np.ptp(x) > 0}
             named |= {self.label(name, k): draws for name, draws in own.items()}
         return named
 
@@ -169,16 +175,12 @@ class Posterior:
             coefficients = np.empty((*values.shape[:-1], len(priors)))
             for i, prior in enumerate(priors):
                 coefficients[..., i] = prior.lower if prior.fixed else next(free)
-            ar, ma = slice(0, spec.p), slice(spec.p, spec.p + spec.q)
-            coefficients[..., ar] = pacf_to_ar(coefficients[..., ar])
-            coefficients[..., ma] = -pacf_to_ar(-coefficients[..., ma])
-            noise.append((values[..., first_sigma + k], coefficients))
+            noise.append((values[..., first_sigma + k], from_sampled(spec, coefficients)))
         return noise
 
     @cached_property
-    def _intervals(self) -> list[float]:
-        first = {series.output: series for series in reversed(self.problem.dataset.series)}
-        return [first[k].grid.interval for k in range(len(self.specs))]
+    def _clocks(self) -> list[Clock]:
+        return [clock_of(self.problem.dataset.grids_of(k)) for k in range(len(self.specs))]
 
     def _given(self, source: Mapping[str, Any], name: str, output: int) -> Any:
         """What the user or the model gave for a noise parameter; the most specific key wins."""
@@ -186,11 +188,17 @@ class Posterior:
         keys = [f"{noise}:{label}", label, f"{noise}:{name}", name]
         return next((source[key] for key in keys if key in source), None)
 
+    def _spread(self, output: int) -> float:
+        """The data's standard deviation, in the unit of sigma."""
+        dataset = self.problem.dataset
+        sizes = np.concatenate([s.size for s in dataset.series if s.output == output])
+        return float(dataset.values_of(output).std() / sizes.min())
+
     @cached_property
     def _sigma_priors(self) -> list[Prior]:
         priors = []
         for k in range(len(self.specs)):
-            default = Prior.of("normal", 0, 2 * float(self.problem.dataset.values_of(k).std()))
+            default = Prior.of("normal", 0, 2 * self._spread(k))
             prior = self._given(self.problem.noise_priors, "sigma", k) or default
             priors.append(prior.within(0, np.inf, "sigma"))
         return priors
@@ -202,23 +210,25 @@ class Posterior:
     def _priors_of(self, output: int) -> list[Prior]:
         spec = self.specs[output]
         fixed = [self._given(self.problem.fixed, name, output) for name in spec.coefficients]
-        for part in (slice(0, spec.p), slice(spec.p, spec.p + spec.q)):
-            if len({value is None for value in fixed[part]}) > 1:
-                raise InputError(f"fix all of {', '.join(spec.coefficients[part])} or none of them")
+        for group in {parameter.group for parameter in spec.parameters} - {""}:
+            own = {p.name: x for p, x in zip(spec.parameters, fixed, strict=True) if p.group == group}
+            if len({value is None for value in own.values()}) > 1:
+                raise InputError(f"fix all of {', '.join(own)} or none of them")
         values = np.array([b if a is None else a for a, b in zip(fixed, spec.mild, strict=True)])
         priors = []
-        for name, given, value in zip(
-            spec.coefficients, fixed, to_sampled(spec, values), strict=True
+        for parameter, given, value in zip(
+            spec.parameters, fixed, to_sampled(spec, values), strict=True
         ):
-            prior = self._given(self.problem.noise_priors, name, output)
+            prior = self._given(self.problem.noise_priors, parameter.name, output)
             if given is not None:
                 priors.append(Prior.of("uniform", value, value))
             elif prior:
-                priors.append(prior.within(*spec.bounds(name), name))
-            elif spec.kind is Kind.DRIFT:
-                priors.append(
-                    Prior.of("normal", 0, float(self.problem.dataset.values_of(output).std()))
-                )
+                priors.append(prior.within(parameter.lower, parameter.upper, parameter.name))
             else:
-                priors.append(Prior.of("uniform", *spec.bounds(name)))
+                priors.append(default_prior(parameter, self._spread(output)))
         return priors
+
+
+def default_prior(parameter: Parameter, data_spread: float = 1.0) -> Prior:
+    family, a, b = parameter.prior or ("uniform", parameter.lower, parameter.upper)
+    return Prior.of(family, a, b * data_spread if parameter.in_data_units else b)

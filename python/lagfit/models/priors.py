@@ -65,13 +65,15 @@ class Prior:
         arguments = [*self.arguments, 0.0, 0.0][:3]
         return [self.lower, self.upper, list(_FAMILIES).index(self.family), *arguments]
 
-    def constrain(self, z: float) -> float:
-        """Stan's map from the real line to the parameter's range."""
+    def constrain(self, z: Any) -> Any:
+        """Stan's map from the real line to the parameter's range, for a number or an array."""
         if np.isfinite(self.lower) and np.isfinite(self.upper):
-            return float(self.lower + (self.upper - self.lower) * expit(z))
-        if np.isfinite(self.lower):
-            return float(self.lower + np.exp(z))
-        return float(self.upper - np.exp(z) if np.isfinite(self.upper) else z)
+            x = self.lower + (self.upper - self.lower) * expit(z)
+        elif np.isfinite(self.lower):
+            x = self.lower + np.exp(z)
+        else:
+            x = self.upper - np.exp(z) if np.isfinite(self.upper) else z
+        return x if np.ndim(x) else float(x)
 
     def unconstrain(self, x: Any) -> Any:
         """The inverse of `constrain`, for a number or an array."""

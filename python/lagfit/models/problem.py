@@ -74,6 +74,11 @@ class Problem:
         return np.concatenate([series.values for series in self.dataset.series])
 
     @cached_property
+    def sd(self) -> Floats:
+        """The size that the user gave for each observation's noise, and else 1."""
+        return np.concatenate([series.size for series in self.dataset.series])
+
+    @cached_property
     def signal_index(self) -> Ints:
         """For each observation, its place in the program's signal."""
         return np.concatenate(

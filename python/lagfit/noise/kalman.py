@@ -10,7 +10,6 @@ from scipy.signal import lfilter
 
 from lagfit.arrays import Floats, Ints
 from lagfit.noise.polynomials import companion, integrate, padded, state_covariance
-from lagfit.noise.process import Process
 from lagfit.noise.scan import Stages, predict, shrinkage
 from lagfit.series.grid import Grid
 
@@ -20,26 +19,25 @@ NEGLIGIBLE = 1e-13
 class ArimaFilter:
     """Filters the columns of `e`, of shape (samples, m), leaving out those conditioned on."""
 
-    def __init__(self, process: Process, grid: Grid, e: Floats) -> None:
-        d = process.spec.d
+    def __init__(self, ar: Floats, d: int, ma: Floats, grid: Grid, e: Floats) -> None:
         given = grid.first_neighbours(d) if d else 0
         if d:
             # Taking off the level and slope of the given samples puts the integrators at rest.
             slope = e[given - 1] - e[given - 2] if d == 2 else 0.0
             elapsed = grid.step[given:] - grid.step[given - 1]
             e = e[given:] - e[given - 1] - slope * elapsed[:, None]
-        a = integrate(process.ar, d)
-        self.r = max(len(a), process.spec.q)
-        self.a, self.b = padded(a, self.r), padded(process.ma, self.r)
+        a = integrate(ar, d)
+        self.r = max(len(a), len(ma))
+        self.a, self.b = padded(a, self.r), padded(ma, self.r)
         self.e = e
-        self.v = lfilter(np.append(1.0, -a), np.append(1.0, process.ma), e, axis=0)
+        self.v = lfilter(np.append(1.0, -a), np.append(1.0, ma), e, axis=0)
         self.missing = grid.missing_before[given:]
         self.run_start = np.append(0, grid.run_start[grid.run_start > given] - given)
-        self.first_covariance = state_covariance(process.ar, process.ma, self.r)
+        self.first_covariance = state_covariance(ar, ma, self.r)
         if self.missing[0]:
             kept, added = self._cross(self.missing[:1])
             self.first_covariance = kept[0] @ self.first_covariance @ kept[0].T + added[0]
-        self.effect = self._effect_of_state(process.ma)
+        self.effect = self._effect_of_state(ma)
 
     def totals(self) -> tuple[float, float]:
         """The sum of squared whitened values, and the log determinant of the covariance."""
@@ -60,6 +58,27 @@ class ArimaFilter:
         white = self.v.copy()
         white[start] = (white[start] - shift[:, 0]) / np.sqrt(1 + covariance[:, 0, :1])
         return white
+
+    def coloured(self) -> Floats:
+        """The stationary series whose standardised prediction errors are the column `e`."""
+        transition, gain = companion(self.a), self.a + self.b
+        values, state, covariance = np.empty(len(self.e)), np.zeros(self.r), self.first_covariance
+        crossings = zip(*self._cross(self.missing[self.run_start[1:]]), strict=True)
+        for at, end in zip(self.run_start, [*self.run_start[1:], len(values)], strict=True):
+            if at:
+                kept, added = next(crossings)
+                state, covariance = kept @ state, kept @ covariance @ kept.T + added
+            while at < end and np.trace(covariance) > NEGLIGIBLE:
+                spread = np.sqrt(1 + covariance[0, 0])
+                learnt = (transition @ covariance[:, 0] + gain) / spread
+                values[at] = state[0] + spread * self.e[at, 0]
+                state = transition @ state + learnt * self.e[at, 0]
+                covariance = transition @ covariance @ transition.T + np.outer(gain, gain)
+                covariance, at = covariance - np.outer(learnt, learnt), at + 1
+            if at < end:  # in the steady state
+                polynomials = np.append(1.0, self.b), np.append(1.0, -self.a)
+                values[at:end], state = lfilter(*polynomials, self.e[at:end, 0], zi=state)
+        return values
 
     def _effect_of_state(self, ma: Floats) -> Floats:
         """Row t is the effect of the state on the innovation t samples later, until it fades."""

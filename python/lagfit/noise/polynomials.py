@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lagfit.arrays import Floats
+from lagfit.errors import InputError
 
 
 def pacf_to_ar(pacf: Floats) -> Floats:
@@ -26,6 +27,19 @@ def ar_to_pacf(ar: Sequence[float] | Floats) -> Floats | None:
         pacf.append(last)
         rest = [(a + last * b) / (1 - last**2) for a, b in zip(rest, rest[::-1], strict=True)]
     return np.array(pacf[::-1])
+
+
+def stationary_pacf(ar: Sequence[float] | Floats) -> Floats:
+    """Partial autocorrelations of AR coefficients that a user gave."""
+    pacf = ar_to_pacf(ar)
+    if pacf is None:
+        cure = "keep it between -1 and 1" if len(ar) == 1 else "every root must exceed 1 in size"
+        raise InputError(f"the AR coefficient {listed(ar)} is not stationary; {cure}")
+    return pacf
+
+
+def listed(values: Sequence[float] | Floats) -> str:
+    return ", ".join(f"{value:g}" for value in values)
 
 
 def integrate(ar: Floats, d: int) -> Floats:

@@ -1,28 +1,32 @@
 """A noise model with values for its coefficients."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.errors import InputError
-from lagfit.noise.polynomials import ar_to_pacf, autocovariance
-from lagfit.noise.spec import Kind, NoiseSpec
+from lagfit.noise.polynomials import autocovariance
+from lagfit.noise.spec import NoiseSpec
+from lagfit.noise.terms.base import Clock, Filter, Term
+from lagfit.series.grid import Grid, rates_differ
+
+_TWO_SAMPLES = Grid.even(2)  # for what fast noise has at any times
 
 
 @dataclass(frozen=True, eq=False)
 class Process:
-    """(1 - ar(L)) (1 - L)^d e(t) = (1 + ma(L)) v(t), with v(t) ~ normal(0, sigma).
+    """`coefficients` are in the order of `spec.coefficients`, and sigma scales the innovations.
 
-    `coefficients` are in the order of `spec.coefficients`. A continuous-time process has
-    correlation rho over the time `interval`.
+    `interval` and `span` are those of a `Clock`. Without a span, each series uses its own.
     """
 
     spec: NoiseSpec
     coefficients: Floats
     sigma: float = 1.0
     interval: float = 1.0
+    span: float | None = None
 
     @classmethod
     def checked(
@@ -39,6 +43,41 @@ class Process:
         to_sampled(spec, coefficients)
         return process
 
+    def plus(self, term: Term, values: Floats) -> "Process":
+        spec = self.spec + term
+        own = dict(self.spec.split(self.coefficients)) | {term: values}
+        coefficients = np.concatenate([own[each] for each in (spec.first, *spec.rest)])
+        return replace(self, spec=spec, coefficients=coefficients)
+
+    @property
+    def fast(self) -> "Process":
+        spec = self.spec.fast
+        return replace(self, spec=spec, coefficients=self.coefficients[: len(spec.parameters)])
+
+    def at(self, grid: Grid) -> Filter:
+        """The sum of the terms at these times, with sigma = 1 and before any change of size."""
+        clock, total = Clock(self.interval, self.span or grid.span), Filter(grid)
+        for term, values in self.spec.split(self.coefficients):
+            total = term.stacked(values, total, clock)
+        return total
+
+    def trends(self, grid: Grid) -> list[tuple[float, Floats]]:
+        """The coefficients that give the noise a mean, each with what it multiplies."""
+        parts = self.spec.split(self.coefficients)
+        return [pair for term, own in parts for pair in zip(own, term.trends(grid), strict=False)]
+
+    def mean(self, grid: Grid) -> Floats | float:
+        return sum(value * trend for value, trend in self.trends(grid))
+
+    def size(self, relative_signal: Floats) -> Floats:
+        parts = self.spec.split(self.coefficients)
+        return np.prod([term.size(values, relative_signal) for term, values in parts], axis=0)
+
+    @property
+    def values(self) -> dict[str, float]:
+        named = zip(self.spec.coefficients, self.coefficients.tolist(), strict=True)
+        return {"sigma": float(self.sigma), **dict(named)}
+
     @property
     def ar(self) -> Floats:
         return self.coefficients[: self.spec.p]
@@ -49,65 +88,50 @@ class Process:
 
     @property
     def drift(self) -> float:
-        return float(self.coefficients[-1]) if self.spec.kind is Kind.DRIFT else 0.0
+        return self.values.get("drift", 0.0)
 
     @property
     def white(self) -> float:
-        return float(self.coefficients[-1]) if self.spec.kind is Kind.CAR1_WHITE else 0.0
-
-    @property
-    def values(self) -> dict[str, float]:
-        named = zip(self.spec.coefficients, self.coefficients.tolist(), strict=True)
-        return {"sigma": float(self.sigma), **dict(named)}
+        return self.values.get("white", 0.0)
 
     @property
     def variance(self) -> float:
-        """The stationary variance, which is infinite if there is none."""
-        if not self.spec.stationary:
-            return np.inf
-        return self.sigma**2 * float(autocovariance(self.ar, self.ma, 0)[0])
+        """The fast noise's stationary variance, which is infinite if there is none."""
+        return self.sigma**2 * self._fast_filter().variance
 
     def acf(self, lags: int) -> Floats:
-        """The autocorrelation of a stationary process, at lags 0 to `lags`."""
+        """The autocorrelation of stationary fast noise, at lags 0 to `lags`."""
         covariance = autocovariance(self.ar, self.ma, lags)
         covariance[1:] *= 1 - self.white
         return covariance / covariance[0]
 
     def relative_power(self, cycles: float) -> float:
-        """A stationary ARMA process's spectrum at so many cycles a sample, over white noise's."""
-        lag = np.exp(2j * np.pi * cycles)
-        gain = np.polyval([*self.ma[::-1], 1], lag) / np.polyval([*-self.ar[::-1], 1], lag)
-        return float(abs(self.sigma * gain) ** 2 / self.variance)
+        """Stationary fast noise's spectrum at so many cycles an interval, over white noise's."""
+        fast = self._fast_filter()
+        return float(fast.power(np.array(float(cycles))) / fast.variance)
+
+    def _fast_filter(self) -> Filter:
+        return replace(self.fast, interval=1.0).at(_TWO_SAMPLES)
 
 
-def stationary_pacf(ar: Sequence[float] | Floats) -> Floats:
-    """Partial autocorrelations of AR coefficients that a user gave."""
-    pacf = ar_to_pacf(ar)
-    if pacf is None:
-        cure = "keep it between -1 and 1" if len(ar) == 1 else "every root must exceed 1 in size"
-        raise InputError(f"the AR coefficient {_listed(ar)} is not stationary; {cure}")
-    return pacf
+def clock_of(grids: Sequence[Grid]) -> Clock:
+    """For replicates. A correlation refers to the finest of their rates, if those differ."""
+    intervals = [grid.interval for grid in grids]
+    return Clock(min(intervals) if rates_differ(grids) else intervals[0], max(g.span for g in grids))
 
 
 def to_sampled(spec: NoiseSpec, coefficients: Floats) -> Floats:
-    """Coefficients on the scale that Stan samples: partial autocorrelations for AR and MA."""
-    p, q = spec.p, spec.q
-    ma_pacf = ar_to_pacf(-coefficients[p : p + q])
-    if ma_pacf is None:
-        cure = "keep it between -1 and 1" if q == 1 else "every root must exceed 1 in size"
-        raise InputError(
-            f"the MA coefficient {_listed(coefficients[p : p + q])} is not invertible; {cure}"
-        )
-    sampled = np.concatenate([stationary_pacf(coefficients[:p]), -ma_pacf, coefficients[p + q :]])
-    for name, value in zip(spec.coefficients, sampled, strict=True):
-        lower, upper = spec.bounds(name)
-        if not lower < value < upper:
+    """Coefficients on the scale that Stan samples, checked against their ranges."""
+    sampled = np.concatenate([term.to_sampled(own) for term, own in spec.split(coefficients)])
+    for parameter, value in zip(spec.parameters, sampled, strict=True):
+        if not parameter.lower < value < parameter.upper:
             raise InputError(
-                f"{name} is {value:g}; "
-                f"for {spec.name} noise keep it between {lower:g} and {upper:g}"
+                f"{parameter.name} is {value:g}; "
+                f"for {spec.name} noise keep it between {parameter.lower:g} and {parameter.upper:g}"
             )
     return sampled
 
 
-def _listed(values: Sequence[float] | Floats) -> str:
-    return ", ".join(f"{value:g}" for value in values)
+def from_sampled(spec: NoiseSpec, sampled: Floats) -> Floats:
+    """The inverse of `to_sampled`, along the last axis."""
+    return np.concatenate([term.from_sampled(own) for term, own in spec.split(sampled)], axis=-1)

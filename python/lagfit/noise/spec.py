@@ -1,36 +1,74 @@
-"""Noise models by name."""
+"""Noise models by name, as sums of terms."""
 
 import re
-from dataclasses import dataclass
-from enum import IntEnum
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
+from lagfit.arrays import Floats
 from lagfit.errors import InputError
+from lagfit.noise import CHOICES
+from lagfit.noise.terms.arima import Arima, Level
+from lagfit.noise.terms.base import FastTerm, Parameter, Term
+from lagfit.noise.terms.continuous import OrnsteinUhlenbeck
+from lagfit.noise.terms.drift import Drift
+from lagfit.noise.terms.growing import Growing
+from lagfit.noise.terms.slow import Slow
+from lagfit.noise.terms.white import White
 
 MAX_ORDER = 5
 MAX_SIMPLE = 2  # coefficients
-CHOICES = (
-    "auto, iid, ar1, ma1, arma11, arma(p,q), arima(p,d,q), car1, car1+white, level, drift, trend"
-)
-
-
-class Kind(IntEnum):
-    """The values of `noise_kind` in the Stan programs."""
-
-    ARIMA = 1
-    DRIFT = 2
-    CAR1 = 3
-    CAR1_WHITE = 4
+SLOW, GROWING = Slow(), Growing()
+# What `+NAME` adds to any fast model, in the order in which Stan takes their coefficients.
+ADDED: dict[str, Term] = {"slow": SLOW, "growing": GROWING}
 
 
 @dataclass(frozen=True)
 class NoiseSpec:
-    """A family of noise processes, such as ARMA(2,1), without values for its coefficients."""
+    """A family of noise processes, such as ARMA(2,1), without values for its coefficients.
 
-    name: str
-    p: int = 0
-    d: int = 0
-    q: int = 0
-    kind: Kind = Kind.ARIMA
+    It is a named fast model, which is a first term and perhaps more, and the terms added to that.
+    """
+
+    fast_name: str
+    first: FastTerm
+    rest: tuple[Term, ...] = ()
+
+    def __add__(self, term: Term) -> "NoiseSpec":
+        added = [each for each in ADDED.values() if each == term or each in self.rest]
+        return replace(self, rest=(*self.fast.rest, *added))
+
+    def __contains__(self, term: Term) -> bool:
+        return term in self.rest
+
+    @property
+    def name(self) -> str:
+        return "+".join([self.fast_name, *(name for name, term in ADDED.items() if term in self)])
+
+    @property
+    def fast(self) -> "NoiseSpec":
+        return replace(self, rest=tuple(t for t in self.rest if t not in ADDED.values()))
+
+    @property
+    def p(self) -> int:
+        return self.first.p
+
+    @property
+    def d(self) -> int:
+        return self.first.d
+
+    @property
+    def q(self) -> int:
+        return self.first.q
+
+    @property
+    def continuous(self) -> bool:
+        return self.first.continuous
+
+    @property
+    def kind(self) -> int:
+        """`noise_kind` in the Stan programs."""
+        return self.first.code + sum(term.code for term in self.rest)
 
     @property
     def stationary(self) -> bool:
@@ -40,65 +78,80 @@ class NoiseSpec:
     def simple(self) -> bool:
         return self.stationary and len(self.coefficients) <= MAX_SIMPLE
 
-    @property
-    def continuous(self) -> bool:
-        return self.kind in (Kind.CAR1, Kind.CAR1_WHITE)
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        """All but sigma, in the Stan programs' order."""
+        return [parameter for term in (self.first, *self.rest) for parameter in term.parameters]
 
     @property
     def coefficients(self) -> list[str]:
-        """The names of the parameters other than sigma, in the Stan programs' order."""
-        extra = {Kind.DRIFT: ["drift"], Kind.CAR1_WHITE: ["white"]}.get(self.kind, [])
-        return _numbered("rho", self.p) + _numbered("phi", self.q) + extra
+        return [parameter.name for parameter in self.parameters]
+
+    @property
+    def mild(self) -> list[float]:
+        return [parameter.mild for parameter in self.parameters]
+
+    def bounds(self, coefficient: str) -> tuple[float, float]:
+        parameter = self.parameters[self.coefficients.index(coefficient)]
+        return parameter.lower, parameter.upper
+
+    def split(self, coefficients: Floats) -> Iterator[tuple[Term, Floats]]:
+        """Each term with its own coefficients, which are along the last axis."""
+        start = 0
+        for term in (self.first, *self.rest):
+            end = start + len(term.parameters)
+            yield term, coefficients[..., start:end]
+            start = end
+
+    @property
+    def per_step(self) -> bool:
+        """Whether its coefficients refer to the steps of a regular grid."""
+        return not self.continuous and self.fast != IID
 
     def check_grid(self, regular: bool) -> None:
-        if not regular and not self.continuous and self.name != "iid":
+        if self.per_step and not regular:
             raise InputError(
                 f"{self.name} needs evenly spaced times, and these are irregular; "
                 "use --noise car1 or car1+white"
             )
 
-    def bounds(self, coefficient: str) -> tuple[float, float]:
-        """A coefficient's range; for orders above 1, that of its partial autocorrelation."""
-        if coefficient == "drift":
-            return -float("inf"), float("inf")
-        if self.continuous:
-            return 0.0, 1.0
-        return (-1.0, 0.0) if self.name == "level" else (-1.0, 1.0)
 
-    @property
-    def mild(self) -> list[float]:
-        """Coefficients that are allowed and give little correlation."""
-        ranges = map(self.bounds, self.coefficients)
-        return [min(max(0.0, lower + 0.1), upper - 0.1) for lower, upper in ranges]
+def arima(p: int, d: int, q: int) -> NoiseSpec:
+    """ARIMA(p,d,q) under its usual name, so that `arma(1,0)` is `ar1`."""
+    short = {(0, 0): "iid", (1, 0): "ar1", (0, 1): "ma1", (1, 1): "arma11"}
+    name = f"arima({p},{d},{q})" if d else short.get((p, q), f"arma({p},{q})")
+    return NoiseSpec(name, Arima(p, d, q))
 
 
 _NAMED = {
     spec.name: spec
     for spec in [
-        NoiseSpec("iid"),
-        NoiseSpec("ar1", p=1),
-        NoiseSpec("ma1", q=1),
-        NoiseSpec("arma11", p=1, q=1),
-        NoiseSpec("car1", p=1, kind=Kind.CAR1),
-        NoiseSpec("car1+white", p=1, kind=Kind.CAR1_WHITE),
-        NoiseSpec("level", d=1, q=1),
-        NoiseSpec("drift", d=1, kind=Kind.DRIFT),
-        NoiseSpec("trend", d=2),
+        *(arima(p, 0, q) for p in (0, 1) for q in (0, 1)),
+        NoiseSpec("car1", OrnsteinUhlenbeck()),
+        NoiseSpec("car1+white", OrnsteinUhlenbeck(), (White(),)),
+        NoiseSpec("level", Level()),
+        NoiseSpec("drift", Arima(d=1), (Drift(),)),
+        NoiseSpec("trend", Arima(d=2)),
     ]
 }
 IID = _NAMED["iid"]
 
 
-def arima(p: int, d: int, q: int) -> NoiseSpec:
-    """ARIMA(p,d,q) under its usual name, so that `arma(1,0)` is `ar1`."""
-    if d:
-        return NoiseSpec(f"arima({p},{d},{q})", p, d, q)
-    short = {(0, 0): "iid", (1, 0): "ar1", (0, 1): "ma1", (1, 1): "arma11"}
-    return NoiseSpec(short.get((p, q), f"arma({p},{q})"), p, 0, q)
-
-
 def parse_noise(text: str) -> NoiseSpec:
-    name = re.sub(r"\s", "", str(text)).lower()
+    words = re.sub(r"\s", "", str(text)).lower().split("+")
+    spec = _parse_fast([word for word in words if word not in ADDED] or ["iid"], text)
+    for word in filter(ADDED.__contains__, words):
+        spec += ADDED[word]
+    if SLOW in spec and not spec.stationary:
+        raise InputError(
+            f"{spec.fast_name} wanders already, so it takes no slow noise; "
+            "add +slow to a stationary model, as in ar1+slow"
+        )
+    return spec
+
+
+def _parse_fast(words: Sequence[str], text: str) -> NoiseSpec:
+    name = "+".join(words)
     if name in _NAMED:
         return _NAMED[name]
     match = re.fullmatch(r"(ar|ma|arma|arima)\((\d{1,9}(?:,\d{1,9})*)\)", name)
@@ -110,7 +163,3 @@ def parse_noise(text: str) -> NoiseSpec:
     if max(p, q) > MAX_ORDER or d > 2:
         raise InputError(f"{text!r} is too large; keep p and q within {MAX_ORDER} and d within 2")
     return arima(p, d, q)
-
-
-def _numbered(stem: str, count: int) -> list[str]:
-    return [stem] if count == 1 else [f"{stem}{i + 1}" for i in range(count)]

@@ -22,6 +22,11 @@ class Series:
     rows: Ints  # where each sample was in the user's table
     output: int = 0
     replicate: str = ""
+    sd: Floats | None = None  # the size of each sample's noise, if the user gave it
+
+    @property
+    def size(self) -> Floats:
+        return np.ones(len(self.values)) if self.sd is None else self.sd
 
     @property
     def time(self) -> Floats:
@@ -32,7 +37,8 @@ class Series:
         require_points(int(keep.sum()), what, 2)
         step = self.grid.step[keep] if self.grid.regular else np.arange(keep.sum())
         grid = replace(self.grid, time=self.time[keep], step=step - step[0])
-        return replace(self, grid=grid, values=self.values[keep], rows=self.rows[keep])
+        sd = None if self.sd is None else self.sd[keep]
+        return replace(self, grid=grid, values=self.values[keep], rows=self.rows[keep], sd=sd)
 
     def thinned(self, every: int, what: str, masked: Bools | None = None) -> "Series":
         """Drop the masked samples, and keep one in `every` of the grid positions that remain.
@@ -71,6 +77,12 @@ class Dataset:
 
     def values_of(self, output: int) -> Floats:
         return np.concatenate([s.values for s in self.series if s.output == output])
+
+    def grids_of(self, output: int) -> list[Grid]:
+        return [s.grid for s in self.series if s.output == output]
+
+    def has_sd(self, output: int) -> bool:
+        return any(s.sd is not None for s in self.series if s.output == output)
 
     def check(self) -> None:
         """Refuse data that no noise model can be fitted to."""

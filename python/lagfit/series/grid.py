@@ -1,5 +1,6 @@
 """Whether sample times lie on a regular grid, and where its gaps are."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -57,6 +58,10 @@ class Grid:
     def __len__(self) -> int:
         return len(self.time)
 
+    @property
+    def span(self) -> float:
+        return float(self.time[-1] - self.time[0])
+
     def head(self, n: int) -> "Grid":
         return Grid(self.time[:n], self.step[:n], self.interval, self.regular)
 
@@ -77,6 +82,12 @@ class Grid:
     def first_neighbours(self, d: int) -> int:
         """Number of samples up to and including the first d neighbouring ones."""
         return int(self.run_start[np.argmax(self.run_size >= d)]) + d
+
+
+def rates_differ(grids: Sequence[Grid]) -> bool:
+    """Whether series are each evenly sampled, but a step is not the same time in all of them."""
+    intervals = [grid.interval for grid in grids]
+    return all(grid.regular for grid in grids) and max(intervals) > (1 + JITTER) * min(intervals)
 
 
 def _rounding_unit(time: Floats, least_spacing: float) -> float:

@@ -1,12 +1,15 @@
 """The VIR of a constant mean, in the limit of a long series."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lagfit.errors import InputError
-from lagfit.noise.polynomials import autocovariance
-from lagfit.noise.process import Process, stationary_pacf
+from lagfit.noise.polynomials import autocovariance, stationary_pacf
+
+if TYPE_CHECKING:  # `vir` must not wait for SciPy to load
+    from lagfit.noise.process import Process
 
 MAX_COEFFICIENTS = 50
 
@@ -28,8 +31,8 @@ def vir(ar: float | Sequence[float] = (), ma: float | Sequence[float] = ()) -> f
     return float(f"{long_run / autocovariance(rho, phi, 0)[0]:.12g}")
 
 
-def process_vir(process: Process) -> float | None:
-    """`vir` for any process: at its own interval if continuous, and None if not stationary."""
+def process_vir(process: "Process") -> float | None:
+    """`vir` for any fast noise: at its own interval if continuous, and None if not stationary."""
     if not process.spec.stationary:
         return None
     return process.white + (1 - process.white) * vir(process.ar.tolist(), process.ma.tolist())

@@ -8,7 +8,6 @@ import numpy as np
 from lagfit.arrays import Floats
 from lagfit.noise.covariance import quadratic_form
 from lagfit.noise.process import Process
-from lagfit.noise.spec import Kind
 from lagfit.noise.whitening import whiten
 from lagfit.series.grid import Grid
 
@@ -88,8 +87,8 @@ def _alone(jacobian: Floats, process: Process, grid: Grid | None) -> Sensitiviti
 
 def _information(s: Sensitivities, exact: bool) -> Floats:
     white = np.nan_to_num(whiten(s.process, s.grid, s.jacobian, exact))
-    if s.process.spec.kind is Kind.DRIFT:  # the unknown drift absorbs what resembles it
-        drift = np.nan_to_num(whiten(s.process, s.grid, s.grid.step.astype(float), exact))
+    for _, trend in s.process.trends(s.grid):  # an unknown drift absorbs what resembles it
+        drift = np.nan_to_num(whiten(s.process, s.grid, trend, exact))
         white = white - np.outer(drift, drift @ white) / (drift @ drift)
     return white.T @ white
 

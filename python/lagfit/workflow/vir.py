@@ -7,8 +7,6 @@ import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.errors import InputError, number
-from lagfit.noise.process import Process, to_sampled
-from lagfit.noise.spec import arima
 from lagfit.theory import constant
 
 if TYPE_CHECKING:  # the constant-mean VIR must not wait for SciPy, pandas and Stan to load
@@ -49,6 +47,8 @@ def vir(
         raise InputError("both a model and a Jacobian were given; give one")
     import pandas as pd
 
+    from lagfit.noise.process import Process, to_sampled
+    from lagfit.noise.spec import arima
     from lagfit.theory.nonlinear import Sensitivities, initial_state_vir, variances
 
     process = Process(arima(len(rho), 0, len(phi)), np.array(rho + phi))

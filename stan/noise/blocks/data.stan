@@ -2,7 +2,6 @@
 int<lower=2> n_times;
 vector[n_times] t; // every time at which anything was observed, increasing
 int<lower=2> N;
-vector[N] y;
 int<lower=1> n_series;
 array[n_series] int<lower=2> series_size;
 // With one series, y[i] was observed at t[i] and this is empty. With more, y[i] observes element
@@ -18,7 +17,10 @@ array[sum(series_runs)] int<lower=0> run_gap; // the number of samples missing b
 int<lower=1> n_noise;
 array[n_series] int<lower=1, upper=n_noise> series_noise;
 // 1: ARIMA. 2: ARIMA plus a drift per step. 3: continuous-time AR(1). 4: that plus white noise.
-array[n_noise] int<lower=1, upper=4> noise_kind;
+// Add 10 for slow noise, 100 for a size that grows with the signal, and 1000 for a given size.
+array[n_noise] int<lower=1, upper=1114> noise_kind;
+// The observed values. If any size is given, N more numbers follow: the size of each one's noise.
+vector[max(noise_kind) > 1000 ? 2 * N : N] y;
 // The ARIMA(p, d, q) order. IID noise has all three 0; kinds 3 and 4 have noise_p = 1.
 array[n_noise] int<lower=0> noise_p;
 array[n_noise] int<lower=0, upper=2> noise_d;
@@ -29,7 +31,8 @@ int<lower=0, upper=1> exact; // 1: the exact likelihood. 0: the conditional one.
 // Each prior is [lower, upper, family, a, b, c]: see prior_lpdf.
 array[n_noise] vector[6] prior_sigma;
 // For each process in turn: p AR and q MA partial autocorrelations (at order 1, rho and phi
-// themselves), then the drift of kind 2 or the white share of kind 4.
+// themselves), then the drift of kind 2 or the white share of kind 4, then slow noise's crossover,
+// knee and slope, then a growing size's floor and power.
 // Equal bounds fix a coefficient at that value.
 int<lower=0> n_coef;
 array[n_coef] vector[6] prior_coef;

@@ -1,6 +1,7 @@
 // The noise priors and the likelihood. Needs `signal`, the model's value at each of t.
 {
-  vector[N] residual = y - (n_series > 1 ? signal[y_index] : signal);
+  vector[N] expected = n_series > 1 ? signal[y_index] : signal;
+  vector[N] residual = y_value - expected;
   // One spare element: older versions of Stan refuse even an empty segment past the end.
   vector[n_coef + 1] all_coef = append_row(coef_fixed, 0);
   for (i in 1:n_free) {
@@ -12,12 +13,37 @@
     int k = series_noise[s];
     int first = first_sample[s];
     int last = first_sample[s + 1] - 1;
-    vector[series_size[s]] e = residual[first:last];
-    vector[series_size[s] - 1] intervals = spacing[first:(last - 1)] / noise_interval[k];
+    int n = series_size[s];
+    int kind = noise_kind[k];
     int n_own = first_coef[k + 1] - first_coef[k];
-    vector[n_own] own = segment(all_coef, first_coef[k], n_own);
-    target += noise_lpdf(e | noise_kind[k], noise_p[k], noise_d[k], noise_q[k], exact, own,
-                         sigma[k], run_start[first_run[s]:(first_run[s + 1] - 1)],
-                         run_gap[first_run[s]:(first_run[s + 1] - 1)], intervals);
+    int n_fast = n_own - 3 * digit(kind, 10) - 2 * digit(kind, 100);
+    vector[n] e = residual[first:last];
+    vector[n - 1] intervals = spacing[first:(last - 1)] / noise_interval[k];
+    vector[n_fast] fast = segment(all_coef, first_coef[k], n_fast);
+    if (digit(kind, 1000)) {
+      e = e ./ y[(N + first):(N + last)];
+      target += -sum(log(y[(N + first):(N + last)]));
+    }
+    if (digit(kind, 100)) {
+      vector[n] relative = expected[first:last] / typical_value[k];
+      vector[2] growth = segment(all_coef, first_coef[k + 1] - 2, 2);
+      vector[n] log_size = growing_log_size(relative, growth);
+      e = e ./ exp(log_size);
+      target += -sum(log_size);
+    }
+    if (digit(kind, 10)) {
+      vector[3] slow = segment(all_coef, first_coef[k] + n_fast, 3);
+      vector[n + 2] filtered = fast_filter(e, digit(kind, 1), noise_p[k], noise_q[k], fast,
+                                           run_start[first_run[s]:(first_run[s + 1] - 1)],
+                                           run_gap[first_run[s]:(first_run[s + 1] - 1)], intervals);
+      target += roots_guard(fast, noise_p[k], noise_q[k]);
+      target += slow_lpdf(filtered | slow, sigma[k],
+                          block(all_waves, first_wave[s], 1, count_waves(n), count_waves(n) + 1),
+                          segment(all_progress, first, n));
+    } else {
+      target += noise_lpdf(e | digit(kind, 1), noise_p[k], noise_d[k], noise_q[k], exact, fast,
+                           sigma[k], run_start[first_run[s]:(first_run[s + 1] - 1)],
+                           run_gap[first_run[s]:(first_run[s + 1] - 1)], intervals);
+    }
   }
 }

@@ -5,6 +5,17 @@ array[n_series + 1] int first_run = rep_array(1, n_series + 1);
 array[n_noise + 1] int first_coef = rep_array(1, n_noise + 1);
 vector[N] y_time = n_series > 1 ? to_vector(rep_matrix(t, n_noise))[y_index] : t;
 vector[N - 1] spacing = y_time[2:N] - y_time[1:(N - 1)];
+vector[N] y_value = head(y, N);
+
+// For a growing size, the root mean square of each output's values.
+vector[n_noise] typical_value = rep_vector(0, n_noise);
+// For slow noise, each output's longest span of time, and each series' waves, stacked.
+vector[n_noise] longest_span = rep_vector(0, n_noise);
+array[n_series + 1] int first_wave = rep_array(1, n_series + 1);
+int n_waves = count_all_waves(series_size, series_noise, noise_kind, 0);
+int most_waves = count_all_waves(series_size, series_noise, noise_kind, 1);
+matrix[n_waves, most_waves + 1] all_waves = rep_matrix(0, n_waves, most_waves + 1);
+vector[n_waves > 0 ? N : 0] all_progress = rep_vector(0, n_waves > 0 ? N : 0);
 
 int n_free = count_free(prior_coef);
 array[n_free] int free_index;
@@ -20,8 +31,13 @@ for (s in 1:n_series) {
   if (run_start[first_run[s]] != 1) reject("run_start must be 1 for the first run of series ", s);
 }
 for (k in 1:n_noise) {
-  first_coef[k + 1] = first_coef[k] + noise_p[k] + noise_q[k]
-                      + (noise_kind[k] == 2 || noise_kind[k] == 4);
+  int fast = digit(noise_kind[k], 1);
+  int slow = digit(noise_kind[k], 10);
+  int growing = digit(noise_kind[k], 100);
+  if (fast < 1 || fast > 4 || slow > 1 || growing > 1) reject("noise_kind ", k, " is unknown");
+  if (slow == 1 && (fast == 2 || noise_d[k] > 0)) reject("slow noise needs stationary fast noise");
+  first_coef[k + 1] = first_coef[k] + noise_p[k] + noise_q[k] + (fast == 2 || fast == 4)
+                      + 3 * slow + 2 * growing;
   sigma_lower[k] = prior_sigma[k][1];
   sigma_upper[k] = prior_sigma[k][2];
 }
@@ -29,6 +45,27 @@ if (sum(series_size) != N) reject("series_size must add up to N");
 if (first_coef[n_noise + 1] != n_coef + 1) {
   reject("n_coef must be ", first_coef[n_noise + 1] - 1,
          " for this noise_kind, noise_p and noise_q");
+}
+{
+  vector[n_noise] count = rep_vector(0, n_noise);
+  for (s in 1:n_series) {
+    int k = series_noise[s];
+    count[k] += series_size[s];
+    typical_value[k] += dot_self(segment(y, first_sample[s], series_size[s]));
+    longest_span[k] = fmax(longest_span[k],
+                           y_time[first_sample[s + 1] - 1] - y_time[first_sample[s]]);
+  }
+  typical_value = sqrt(typical_value ./ count);
+}
+for (s in 1:n_series) {
+  int K = digit(noise_kind[series_noise[s]], 10) * count_waves(series_size[s]);
+  first_wave[s + 1] = first_wave[s] + K;
+  if (K > 0) {
+    vector[series_size[s]] time = segment(y_time, first_sample[s], series_size[s]);
+    all_waves[first_wave[s]:(first_wave[s + 1] - 1), 1:(K + 1)]
+        = slow_waves(time, longest_span[series_noise[s]]);
+    all_progress[first_sample[s]:(first_sample[s + 1] - 1)] = knot_progress(time);
+  }
 }
 {
   int placed = 0;

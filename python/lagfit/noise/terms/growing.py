@@ -1,0 +1,34 @@
+"""A size of noise that grows with the signal, from a floor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagfit.arrays import Floats
+from lagfit.noise.terms.base import Parameter, Term
+
+
+@dataclass(frozen=True)
+class Growing(Term):
+    """The squared size is floor^2 + (1 - floor^2) |x|^(2 power), for a relative signal x.
+
+    The power is 1/2 for counts and 1 for proportional errors. The prior lies between them.
+    """
+
+    code = 100
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return [
+            Parameter("size_floor", 0.0, 1.0, 0.9),
+            Parameter("size_power", 0.0, np.inf, 0.7, ("lognormal", float(np.log(0.7)), 0.5)),
+        ]
+
+    def size(self, values: Floats, relative_signal: Floats) -> Floats:
+        floor, power = values
+        return np.sqrt(floor**2 + (1 - floor**2) * (relative_signal**2 + 1e-30) ** power)
+
+
+def relative_signal(signal: Floats, observed: Floats) -> Floats:
+    """The signal over the root mean square of all that was observed of its output."""
+    return signal / np.sqrt(np.mean(observed**2))

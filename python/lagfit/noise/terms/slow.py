@@ -1,0 +1,88 @@
+"""Slow noise on every timescale up to the series' length and beyond, such as 1/f noise.
+
+It is added to the innovations of the fast noise. If that has the covariance L L', the sum has
+L (I + W diag(gain) W') L', where W holds the orthonormal waves of `noise/waves.py`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from lagfit.arrays import Floats
+from lagfit.noise.terms.base import Clock, Filter, Parameter, Term
+from lagfit.noise.waves import waves_of
+
+LOWEST = 0.25  # cycles. Anything slower is an offset, whose power the spectrum there stands for.
+
+
+@dataclass(frozen=True)
+class Slow(Term):
+    """Its power over the fast noise's is (crossover^2 / (knee^2 + f^2))^(slope / 2).
+
+    Frequencies are in cycles over the series. The priors expect nothing that the series can show,
+    but are so wide that only the data rule it out.
+    """
+
+    code = 10
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        tenth = float(np.log(0.1))
+        return [
+            Parameter("slow_crossover", 0.0, np.inf, 0.1, ("lognormal", tenth, 2.5)),
+            Parameter("slow_knee", 0.0, np.inf, 0.1, ("lognormal", tenth, 2.0)),
+            Parameter("slow_slope", 0.0, 6.0, 2.0, ("uniform", 1.0, 3.0)),
+        ]
+
+    def stacked(self, values: Floats, beneath: Filter, clock: Clock) -> Filter:
+        return _WithSlow(beneath, values, clock.span)
+
+
+def log_gains(values: Floats, cycles: Floats) -> Floats:
+    """Coefficients are along the last axis, where the result has the frequencies."""
+    crossover, knee, slope = (values[..., i, None] for i in range(3))
+    return slope * (np.log(crossover) - 0.5 * np.log(knee**2 + np.maximum(cycles, LOWEST) ** 2))
+
+
+class _WithSlow(Filter):
+    def __init__(self, fast: Filter, values: Floats, span: float) -> None:
+        super().__init__(fast.grid)
+        self.fast, self.values, self.span, self.waves = fast, values, span, waves_of(fast.grid)
+        self.log_gain = log_gains(values, span * self.waves.frequency)
+        self.gain = np.exp(self.log_gain)[:, None]
+
+    @property
+    def variance(self) -> float:
+        power = self.fast.power(self.waves.frequency * self.grid.interval)
+        return self.fast.variance + float(power @ self.gain[:, 0]) / len(self.grid)
+
+    def power(self, cycles: Floats) -> Floats:
+        frequency = cycles / self.grid.interval
+        gain = np.exp(log_gains(self.values, self.span * frequency))
+        return self.fast.power(cycles) * (1 + gain * (frequency <= self.waves.frequency[-1]))
+
+    def whiten(self, columns: Floats, exact: bool = True) -> Floats:
+        return self._stretched(self.fast.whiten(columns), (1 + self.gain) ** -0.5)
+
+    def totals(self, column: Floats) -> tuple[float, float, int]:
+        squares, log_det, n = self.fast.totals(column)
+        amplitude = self.waves.amplitudes(self.fast.whiten(column[:, None]))[:, 0]
+        explained = float(expit(self.log_gain) @ amplitude**2)
+        return squares - explained, log_det + float(np.log1p(self.gain).sum()), n
+
+    def colour(self, white: Floats) -> Floats:
+        return self.fast.colour(self._stretched(white[:, None], (1 + self.gain) ** 0.5)[:, 0])
+
+    def times_covariance(self, columns: Floats) -> Floats:
+        fast = self.fast.times_covariance(columns)
+        slow = self.waves.curves(self.gain * self.waves.amplitudes(self.fast.whiten(fast)))
+        return fast + np.column_stack([self.fast.colour(column) for column in slow.T])
+
+    def quadratic_form(self, columns: Floats) -> Floats:
+        fast = self.fast.times_covariance(columns)
+        amplitude = self.waves.amplitudes(self.fast.whiten(fast))  # L' X is L^-1 S X
+        return columns.T @ fast + amplitude.T @ (self.gain * amplitude)
+
+    def _stretched(self, white: Floats, factor: Floats) -> Floats:
+        return white + self.waves.curves((factor - 1) * self.waves.amplitudes(white))
