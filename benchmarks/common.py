@@ -11,29 +11,32 @@ from typing import Any
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-import lagfit
 from lagfit.diagnosis.estimate import estimate
-from lagfit.files import shipped, write_atomically
+from lagfit.diagnosis.findings import plain
+from lagfit.files import code_digest, write_atomically
 from lagfit.inference.accuracy import fit_accurately
+from lagfit.models.residuals import linearised
 from lagfit.noise.spec import parse_noise
 from lagfit.progress import silent
 from lagfit.studies.claims import markdown
 from lagfit.workflow.fit import sample_plan, usable_cores
-from lagfit.workflow.noise_plan import NoisePlan, residual_series
+from lagfit.workflow.fitted import Fit
+from lagfit.workflow.noise_plan import NoisePlan
 from lagfit.workflow.options import Options, generator
 from lagfit.workflow.prepare import prepare
-from lagfit.workflow.summarise import Fit
 
 RESULTS = Path("results")
 
 
 def sample_one(model: Any, data: Any, noise: str, **given: Any) -> Fit:
     """The search for the optimum and the mode, warm-up, NUTS and its checks, on one core."""
-    options = Options(noise=noise, threads=1, **given)
+    options = Options(noise=noise, threads=1, engine="embedded", **given)
     with threadpool_limits(1):
         curve = fit_accurately(prepare(model, data, options), generator(options.seed), silent)
-        process = estimate(parse_noise(noise), residual_series(curve.problem, curve.residuals)[0])
-        return sample_plan(curve, NoisePlan((process,), 0.0), "embedded", options, silent)
+        process = estimate(
+            parse_noise(noise), plain(linearised(curve.problem, curve.signal(curve.z))[0])
+        )
+        return sample_plan(curve, NoisePlan((process,), 0.0), options, silent)
 
 
 def resumable(
@@ -70,9 +73,7 @@ def publish(name: str, table: pd.DataFrame) -> None:
 
 
 def _source_digest() -> str:
-    folders = [Path(lagfit.__file__).parent, Path(__file__).parent, shipped("stan")]
-    digest = hashlib.sha256()
-    for folder in folders:
-        for path in sorted([*folder.rglob("*.py"), *folder.rglob("*.stan")]):
-            digest.update(path.read_bytes())
+    digest = hashlib.sha256(code_digest().encode())
+    for path in sorted(Path(__file__).parent.rglob("*.py")):
+        digest.update(path.read_bytes())
     return digest.hexdigest()[:12]

@@ -55,7 +55,7 @@ WORK = {
     "logistic, rk45": Work(
         "logistic",
         EXAMPLES / "logistic.csv",
-        {},
+        {"solver": "rk45"},
         {"Stan's default NUTS": (samplers.default_nuts, 20)},
     ),
     "logistic, closed form": Work(

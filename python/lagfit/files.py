@@ -1,7 +1,9 @@
 """Where lagfit keeps things, and how it writes them safely."""
 
+import hashlib
 import os
 import uuid
+from functools import cache
 from pathlib import Path
 
 import platformdirs
@@ -14,6 +16,16 @@ def shipped(*parts: str) -> Path:
     package = Path(__file__).resolve().parent
     root = package / "_shipped" if (package / "_shipped").is_dir() else package.parents[1]
     return root.joinpath(*parts)
+
+
+@cache
+def code_digest() -> str:
+    """Of all the code that makes a result, so that no cache outlives a change to it."""
+    package, digest = Path(__file__).resolve().parent, hashlib.sha256()
+    sources = [*package.rglob("*.py"), *package.rglob("*.html"), *shipped("stan").rglob("*.stan")]
+    for content in sorted(path.read_bytes() for path in sources):
+        digest.update(hashlib.sha256(content).digest())
+    return digest.hexdigest()
 
 
 def cache_folder(name: str) -> Path:

@@ -1,7 +1,7 @@
 """Waiting for threads and starting processes, in ways that let Ctrl-C work."""
 
 import signal
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
 from typing import Any
@@ -9,14 +9,16 @@ from typing import Any
 POLL_SECONDS = 0.05
 
 
-def first_finished(futures: Collection[Future[Any]]) -> Future[Any]:
-    """Wait for any one of them.
+def first_finished(
+    futures: Collection[Future[Any]], check: Callable[[], object] = object
+) -> Future[Any]:
+    """Wait for any one of them, calling `check` meanwhile.
 
     The system may give a signal to any thread, but Python acts on it only when the main thread
     next runs. A wait without a time limit would sleep through it.
     """
     while not (done := wait(futures, POLL_SECONDS, FIRST_COMPLETED).done):
-        pass
+        check()
     return done.pop()
 
 

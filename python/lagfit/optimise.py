@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lagfit.arrays import Floats
+from lagfit.deadline import check_time
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ def minimise(
         return Minimum(x, np.inf, curvature, False)
     damping = 1e-4
     for _ in range(iterations):
+        check_time()
         gradient, latest = derivatives(x)
         if not (np.isfinite(gradient).all() and np.isfinite(latest).all()):
             break

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import matplotlib
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 ORANGE, BLUE, GREEN, PURPLE, SKY, RED = (
@@ -35,6 +36,11 @@ _SETTINGS: Any = {
 def styled() -> Any:
     """A context or decorator under which figures take the style, leaving the user's own alone."""
     return matplotlib.rc_context(_SETTINGS)
+
+
+def panel(width: float = 4.4, height: float = 2.8) -> tuple[Figure, Axes]:
+    figure = Figure((width, height))
+    return figure, figure.subplots()
 
 
 def literal(text: str) -> str:

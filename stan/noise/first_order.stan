@@ -60,6 +60,28 @@ vector powers(real x, int n) {
 }
 
 /**
+ * ma_invert for one coefficient. What a block of 16 samples inherits is one number, so it can be
+ * found first, and join the block's first sample before the block is filtered.
+ */
+vector ma1_invert(vector w, real phi) {
+  int n = rows(w);
+  int B = 16;
+  int K = (n + B - 1) %/% B;
+  vector[B + 1] fade = powers(-phi, B + 1);
+  matrix[B, B] response = rep_matrix(0, B, B);
+  matrix[B, K] V = to_matrix(append_row(w, rep_vector(0, B * K - n)), B, K);
+  for (j in 1:B) response[j:B, j] = fade[1:(B - j + 1)];
+  if (K > 1) {
+    matrix[1, B] closing = response[B:B, :];
+    vector[K] from_rest = to_vector(matrix_product(closing, V));
+    vector[1] carry = [-fade[B + 1]]';
+    vector[K] last = ma_invert(from_rest, carry);
+    V[1] -= phi * append_row(0, last[1:(K - 1)])';
+  }
+  return head(to_vector(matrix_product(response, V)), n);
+}
+
+/**
  * The filter of stationary ARMA(1,1) noise, e[t] = rho e[t-1] + v[t] + phi v[t-1]. This is
  * kalman_filter with a scalar state, and the method is described there.
  */
@@ -69,8 +91,7 @@ vector arma11_filter(vector e, real rho, real phi, array[] int run_start, array[
   int n_runs = size(run_start);
   int longest = longest_run(run_start, n);
   vector[n] w = e - rho * append_row(0, e[1:(n - 1)]);
-  vector[1] ma = [phi]';
-  vector[n] v = ma_invert(w, ma);
+  vector[n] v = ma1_invert(w, phi);
   vector[longest + 1] fade = powers(-phi, longest + 1);
   real stationary = square(rho + phi) / (1 - square(rho));
   vector[whiten ? n : 0] white;
@@ -84,15 +105,16 @@ vector arma11_filter(vector e, real rho, real phi, array[] int run_start, array[
     int last = k < n_runs ? run_start[k + 1] - 1 : n;
     real left = fade[last - first + 2];
     real information = (1 - square(left)) / (1 - square(phi));
-    real score = dot_product(fade[1:(last - first + 1)], v[first:last]);
+    vector[last - first + 1] effect = fade[1:(last - first + 1)];
+    vector[last - first + 1] own = v[first:last];
+    real score = dot_product(effect, own);
     real surprise = score - information * shift;
     real spread = 1 + P * information;
     real correction = P * surprise / spread;
     sum_squares -= shift * (score + surprise) + surprise * correction;
     log_det += log(spread);
     if (whiten) {
-      vector[last - first + 1] effect = fade[1:(last - first + 1)];
-      vector[last - first + 1] centred = v[first:last] - shift * effect;
+      vector[last - first + 1] centred = own - shift * effect;
       white[first:last] = decorrelate(centred, effect, P);
     }
     if (k < n_runs) {

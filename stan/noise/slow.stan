@@ -89,27 +89,59 @@ matrix slow_waves(data vector time, data real span) {
 }
 
 /**
- * Exact log likelihood of fast plus slow noise. At f cycles, the slow noise's power over the fast
- * noise's is (crossover^2 / (knee^2 + f^2))^(slope / 2). Below a quarter of a cycle it is level.
+ * The square of how much of each wave the whitened values hold.
  *
  * @param filtered What the fast noise's filter returned, with the whitened values
- * @param coef The crossover and the knee, in cycles, and the slope
  * @param waves From slow_waves
  * @param progress From knot_progress
  */
-real slow_lpdf(vector filtered, vector coef, real sigma, data matrix waves, data vector progress) {
+vector wave_powers(vector filtered, data matrix waves, data vector progress) {
   int n = rows(progress);
   int K = rows(waves);
+  int stride = knot_stride(n);
   matrix[K, K] shapes = waves[:, 1:K];
-  vector[K] cycles = fmax(waves[:, K + 1], 0.25);
-  vector[n] white = tail(filtered, n);
-  vector[n] weighted = progress .* white;
-  vector[K - 1] onward = span_sums(weighted);
-  vector[K] at_knots = append_row(span_sums(white) - onward, 0) + append_row(0, onward);
-  vector[K] amplitude = shapes * at_knots;
-  vector[K] log_gain = coef[3] * (log(coef[1]) - 0.5 * log(square(coef[2]) + square(cycles)));
-  real sum_squares = filtered[1] - dot_product(inv_logit(log_gain), square(amplitude));
-  return innovations_density(sum_squares, n, sigma)
+  row_vector[stride] ones = rep_row_vector(1, stride);
+  matrix[stride, K - 1] white = to_matrix(append_row(filtered[3:(n + 1)],
+                                                     rep_vector(0, stride * (K - 1) - n + 1)),
+                                          stride, K - 1);
+  matrix[stride, K - 1] weighted = between_knots(progress) .* white;
+  vector[K - 1] onward = (ones * weighted)';
+  vector[K] at_knots = append_row((ones * white)' - onward, filtered[n + 2])
+                       + append_row(0, onward);
+  return square(shapes * at_knots);
+}
+
+/**
+ * The log of the slow noise's power over the fast noise's, at f cycles:
+ * (crossover^2 / (knee^2 + f^2))^(slope / 2). Below a quarter of a cycle it is level.
+ *
+ * @param coef The crossover and the knee, in cycles, and the slope
+ */
+vector slow_log_gain(vector coef, data vector cycles) {
+  return coef[3] * (log(coef[1]) - 0.5 * log(square(coef[2]) + square(fmax(cycles, 0.25))));
+}
+
+/** Exact log likelihood of fast plus slow noise. See wave_powers and slow_log_gain. */
+real slow_lpdf(vector filtered, vector coef, real sigma, data matrix waves, data vector progress) {
+  int K = rows(waves);
+  vector[K] log_gain = slow_log_gain(coef, waves[:, K + 1]);
+  vector[K] power = wave_powers(filtered, waves, progress);
+  real sum_squares = filtered[1] - dot_product(inv_logit(log_gain), power);
+  return innovations_density(sum_squares, rows(progress), sigma)
          - 0.5 * (filtered[2] + sum(log1p_exp(log_gain)))
          + precision_guard(sum_squares, filtered[1], 0.0);
+}
+
+/**
+ * slow_lpdf for many values of coef at once, less its term in log1p_exp(log_gain).
+ *
+ * Sampled, those coefficients make a funnel with the signal's parameters, in which NUTS diverges.
+ * Summed over, they only give the parameters heavy tails.
+ *
+ * @param shares inv_logit(log_gain) for each value, in a row
+ */
+vector slow_densities(vector filtered, data matrix shares, real sigma, data matrix waves,
+                      data vector progress) {
+  vector[rows(waves)] power = wave_powers(filtered, waves, progress) / (2 * square(sigma));
+  return shares * power + filtered_density(filtered, rows(progress), sigma);
 }

@@ -4,18 +4,19 @@ import hashlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
-from lagfit import __version__
+from lagfit.files import code_digest
 from lagfit.inference.choice import choose_engine
 from lagfit.models.catalogue import ModelLike
 from lagfit.models.problem import Problem
 from lagfit.report.store import SUMMARY, json_text
+from lagfit.series.table import Data
 from lagfit.workflow.diagnose import diagnose_problem
 from lagfit.workflow.fit import fit_problem
-from lagfit.workflow.options import Options
+from lagfit.workflow.options import FitKeywords, Options, named_keywords
 from lagfit.workflow.prepare import prepare
 
 
@@ -30,10 +31,10 @@ class Job:
 
     @cached_property
     def key(self) -> str:
-        """A digest of the program, data, settings and seed, and of lagfit's version."""
+        """A digest of the program, data, settings and seed, and of lagfit's own code."""
         digest = hashlib.sha256()
         for part in _parts(
-            [__version__, self.product, self.problem, replace(self.options, threads=None)]
+            [code_digest(), self.product, self.problem, replace(self.options, threads=None)]
         ):
             digest.update(len(part).to_bytes(8) + part)
         return digest.hexdigest()[:32]
@@ -50,21 +51,25 @@ class Job:
         return result.to_files(report=self.product == "fit and report")
 
 
-def fit_job(label: str, model: ModelLike, data: Any, report: bool = False, **options: Any) -> Job:
+@named_keywords(FitKeywords)
+def fit_job(
+    label: str, model: ModelLike, data: Data, report: bool = False, **options: Unpack[FitKeywords]
+) -> Job:
     """`lagfit.fit`, to be run by `run_jobs`. The data is read and checked now."""
     chosen = Options.checked(options)
     chosen = replace(chosen, engine=choose_engine(chosen.engine)[0])
     return Job(label, prepare(model, data, chosen), chosen, "fit and report" if report else "fit")
 
 
-def diagnosis_job(label: str, model: ModelLike, data: Any, **options: Any) -> Job:
-    """`lagfit.diagnose` on the residuals of a model's IID optimum, to be run by `run_jobs`."""
+@named_keywords(FitKeywords)
+def diagnosis_job(label: str, model: ModelLike, data: Data, **options: Unpack[FitKeywords]) -> Job:
+    """The fast noise models of the residuals of a model's IID optimum, to be run by `run_jobs`."""
     chosen = Options.checked(options)
     return Job(label, prepare(model, data, chosen), chosen, "diagnosis")
 
 
-def _parts(value: Any) -> Iterator[bytes]:
-    if is_dataclass(value):
+def _parts(value: object) -> Iterator[bytes]:
+    if is_dataclass(value) and not isinstance(value, type):
         value = {item.name: getattr(value, item.name) for item in fields(value)}
     if isinstance(value, np.ndarray):
         yield f"{value.dtype}{value.shape}".encode() + value.tobytes()

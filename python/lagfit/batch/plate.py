@@ -14,6 +14,7 @@ from lagfit.errors import InputError
 from lagfit.files import write_atomically
 from lagfit.models.catalogue import ModelLike, find_model
 from lagfit.report import store, tables
+from lagfit.schema import Summary
 from lagfit.workflow.options import Options
 
 TABLE = "combined.csv"
@@ -22,7 +23,7 @@ _LEADING = ["series", "parameter", "noise"]
 
 def fit_each(
     model: ModelLike, sources: Sequence[str], out: Path, options: Mapping[str, Any], **running: Any
-) -> dict[str, dict[str, Any] | str]:
+) -> dict[str, Summary | str]:
     """Write a result in `out` for each source. Returns each one's summary, or why it has none."""
     # A mistake that is common to all the files is said once.
     Options.checked(options).requests(find_model(model).outputs)
@@ -32,7 +33,7 @@ def fit_each(
     ):
         raise InputError(f"{table} exists and is not from lagfit; move it or choose another --out")
     names = _folder_names(sources)
-    outcomes: dict[str, dict[str, Any] | str] = dict.fromkeys(names, "")
+    outcomes: dict[str, Summary | str] = dict.fromkeys(names, "")
     jobs: list[Job] = []
     for name, source in zip(names, sources, strict=True):
         try:
@@ -67,9 +68,13 @@ def _folder_names(sources: Sequence[str]) -> list[str]:
     return list(names.values())
 
 
-def _rows(name: str, summary: dict[str, Any] | str) -> pd.DataFrame:
+def _rows(name: str, summary: Summary | str) -> pd.DataFrame:
     if isinstance(summary, str):
         return pd.DataFrame([{"series": name, "error": summary}])
     rows = tables.comparison(summary, summary["selected"]).reset_index()
-    about = {"synthetic": summary["synthetic"], "warnings": "; ".join(summary["warnings"])}
+    about = {
+        "synthetic": summary["synthetic"],
+        "warnings": "; ".join(summary["warnings"]),
+        "flags": " ".join(dict.fromkeys(summary["flags"])),
+    }
     return rows.assign(series=name, noise=summary["selected"], **about).astype(object)

@@ -12,6 +12,7 @@ from typing import Any
 
 from lagfit.batch.executors import on_dask, on_processes
 from lagfit.batch.jobs import Job
+from lagfit.caution import Flag
 from lagfit.errors import InputError
 from lagfit.files import cache_folder, write_atomically
 from lagfit.progress import Progress, silent
@@ -31,7 +32,8 @@ class Outcome:
     cached: bool  # whether it was there before this run
 
     @cached_property
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> Any:
+        """That of a fit or of a diagnosis."""
         return json.loads((self.folder / SUMMARY).read_text(encoding="utf-8"))
 
     def load(self) -> Result:
@@ -53,7 +55,7 @@ def run_jobs(
     """
     folder = cache_folder("fits") if cache is None else Path(cache)
     count = usable_cores() if workers is None else whole_number(workers, "workers", 1)
-    missing = {job.key: job for job in jobs if not (folder / job.key / SUMMARY).is_file()}
+    missing = {job.key: job for job in jobs if not _finished(folder / job.key)}
     errors = {}
     if todo := list(missing.values()):
         stage = f"running {len(todo)} of {len(jobs)} fits"
@@ -73,6 +75,14 @@ def run_jobs(
     ]
 
 
+def _finished(entry: Path) -> bool:
+    """A fit that ran out of time is kept to be read, but is tried again."""
+    try:
+        return Flag.OUT_OF_TIME not in json.loads((entry / SUMMARY).read_bytes())["flags"]
+    except (OSError, ValueError, KeyError):
+        return False
+
+
 def _store(entry: Path, files: dict[str, bytes]) -> None:
     """The entry appears whole, by one rename, or not at all."""
     try:
@@ -80,7 +90,7 @@ def _store(entry: Path, files: dict[str, bytes]) -> None:
         with tempfile.TemporaryDirectory(dir=entry.parent, prefix=".partial-") as scratch:
             for name, content in files.items():
                 write_atomically(Path(scratch, "new", name), content)
-            if entry.exists() and not (entry / SUMMARY).is_file():
+            if entry.exists() and not _finished(entry):
                 entry.rename(Path(scratch, "damaged"))
             Path(scratch, "new").rename(entry)
     except OSError as error:

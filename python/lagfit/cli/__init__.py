@@ -25,8 +25,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         _say(f"lagfit: error: {' '.join(str(error).split())}")
         return BAD_INPUT
-    except KeyboardInterrupt:
-        _say("lagfit: interrupted; nothing was left half written")
+    except KeyboardInterrupt as stop:
+        saved = getattr(stop, "folder", None)
+        outcome = f"what was finished is in {saved}" if saved else "nothing was left half written"
+        _say(f"lagfit: interrupted; {outcome}")
         return INTERRUPTED
     except BrokenPipeError:  # as in `lagfit simulate ... | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -11,6 +11,7 @@ from typing import Any
 import lagfit
 from lagfit.cli.progress import TerminalProgress
 from lagfit.cli.status import BAD_INPUT, DONE, NOT_CONVERGED
+from lagfit.schema import Summary
 
 
 def fit(arguments: Namespace) -> int:
@@ -127,7 +128,7 @@ def doctor(arguments: Namespace) -> int:
     return DONE
 
 
-def _print_outcomes(outcomes: dict[str, dict[str, Any] | str], table: Path) -> int:
+def _print_outcomes(outcomes: dict[str, Summary | str], table: Path) -> int:
     """A line for each file's summary or error. Returns the exit status."""
     status = DONE
     for name, summary in outcomes.items():

@@ -83,6 +83,12 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         "--threads", type=int, metavar="N", help="chains that the embedded engine runs at once"
     )
     group.add_argument(
+        "--time-limit",
+        type=float,
+        metavar="SECONDS",
+        help="for each fit; what is finished by then is written (default: grows with the work)",
+    )
+    group.add_argument(
         "--search", metavar="full|lazy", help="lazy skips noise models that cannot be chosen"
     )
     _running(parser)
@@ -227,11 +233,28 @@ def _reading(parser: argparse.ArgumentParser) -> None:
         metavar="[OUTPUT=]COLUMN",
         help="the values; repeat for replicates",
     )
+    group.add_argument(
+        "--sd",
+        action="append",
+        metavar="[OUTPUT=]COLUMN",
+        help="each value's standard deviation, up to a common factor",
+    )
     group.add_argument("--replicate", metavar="COLUMN", help="tells replicate series apart")
     group.add_argument(
         "--time-unit",
         metavar="UNIT",
         help="us, ms, s, min, h or d: of the numbers, or to count dates in",
+    )
+    group.add_argument(
+        "--time-origin",
+        metavar="first|TIME",
+        help="count the times from the first, or from this one",
+    )
+    group.add_argument(
+        "--exclude",
+        action="append",
+        metavar="LINES",
+        help="leave these out as gaps, such as 7,20-25",
     )
     group.add_argument(
         "--decimal", metavar="MARK", help="'.' or ',', where the file leaves it open"

@@ -3,6 +3,8 @@
 import sys
 import time
 
+from lagfit.progress import WARNING
+
 LOG_SECONDS = 15
 
 
@@ -12,7 +14,7 @@ class TerminalProgress:
     def __init__(self, quiet: bool = False) -> None:
         self._quiet, self._live = quiet, sys.stderr.isatty()
         self._began = self._shown = time.monotonic()
-        self._stage = ""
+        self._stage, self._stage_began = "", self._began
 
     def __enter__(self) -> "TerminalProgress":
         return self
@@ -25,6 +27,11 @@ class TerminalProgress:
             print("\r\033[K", end="", file=sys.stderr, flush=True)
 
     def __call__(self, stage: str, fraction: float | None) -> None:
+        if stage.startswith(WARNING):
+            if not self._quiet:
+                self.clear()
+                print(f"{stage}.", file=sys.stderr, flush=True)
+            return
         now = time.monotonic()
         due = stage != self._stage or now - self._shown > (0.2 if self._live else LOG_SECONDS)
         early = (
@@ -34,6 +41,11 @@ class TerminalProgress:
         )
         if self._quiet or early or not due:
             return
+        if stage != self._stage and self._stage:
+            self._stage_began = now
         self._stage, self._shown = stage, now
-        line = f"[{now - self._began:4.0f} s] {stage}" + (f" {fraction:.0%}" if fraction else "")
+        line = f"[{now - self._began:4.0f} s] {stage}"
+        if fraction:
+            left = (now - self._stage_began) * (1 - fraction) / fraction
+            line += f" {fraction:.0%}" + f", about {left:.0f} s left" * (left >= 1)
         print(f"\r\033[K{line}" if self._live else f"{line}\n", end="", file=sys.stderr, flush=True)

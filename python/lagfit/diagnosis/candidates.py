@@ -11,6 +11,7 @@ from lagfit.diagnosis.whiteness import Residuals
 from lagfit.noise.process import Process
 from lagfit.noise.spec import IID, MAX_ORDER, MAX_SIMPLE, NoiseSpec, arima, parse_noise
 from lagfit.noise.whitening import log_likelihood
+from lagfit.series.grid import rates_differ
 
 SAMPLES_PER_COEFFICIENT = 25  # with fewer, large models win by chance and then sample badly
 
@@ -40,7 +41,8 @@ class Candidate:
 
 def search_space(series: Sequence[Residuals], simple_only: bool) -> list[NoiseSpec]:
     """The models to try, each after those that it extends. Short series get fewer."""
-    if not all(part.grid.regular for part in series):
+    grids = [part.grid for part in series]
+    if not all(grid.regular for grid in grids) or rates_differ(grids):
         return [IID, parse_noise("car1"), parse_noise("car1+white")]
     n = sum(len(part.values) for part in series)
     most = MAX_SIMPLE if simple_only else max(MAX_SIMPLE, n // SAMPLES_PER_COEFFICIENT)

@@ -19,6 +19,7 @@ from lagfit.noise.process import Process, clock_of
 from lagfit.noise.spec import NoiseSpec
 from lagfit.noise.whitening import likelihood_terms
 from lagfit.optimise import Minimum, minimise
+from lagfit.series.grid import Grid
 
 SCREENED_SAMPLES = 100_000  # least squares sees no more than these
 EDGE = 1 - 1e-6  # partial autocorrelations stay this far inside their range
@@ -40,7 +41,7 @@ def estimate(
         elif spec.continuous:
             coefficients = _continuous(spec, series, clock.interval)
         elif spec.coefficients:
-            coefficients = _arima(spec, series if spec.simple else _leading(series), starts)
+            coefficients = _arima(spec, series if spec.simple else leading(series), starts)
         else:
             coefficients = np.zeros(0)
         deviance, sigma = _profile(Process(spec, coefficients, 1.0, *clock), series)
@@ -49,7 +50,7 @@ def estimate(
     return Process(spec, coefficients, sigma, *clock)
 
 
-def _leading(series: Sequence[Residuals]) -> list[Residuals]:
+def leading(series: Sequence[tuple[Grid, Floats]]) -> list[Residuals]:
     """Enough of very long series to estimate a large model, which is then scored on the whole."""
     n = max(SCREENED_SAMPLES // len(series), 1000)
     return [Residuals(grid.head(n), values[:n]) for grid, values in series]

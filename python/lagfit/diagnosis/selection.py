@@ -1,19 +1,22 @@
-"""The rule by which `auto` chooses a noise model. docs/noise.md gives the reasons."""
+"""The best account of the residuals by fast noise alone. docs/noise.md gives the reasons."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from lagfit.arrays import Floats
+from lagfit.caution import Caution, Flag
 from lagfit.diagnosis.candidates import Candidate, fit_candidates, search_space
-from lagfit.diagnosis.whiteness import Residuals, Whiteness, whiteness, whiteness_under
+from lagfit.diagnosis.whiteness import Residuals, Whiteness, whiteness
 from lagfit.noise.process import Process
-from lagfit.noise.spec import IID
+from lagfit.noise.spec import IID, MAX_SIMPLE, NoiseSpec
+from lagfit.schema import CandidateRow, Choice
 from lagfit.theory.constant import process_vir
 
+AGREE = 1.15  # the ratio of two intervals' widths within which the choice does not matter
 TIED = 4.0  # a difference in BIC
-DECISIVE = 10.0  # the same; among thirty larger models, one often wins by less by chance
 MATTERS = 1.3  # a VIR at which 95% IID intervals hold the truth 91% of the time
-NEARLY_ALL = 0.95  # of the best model's gain in log likelihood over IID
 SLOW_CYCLES = 20  # over the series: a fitted signal takes up little of any quicker noise
 FEW_INDEPENDENT_SAMPLES = 10
 ENOUGH_CORRELATION_TIMES = 50
@@ -39,7 +42,12 @@ class Selection:
         others = [c for c in self.candidates if c.process and c is not self.chosen]
         return min(others, key=lambda c: c.bic, default=None)
 
-    def to_json(self) -> dict[str, Any]:
+    def listing(self, specs: Sequence[NoiseSpec], series: Sequence[Residuals]) -> "Selection":
+        """The same choice, with more models in its table."""
+        candidates = fit_candidates(specs, series, self.candidates)
+        return replace(self, candidates=sorted(candidates, key=lambda c: c.aic))
+
+    def to_json(self) -> Choice:
         return {
             "autocorrelated": self.chosen.spec != IID,
             "selected": self.chosen.spec.name,
@@ -49,14 +57,14 @@ class Selection:
             "candidates": [self._row(candidate) for candidate in self.candidates],
         }
 
-    def _row(self, candidate: Candidate) -> dict[str, Any]:
-        row: dict[str, Any] = {"noise": candidate.spec.name}
+    def _row(self, candidate: Candidate) -> CandidateRow:
+        name, least = candidate.spec.name, self.candidates[0].aic
         if candidate.process is None:
-            return (
-                row | dict.fromkeys(["aic", "bic", "aic_percent"]) | {"failed": candidate.failure}
+            return CandidateRow(
+                noise=name, aic=None, bic=None, aic_percent=None, failed=candidate.failure
             )
-        least = self.candidates[0].aic
-        return row | {
+        return {
+            "noise": name,
             "aic": candidate.aic,
             "bic": candidate.bic,
             "aic_percent": 100 * (candidate.aic - least) / abs(least),
@@ -67,47 +75,75 @@ class Selection:
 def select_noise(
     series: Sequence[Residuals], stationary_only: bool = False, search: str = "full"
 ) -> Selection:
-    """Choose a noise model for replicate series of residuals.
+    """The simple model, or the smallest with the intervals of the model that has the least BIC.
 
-    A "lazy" search fits larger models only if they could change the choice; a "simple" one never.
+    A "lazy" search adds a coefficient at a time for as long as the BIC falls.
     """
-    candidates = fit_candidates(search_space(series, simple_only=True), series)
-    length = max(len(part.values) for part in series)
-    chosen, reason = _best_simple([c for c in candidates if not _left_by_fitting(c, length)])
-    assert chosen.process is not None
-    settled = whiteness_under(chosen.process, series).white
-    if search == "full" or (search == "lazy" and not settled):
-        larger = search_space(series, simple_only=False)
-        if search == "lazy":
-            larger = [spec for spec in larger if spec.stationary]
+    simple = select_simple(series)
+    candidates, larger = simple.candidates, search_space(series, simple_only=False)
+    if search == "full":
         candidates = fit_candidates(larger, series, candidates)
-    artefacts = [c for c in candidates if _left_by_fitting(c, length)]
-    if settled:
-        reason += ", and leaves no autocorrelation"
-    elif search != "simple":
-        chosen, reason = _enlarge(chosen, reason, [c for c in candidates if c not in artefacts])
-    if better := [c.spec.name for c in artefacts if c.spec.simple and c.bic < chosen.bic]:
-        reason += f" ({better[0]} only mimics the slow noise that any fit takes out of residuals)"
+    size = MAX_SIMPLE
+    while search == "lazy" and min(candidates, key=lambda c: c.bic).size == size:
+        size += 1
+        next_up = [s for s in larger if s.stationary and len(s.coefficients) == size]
+        candidates = fit_candidates(next_up, series, candidates)
+    length = max(len(part.values) for part in series)
+    stationary = [
+        c for c in candidates if c.spec.stationary and c.process and not _left_by_fitting(c, length)
+    ]
+    best, chosen, reason = min(stationary, key=lambda c: c.bic), simple.chosen, simple.reason
+    if not best.spec.simple:
+        rivals = [chosen, *(c for c in stationary if c.bic < chosen.bic and not c.spec.simple)]
+        alike = [c for c in rivals if agree(_vir(c) ** 0.5, _vir(best) ** 0.5)]
+        chosen = min(alike, key=lambda c: (c.size, c.bic))
+        if chosen is best:
+            reason = "it has the least BIC, and no smaller model gives the same intervals"
+        else:
+            reason = f"it is the smallest model with the intervals of {best.spec.name}, the best"
     if not stationary_only:
         chosen, reason = _allow_wandering(chosen, reason, candidates)
+    return Selection(sorted(candidates, key=lambda c: c.aic), chosen, reason, simple.before)
+
+
+def select_simple(series: Sequence[Residuals]) -> Selection:
+    """The choice among the stationary models with at most two coefficients."""
+    candidates = fit_candidates(search_space(series, simple_only=True), series)
+    length = max(len(part.values) for part in series)
+    artefacts = [c for c in candidates if _left_by_fitting(c, length)]
+    chosen, reason = _best_simple([c for c in candidates if c not in artefacts])
+    if better := [c.spec.name for c in artefacts if c.bic < chosen.bic]:
+        reason += f" ({better[0]} only mimics the slow noise that any fit takes out of residuals)"
     return Selection(sorted(candidates, key=lambda c: c.aic), chosen, reason, whiteness(series))
 
 
-def too_short(observations: int, constant_mean_vir: float | None, of: str = "") -> str:
-    """A warning if the series is too short for its noise to be pinned down, and else ""."""
+def agree(widths: Floats | float, others: Floats | float) -> bool:
+    return bool(np.all((widths <= AGREE * others) & (others <= AGREE * widths)))
+
+
+def too_short(observations: int, constant_mean_vir: float | None, of: str = "") -> list[Caution]:
+    """A warning if the series is too short for its fast noise to be pinned down."""
     if constant_mean_vir is None:
-        return f"the noise{of} is not stationary, so it cannot be told from an offset of the signal"
+        doubt = f"the noise{of} is not stationary"
+        return [
+            Caution(
+                Flag.TOO_SHORT, f"{doubt}, so it cannot be told from an offset of the signal", doubt
+            )
+        ]
     spanned = observations / max(constant_mean_vir / 2, 1)  # a correlation time is VIR / 2 samples
     if spanned < ENOUGH_CORRELATION_TIMES and constant_mean_vir > 2:
-        size = f"about {spanned:.0f} correlation times, where {ENOUGH_CORRELATION_TIMES} are needed"
+        times = (
+            f"about {spanned:.0f} correlation times"
+            if spanned >= 2
+            else "under 2 correlation times"
+        )
+        size = f"{times}, where {ENOUGH_CORRELATION_TIMES} are needed"
     elif observations < ENOUGH_POINTS:
         size = f"{observations} points, where {ENOUGH_POINTS} are needed"
     else:
-        return ""
-    return (
-        f"the series{of} is too short to pin its noise down ({size}), "
-        "so any interval may be too narrow"
-    )
+        return []
+    doubt = f"the series{of} is too short to pin its noise down"
+    return [Caution(Flag.TOO_SHORT, f"{doubt} ({size}), so any interval may be too narrow", doubt)]
 
 
 def _left_by_fitting(candidate: Candidate, length: int) -> bool:
@@ -139,25 +175,6 @@ def _best_simple(candidates: list[Candidate]) -> tuple[Candidate, str]:
 
 def _vir(candidate: Candidate) -> float:
     return (process_vir(candidate.process) or 0.0) if candidate.process else 0.0
-
-
-def _enlarge(simple: Candidate, reason: str, everything: list[Candidate]) -> tuple[Candidate, str]:
-    stationary = [c for c in everything if c.spec.stationary and c.process]
-    to_beat = min(c.bic for c in stationary if c.spec.simple) - DECISIVE
-    stationary = [c for c in stationary if c.spec.simple or c.bic < to_beat]
-    best = min(stationary, key=lambda c: c.bic)
-    if best is simple or best.spec == IID:
-        return simple, f"{reason}, and no larger model is clearly better"
-    iid = next(c for c in stationary if c.spec == IID).log_likelihood
-    enough = iid + NEARLY_ALL * (best.log_likelihood - iid)
-    near = f"{NEARLY_ALL:.0%} of what {best.spec.name} gains over IID"
-    if simple.log_likelihood >= enough:
-        return simple, f"{reason}, and has at least {near}"
-    good = [c for c in stationary if c.log_likelihood >= enough and c.bic < simple.bic]
-    chosen = min(good, key=lambda c: (c.size, c.bic))
-    if chosen is best:
-        return chosen, "it has the least BIC, and no smaller model comes near it"
-    return chosen, f"it is the smallest model with {near}"
 
 
 def _allow_wandering(

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 from lagfit.arrays import Floats
 from lagfit.noise.process import Process
 from lagfit.noise.whitening import whiten, without_drift
+from lagfit.schema import WhitenessTest
 from lagfit.series.grid import Grid
 
 LEVEL = 0.05
@@ -38,7 +39,7 @@ class Whiteness:
     def white(self) -> bool:
         return self.p_value >= LEVEL
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> WhitenessTest:
         return {
             "white": self.white,
             "ljung_box": {"statistic": self.statistic, "lags": self.lags, "p": self.p_value},
@@ -81,4 +82,6 @@ def whiteness_under(process: Process, series: Sequence[Residuals]) -> Whiteness:
         Residuals(grid, whiten(process, grid, without_drift(process, grid, values)))
         for grid, values in series
     ]
-    return whiteness(whitened, process.spec.p + process.spec.q + (process.white > 0))
+    return whiteness(
+        whitened, len(process.spec.fast.coefficients) - len(process.trends(series[0].grid))
+    )

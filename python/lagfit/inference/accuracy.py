@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from lagfit.arrays import Floats
+from lagfit.caution import Caution, Flag
+from lagfit.deadline import current_deadline
 from lagfit.errors import InputError
 from lagfit.inference.curve import Curve, first_start, fit_curve
 from lagfit.inference.embedded import Signal
@@ -24,7 +26,7 @@ def fit_accurately(problem: Problem, rng: np.random.Generator, progress: Progres
         curve = fit_curve(signal, rng, progress)
         if curve is None:
             raise cannot_evaluate(signal, "at any starting point")
-        if problem.solver is None:
+        if problem.solver is None or current_deadline().passed:
             return curve
         better = unstiffened(problem, curve.z)
         if better is problem:
@@ -49,6 +51,7 @@ def cannot_evaluate(signal: Signal, where: str) -> InputError:
     return InputError(
         f"{cause}; check for a log or root of a negative number, a division by zero or a state "
         "that blows up, or give better starting values"
+        + "".join(f"; note that {caution.text}" for caution in signal.problem.cautions)
     )
 
 
@@ -74,13 +77,18 @@ def _tightened(problem: Problem, solver: Solver, curve: Curve) -> Problem:
     """The problem with a tighter solver if that would move the estimates."""
     tighter = solver.tighter()
     error = _signal(problem, tighter, curve.z) - curve.signal(curve.z)
-    parts = zip(problem.split(error), problem.split(curve.residuals), strict=True)
+    parts = zip(
+        *map(problem.split, (error / problem.sd, curve.residuals / problem.sd)), strict=True
+    )
     shift = np.sqrt(sum(np.sum(wrong**2) / np.mean(residual**2) for wrong, residual in parts))
     if shift <= TOLERATED_SHIFT:
         return problem
     if not np.isfinite(shift) or tighter.relative_tolerance < TIGHTEST:
-        doubt = "the solver's accuracy could not be confirmed, so its error may bias the estimates"
-        return replace(problem, cautions=[*problem.cautions, doubt])
+        doubt = "the solver's accuracy could not be confirmed"
+        text = f"{doubt}, so its error may bias the estimates"
+        return replace(
+            problem, cautions=[*problem.cautions, Caution(Flag.SOLVER_ACCURACY, text, doubt)]
+        )
     note = f"the solver's relative tolerance was tightened to {tighter.relative_tolerance:g}"
     kept = [old for old in problem.notes if "was tightened" not in old]
     return replace(problem, solver=tighter, notes=[*kept, note])

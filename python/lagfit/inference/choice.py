@@ -7,8 +7,6 @@ ENGINES = ("auto", "cmdstan", "embedded")
 
 def choose_engine(requested: str) -> tuple[str, str]:
     """The engine, and the reason for it."""
-    if requested not in ENGINES:
-        raise InputError(f"unknown engine {requested!r}; choose from {', '.join(ENGINES)}")
     if requested == "embedded":
         return "embedded", "it was asked for"
     from lagfit.inference.cmdstan import installation

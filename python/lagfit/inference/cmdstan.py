@@ -18,6 +18,7 @@ import numpy as np
 import psutil
 from filelock import FileLock
 
+from lagfit.deadline import OutOfTime, allowing, check_time
 from lagfit.errors import InputError
 from lagfit.files import cache_folder
 from lagfit.inference.engine import (
@@ -86,7 +87,8 @@ def compiled(program: str) -> "cmdstanpy.CmdStanModel":
 
 
 def sample(posterior: Posterior, run: Run, report: Report) -> Chains:
-    model = compiled(posterior.problem.program)
+    with allowing(1):
+        model = compiled(posterior.problem.program)
     with tempfile.TemporaryDirectory() as scratch, _quiet(), watching_console(run, report):
         data = Path(scratch, "data.json")
         data.write_text(to_json(posterior.stan_data()), encoding="utf-8")
@@ -127,8 +129,8 @@ def _interruptibly(call: Callable[[], Any], folder: str) -> Any:
         pool.submit(int)  # starts the thread, which Ctrl-C may cut short while no chain runs
         running = pool.submit(call)
         try:
-            return first_finished([running]).result()
-        except KeyboardInterrupt:
+            return first_finished([running], check_time).result()
+        except (KeyboardInterrupt, OutOfTime):
             while wait([running], POLL_SECONDS).not_done:
                 for child in psutil.Process().children():
                     with suppress(psutil.Error):
@@ -143,7 +145,7 @@ def _quiet() -> Iterator[None]:
     was, logger.disabled = logger.disabled, True
     try:
         yield
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, OutOfTime):
         was = True  # its threads are about to report the chains that were stopped
         raise
     finally:

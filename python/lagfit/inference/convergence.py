@@ -1,16 +1,20 @@
 """Draws from a posterior, with the checks that say whether to trust them."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.arviz_api import rhat_and_ess
 from lagfit.inference.engine import Chains
 from lagfit.models.posterior import Posterior
+from lagfit.schema import Effort
 
 MAX_RHAT = 1.01
 MIN_ESS = 400
+LEAST_TO_TELL = 100  # draws, before chains that have not met count as being in different modes
 
 
 class Mixing(NamedTuple):
@@ -27,7 +31,10 @@ class Draws:
     named: Mapping[str, Floats]
     mixing: Mapping[str, Mixing]
     problems: list[str]
-    details: dict[str, Any] = field(default_factory=dict)
+    details: Effort
+    separated: Sequence[
+        str
+    ] = ()  # where chains sat, if at any attempt they were in different modes
 
 
 def check_chains(posterior: Posterior, chains: Chains) -> Draws:
@@ -43,5 +50,19 @@ def check_chains(posterior: Posterior, chains: Chains) -> Draws:
         problems.append(f"ESS is as low as {least:.0f} for {', '.join(few)}")
     if divergences := int(chains.statistics["diverging"].sum()):
         problems.append(f"{divergences} transitions diverged")
-    details = {"method": "nuts", "divergences": divergences}
-    return Draws(chains, named, mixing, problems, details)
+    details = Effort(method="nuts", draws=chains.values.shape[1], divergences=divergences)
+    return Draws(chains, named, mixing, problems, details, _separated(posterior, chains))
+
+
+def _separated(posterior: Posterior, chains: Chains) -> list[str]:
+    """Two places, if two chains that each moved freely share no value of a signal's parameter."""
+    moving = chains.values[np.mean(np.diff(chains.values[..., 0]) != 0, axis=1) > 0.5]
+    if len(moving) < 2 or moving.shape[1] < LEAST_TO_TELL:
+        return []
+    low, median, high = np.quantile(moving, [0.01, 0.5, 0.99], axis=1)
+    names = list(posterior.problem.priors)
+    apart = np.flatnonzero((low.max(axis=0) > high.min(axis=0))[: len(names)])
+    if not len(apart):
+        return []
+    ends = median[[median[:, apart[0]].argmin(), median[:, apart[0]].argmax()]]
+    return [", ".join(f"{names[i]} = {end[i]:.4g}" for i in apart) for end in ends]

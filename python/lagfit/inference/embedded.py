@@ -13,6 +13,7 @@ import numpy as np
 import stanli
 
 from lagfit.arrays import Floats
+from lagfit.deadline import check_time, current_deadline
 from lagfit.errors import InputError
 from lagfit.files import cache_folder, write_atomically
 from lagfit.inference.engine import (
@@ -32,6 +33,23 @@ from lagfit.models.problem import Problem
 os.environ.setdefault("STANLI_NO_O1_FALLBACK", "1")
 
 
+class _Watch(stanli._InterruptWatch):
+    """stanli's sampler asks this whether to stop. It has no other way to be given a time limit."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        deadline = current_deadline()
+        self.poll = stanli._SamplePollCallback(lambda _: int(self.tripped or deadline.passed))
+
+    def raise_interrupt(self) -> None:
+        if not self.tripped:
+            check_time()
+        super().raise_interrupt()
+
+
+stanli._InterruptWatch = _Watch
+
+
 class Density:
     """A posterior's log density on the unconstrained scale, and its NUTS."""
 
@@ -46,11 +64,21 @@ class Density:
 
     def __call__(self, z: Floats) -> tuple[float, Floats]:
         """The log density and its gradient; minus infinity where Stan rejects the point."""
+        check_time()
         try:
             value, gradient = self._model.log_prob_grad(z)
         except RuntimeError:
             return -np.inf, np.full(len(z), np.nan)
         return (value if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
+
+    def of_each(self, points: Floats, report: Report = None) -> Floats:
+        """The log density of each row."""
+        values = np.empty(len(points))
+        for i, point in enumerate(points):
+            if report and i % 50 == 0:
+                report(i / len(points))
+            values[i] = self(point)[0]
+        return values
 
     def sample(self, run: Run, report: Report) -> Chains:
         try:

@@ -1,7 +1,8 @@
 """A posterior's mode and its curvature there, from Stan's own density."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -10,12 +11,16 @@ from lagfit.arrays import Floats
 from lagfit.errors import InputError
 from lagfit.inference.curve import DISTINCT, Curve, distance
 from lagfit.inference.embedded import Density
+from lagfit.inference.engine import Report
 from lagfit.noise.process import Process
+from lagfit.noise.spec import SLOW
+from lagfit.noise.terms.slow import log_gains
 from lagfit.optimise import minimise
 from lagfit.theory.constant import process_vir
 
 COMPARABLE = 0.01  # a mode with at least this share of the best one's mass is reported
 MOST_RIVALS = 3
+STEP_LEFT = 0.8  # of a climb, after each step: a guess for showing progress
 
 
 @dataclass(frozen=True)
@@ -25,6 +30,7 @@ class Mode:
     z: Floats
     root: Floats  # the covariance is root @ root.T
     log_density: float
+    stalled: bool = False  # whether the search ended before it converged
 
     @property
     def covariance(self) -> Floats:
@@ -38,7 +44,9 @@ class Mode:
         return self.z + widening * rng.normal(size=(n, len(self.z))) @ self.root.T
 
 
-def find_modes(density: Density, curve: Curve, processes: Sequence[Process]) -> list[Mode]:
+def find_modes(
+    density: Density, curve: Curve, processes: Sequence[Process], report: Report = None
+) -> list[Mode]:
     """The mode with most mass, then any others with comparable mass.
 
     The search starts from each good IID optimum, and from the noise fitted to the residuals.
@@ -46,13 +54,17 @@ def find_modes(density: Density, curve: Curve, processes: Sequence[Process]) -> 
     posterior, n = density.posterior, len(curve.residuals)
     noise = posterior.noise_point(processes)
     # Correlated noise flattens the differences between optima by about the VIR.
-    flattening = max(1.0, *(process_vir(process) or n for process in processes))
+    flattening = max(1.0, *(_flattening(process, n) for process in processes))
     good = [o for o in curve.optima if o.value < curve.optima[0].value + 15 * flattening]
     noise_scale = np.diag([prior.spread / np.sqrt(n) for prior in posterior.priors[len(curve.z) :]])
     found = []
-    for optimum in good[: 1 + MOST_RIVALS]:
-        guess = block_diag(_root_of_inverse(optimum.curvature), noise_scale)
-        if mode := _climb(density, np.append(optimum.x, noise), guess):
+    starts = good[: 1 + MOST_RIVALS]
+    for i, optimum in enumerate(starts):
+        guess = block_diag(root_of_inverse(optimum.curvature), noise_scale)
+        shares = ((i + 1 - STEP_LEFT**k) / len(starts) for k in count())
+        if mode := _climb(
+            density, np.append(optimum.x, noise), guess, map(report or float, shares)
+        ):
             found.append(mode)
     if not found:
         raise InputError(
@@ -68,12 +80,22 @@ def find_modes(density: Density, curve: Curve, processes: Sequence[Process]) -> 
     return modes
 
 
-def _climb(density: Density, start: Floats, root: Floats) -> Mode | None:
-    """Newton's method. Each Hessian comes from gradients differenced along the last one's axes."""
+def _flattening(process: Process, n: int) -> float:
+    slow = dict(process.spec.split(process.coefficients)).get(SLOW)
+    gain = 0 if slow is None else np.exp(log_gains(slow, np.ones(1))[0])
+    return float((1 + gain) * (process_vir(process) or n))
+
+
+def _climb(density: Density, start: Floats, root: Floats, steps: Iterator[object]) -> Mode | None:
+    """Newton's method. Each Hessian comes from gradients differenced along the last one's axes.
+
+    It advances `steps` at each.
+    """
     spread = np.array([prior.spread for prior in density.posterior.priors])
 
     def derivatives(z: Floats) -> tuple[Floats, Floats]:
         nonlocal root
+        next(steps)
         gradient = density(z)[1]
         for _ in range(3):
             change = np.array(
@@ -95,10 +117,10 @@ def _climb(density: Density, start: Floats, root: Floats) -> Mode | None:
 
     with np.errstate(all="ignore"):
         best = minimise(lambda z: -density(z)[0], derivatives, start, 0.005, 60)
-    return Mode(best.x, root, -best.value) if np.isfinite(best.value) else None
+    return Mode(best.x, root, -best.value, not best.converged) if np.isfinite(best.value) else None
 
 
-def _root_of_inverse(curvature: Floats) -> Floats:
+def root_of_inverse(curvature: Floats) -> Floats:
     scale = np.sqrt(np.diag(curvature))
     bending, axes = np.linalg.eigh(curvature / np.outer(scale, scale))
     return axes / np.sqrt(np.maximum(bending, 1e-14)) / scale[:, None]

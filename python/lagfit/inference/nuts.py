@@ -4,18 +4,21 @@ Long series give narrow, strongly correlated, nearly normal posteriors, on which
 warm-up spends most of its time learning what the Hessian already says.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from lagfit.arrays import Floats
+from lagfit.deadline import OutOfTime, current_deadline
 from lagfit.inference.convergence import Draws, check_chains
 from lagfit.inference.embedded import Density
 from lagfit.inference.engine import Chains, Run
 from lagfit.inference.mode import Mode
-from lagfit.inference.shape import straightened
+from lagfit.inference.outline import Outline
 from lagfit.progress import Progress, silent
+from lagfit.schema import Effort
 
 CHAINS = 4
 OVERDISPERSION = 2.0
@@ -34,21 +37,30 @@ class Sampling:
 
 
 def sample_nuts(
-    density: Density, mode: Mode, how: Sampling, rng: np.random.Generator, progress: Progress
+    outline: Outline, how: Sampling, rng: np.random.Generator, progress: Progress
 ) -> Draws:
+    density, mode = outline.for_nuts(rng)
     posterior = density.posterior
-    density, mode, departure = straightened(density, mode, rng)
-    starts, acceptance = _starts(density, mode, rng), _first_acceptance(departure)
+    starts, acceptance = _starts(density, mode, rng), _first_acceptance(outline)
     run = Run(
         starts, mode.covariance, SHORT_WARMUP, how.draws, acceptance, 7, _seed(rng), how.threads
     )
     history: list[str] = []
     kept: Chains | None = None
+    separated: Sequence[str] = ()
     while True:
         stage = f"sampling {posterior.name}" + (f" again, as {history[-1]}" if history else "")
-        chains = _run(density, run, how.engine, stage, progress)
-        draws = check_chains(posterior, kept.followed_by(chains) if kept else chains)
-        if not draws.problems or len(history) + 1 >= how.attempts:
+        try:
+            chains = _run(density, run, how.engine, stage, progress)
+        except (OutOfTime, KeyboardInterrupt) as stop:
+            if not history:
+                raise
+            current_deadline().stopped_by(stop)
+            history.pop()  # the attempt before this one is the result
+            break
+        draws, finished = check_chains(posterior, kept.followed_by(chains) if kept else chains), run
+        separated = separated or draws.separated
+        if not draws.problems or len(history) + 1 >= how.attempts or current_deadline().passed:
             break
         history.append("; ".join(draws.problems))
         # Chains that are only too short carry on. Any others are discarded.
@@ -59,16 +71,20 @@ def sample_nuts(
         # A chain that ended so near a bound that rounding puts it outside starts afresh.
         lost = np.array([[not np.isfinite(density(z)[0])] for z in run.starts])
         run = replace(run, starts=np.where(lost, starts, run.starts))
+    if outline.slow:
+        values = outline.slow.completed(posterior, draws.chains.values, rng)
+        whole = check_chains(outline.posterior, replace(draws.chains, values=values))
+        draws = replace(whole, problems=draws.problems)
     steps = draws.chains.statistics["n_steps"]
-    draws.details.update(
-        chains=CHAINS,
-        draws=steps.shape[1],
-        warmup=run.warmup,
-        target_acceptance=run.target_acceptance,
-        leapfrog_steps=float(steps.mean()),
-        earlier_attempts=history,
-    )
-    return draws
+    details: Effort = {
+        **draws.details,
+        "chains": CHAINS,
+        "warmup": finished.warmup,
+        "target_acceptance": finished.target_acceptance,
+        "leapfrog_steps": float(steps.mean()),
+        "earlier_attempts": history,
+    }
+    return replace(draws, details=details, separated=separated)
 
 
 def _run(density: Density, run: Run, engine: str, stage: str, progress: Progress) -> Chains:
@@ -113,13 +129,15 @@ def _escalated(
     )
 
 
-def _first_acceptance(departure: float) -> float:
+def _first_acceptance(outline: Outline) -> float:
     """The target acceptance rate, from how far the posterior departs from normal.
 
     Near a normal, 0.6 gives three leapfrog steps a draw where Stan's 0.8 gives five to seven, for
     no fewer effective draws. It begins to cause divergences at a departure of about 0.8.
     """
-    return 0.6 if departure < 0.7 else 0.8 if departure < 1.5 else 0.9
+    if outline.departure < 0.7 and not outline.slow:
+        return 0.6
+    return 0.8 if outline.departure < 1.5 else 0.9
 
 
 def _starts(density: Density, mode: Mode, rng: np.random.Generator) -> Floats:

@@ -23,7 +23,7 @@ PARAMETERS = ["r", "kappa", "x0"]
 
 @dataclass(frozen=True)
 class Settings:
-    solver: str = field(default="rk45", metadata={"choices": ["rk45", "closed"]})
+    solver: str = field(default="closed", metadata={"choices": ["rk45", "closed"]})
     t0: float | None = None  # when x is x0
 
 

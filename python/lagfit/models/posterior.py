@@ -1,9 +1,9 @@
 """A problem with a noise model for each output: its Stan data, and its parameters by name."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,7 +15,9 @@ from lagfit.noise.process import Process, clock_of, from_sampled, to_sampled
 from lagfit.noise.spec import IID, SLOW, NoiseSpec
 from lagfit.noise.terms.base import Clock, Parameter
 
-GIVEN_SIZE = 1000  # what it adds to `noise_kind`
+T = TypeVar("T")
+GIVEN_SIZE, SUMMED = 1000, 10  # what each adds to `noise_kind`
+SPECTRA = 512  # that the Stan programs sum over
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,8 @@ class Posterior:
     problem: Problem
     specs: tuple[NoiseSpec, ...]
     exact: bool = True
+    # By output, rows of slow coefficients and a log weight, to sum over in place of fixed ones.
+    spectra: Mapping[int, Floats] = field(default_factory=dict)
 
     @classmethod
     def iid(cls, problem: Problem) -> "Posterior":
@@ -43,6 +47,13 @@ class Posterior:
         free = [prior for priors in self._coefficient_priors for prior in priors if not prior.fixed]
         return [*self.problem.priors.values(), *self._sigma_priors, *free]
 
+    @cached_property
+    def labels(self) -> list[str]:
+        """The name of each element of z."""
+        sigmas = [self.label("sigma", k) for k in range(len(self.specs))]
+        free = [k for k, prior in self.noise_priors().items() if not (prior.fixed or k in sigmas)]
+        return [*self.problem.priors, *sigmas, *free]
+
     def check(self) -> None:
         """Refuse a noise model that the data cannot carry."""
         for series in self.problem.dataset.series:
@@ -51,7 +62,10 @@ class Posterior:
             exact = self.exact or spec.continuous or SLOW in spec
             given = spec.d if exact else spec.p + spec.d + spec.q
             scored = np.maximum(series.grid.run_size - given, 0).sum()
-            if scored < min(len(spec.fast.coefficients) + 3, len(series.values) - given) or not scored:
+            if (
+                scored < min(len(spec.fast.coefficients) + 3, len(series.values) - given)
+                or not scored
+            ):
                 raise InputError(
                     f"too few neighbouring points for {spec.name}; choose a smaller noise model"
                 )
@@ -80,7 +94,10 @@ class Posterior:
             "run_gap": np.concatenate([s.grid.missing_before[s.grid.run_start] for s in series]),
             "n_noise": len(self.specs),
             "series_noise": [s.output + 1 for s in series],
-            "noise_kind": [s.kind + GIVEN_SIZE * g for s, g in zip(self.specs, sized, strict=True)],
+            "noise_kind": [
+                spec.kind + GIVEN_SIZE * sized[k] + SUMMED * (k in self.spectra)
+                for k, spec in enumerate(self.specs)
+            ],
             "noise_p": [spec.p for spec in self.specs],
             "noise_d": [spec.d for spec in self.specs],
             "noise_q": [spec.q for spec in self.specs],
@@ -88,7 +105,8 @@ class Posterior:
             "exact": int(self.exact),
             "prior_sigma": [prior.to_stan() for prior in self._sigma_priors],
             "n_coef": len(coefficients),
-            "prior_coef": coefficients,
+            "prior_coef": coefficients
+            + [[*row, 0, 0] for k in sorted(self.spectra) for row in self.spectra[k]],
             "save_signal": int(save_signal),
             **{problem.names_in_stan(k)[1]: prior.to_stan() for k, prior in problem.priors.items()},
             **problem.data,
@@ -129,13 +147,13 @@ class Posterior:
 
     def processes(self, values: Floats) -> list[Process]:
         """Each output's noise at a constrained point."""
-        parts = zip(self.specs, self._noise_values(values), self._clocks, strict=True)
+        parts = zip(self.specs, self.noise_values(values), self._clocks, strict=True)
         return [Process(spec, coef, float(sigma), *clock) for spec, (sigma, coef), clock in parts]
 
     def named(self, values: Floats) -> dict[str, Floats]:
         """Constrained points, along the last axis, as the parameters that are reported."""
         named = {name: values[..., i] for i, name in enumerate(self.problem.priors)}
-        for k, (sigma, coefficients) in enumerate(self._noise_values(values)):
+        for k, (sigma, coefficients) in enumerate(self.noise_values(values)):
             spec, own = self.specs[k], {"sigma": sigma}
             for i, prior in enumerate(self._coefficient_priors[k]):
                 if not prior.fixed:
@@ -167,7 +185,8 @@ class Posterior:
             )
         }
 
-    def _noise_values(self, values: Floats) -> list[tuple[Floats, Floats]]:
+    def noise_values(self, values: Floats) -> list[tuple[Floats, Floats]]:
+        """Each output's sigma and coefficients, from constrained points along the last axis."""
         first_sigma = len(self.problem.priors)
         free = iter(np.moveaxis(values[..., first_sigma + len(self.specs) :], -1, 0))
         noise: list[tuple[Floats, Floats]] = []
@@ -182,11 +201,27 @@ class Posterior:
     def _clocks(self) -> list[Clock]:
         return [clock_of(self.problem.dataset.grids_of(k)) for k in range(len(self.specs))]
 
-    def _given(self, source: Mapping[str, Any], name: str, output: int) -> Any:
-        """What the user or the model gave for a noise parameter; the most specific key wins."""
-        noise, label = self.specs[output].name, self.label(name, output)
-        keys = [f"{noise}:{label}", label, f"{noise}:{name}", name]
-        return next((source[key] for key in keys if key in source), None)
+    @property
+    def used_keys(self) -> set[tuple[str, str | None]]:
+        """Which keys of --fix and of --prior set a noise parameter, each with its flag."""
+        used: set[tuple[str, str | None]] = set()
+        for k, spec in enumerate(self.specs):
+            for name in ["sigma", *spec.coefficients]:
+                fixed = self._key(self.problem.fixed, name, k)
+                prior = self._key(self.problem.noise_priors, name, k)
+                used.add(("--fix", fixed) if fixed else ("--prior", prior))
+        return used
+
+    def _key(self, source: Container[str], name: str, output: int) -> str | None:
+        """Under which the user or the model gave a noise parameter; the most specific wins."""
+        spec = self.specs[output]
+        prefixes = [f"{spec.name}:", f"{spec.fast_name}:", ""]
+        keys = [prefix + own for own in (self.label(name, output), name) for prefix in prefixes]
+        return next((key for key in keys if key in source), None)
+
+    def _given(self, source: Mapping[str, T], name: str, output: int) -> T | None:
+        key = self._key(source, name, output)
+        return None if key is None else source[key]
 
     def _spread(self, output: int) -> float:
         """The data's standard deviation, in the unit of sigma."""
@@ -211,7 +246,9 @@ class Posterior:
         spec = self.specs[output]
         fixed = [self._given(self.problem.fixed, name, output) for name in spec.coefficients]
         for group in {parameter.group for parameter in spec.parameters} - {""}:
-            own = {p.name: x for p, x in zip(spec.parameters, fixed, strict=True) if p.group == group}
+            own = {
+                p.name: x for p, x in zip(spec.parameters, fixed, strict=True) if p.group == group
+            }
             if len({value is None for value in own.values()}) > 1:
                 raise InputError(f"fix all of {', '.join(own)} or none of them")
         values = np.array([b if a is None else a for a, b in zip(fixed, spec.mild, strict=True)])

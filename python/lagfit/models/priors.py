@@ -9,6 +9,7 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit, logit
 
+from lagfit.arrays import Floats
 from lagfit.errors import InputError, number, suggest
 
 # The arguments, the support and SciPy's form, in the order of the codes in stan/priors.stan.
@@ -108,6 +109,14 @@ class Prior:
         """Up to a constant."""
         distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
         return float(distribution.logpdf(x, *shape))
+
+    def unconstrained_density(self, z: Floats) -> Floats:
+        """The log density of unconstrained values, up to a constant."""
+        distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
+        log_density = distribution.logpdf(self.constrain(z), *shape)
+        if np.isfinite(self.lower) and np.isfinite(self.upper):
+            return log_density - 2 * np.logaddexp(z / 2, -z / 2)
+        return log_density + z * np.isfinite([self.lower, self.upper]).any()
 
     @cached_property
     def _quantiles(self) -> list[float]:

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lagfit.arrays import Floats, Ints
+from lagfit.caution import Caution
 from lagfit.errors import InputError, number, suggest
 from lagfit.files import shipped
 from lagfit.models.priors import Prior
@@ -63,7 +64,7 @@ class Problem:
     fixed: Mapping[str, float] = field(default_factory=dict)  # noise coefficients
     solver: Solver | None = None
     notes: Sequence[str] = ()
-    cautions: Sequence[str] = ()  # shown as warnings
+    cautions: Sequence[Caution] = ()
 
     @cached_property
     def times(self) -> Floats:
@@ -91,6 +92,15 @@ class Problem:
     def split(self, stacked: Floats) -> list[Floats]:
         """Cut an array with a row for each observation into one for each series."""
         return np.split(stacked, np.cumsum([len(s.values) for s in self.dataset.series])[:-1])
+
+    def by_output(self, stacked: Floats) -> list[Floats]:
+        """The same, into one for each output."""
+        sizes = [len(self.dataset.values_of(k)) for k in range(len(self.outputs))]
+        return np.split(stacked, np.cumsum(sizes)[:-1])
+
+    def of_output(self, output: int) -> str:
+        """For messages: " of NAME", or nothing if there is only one."""
+        return f" of {self.outputs[output]}" if len(self.outputs) > 1 else ""
 
     def names_in_stan(self, parameter: str) -> tuple[str, str]:
         return self.stan_names.get(parameter, (parameter, f"prior_{parameter}"))

@@ -29,6 +29,7 @@ def in_seconds_and(unit: str, dataset: Dataset, current_unit: str | None) -> Dat
             s,
             grid=replace(s.grid, time=s.time * seconds, interval=s.grid.interval * seconds),
             values=s.values * factor,
+            sd=None if s.sd is None else s.sd * factor,
         )
         for s in dataset.series
     ]

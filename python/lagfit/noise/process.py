@@ -8,7 +8,7 @@ import numpy as np
 from lagfit.arrays import Floats
 from lagfit.errors import InputError
 from lagfit.noise.polynomials import autocovariance
-from lagfit.noise.spec import NoiseSpec
+from lagfit.noise.spec import IID, NoiseSpec
 from lagfit.noise.terms.base import Clock, Filter, Term
 from lagfit.series.grid import Grid, rates_differ
 
@@ -114,10 +114,15 @@ class Process:
         return replace(self.fast, interval=1.0).at(_TWO_SAMPLES)
 
 
+INDEPENDENT = Process(IID, np.zeros(0))
+
+
 def clock_of(grids: Sequence[Grid]) -> Clock:
     """For replicates. A correlation refers to the finest of their rates, if those differ."""
     intervals = [grid.interval for grid in grids]
-    return Clock(min(intervals) if rates_differ(grids) else intervals[0], max(g.span for g in grids))
+    return Clock(
+        min(intervals) if rates_differ(grids) else intervals[0], max(g.span for g in grids)
+    )
 
 
 def to_sampled(spec: NoiseSpec, coefficients: Floats) -> Floats:

@@ -2,12 +2,13 @@
 
 import html
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from lagfit.errors import InputError
 from lagfit.report import tables, text
+from lagfit.schema import DiagnosisSummary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 class Diagnosis:
     """`summary` is what `lagfit diagnose --json` prints."""
 
-    summary: dict[str, Any]
+    summary: DiagnosisSummary
 
     @property
     def autocorrelated(self) -> bool:
@@ -33,7 +34,7 @@ class Diagnosis:
         return self.summary["parameters"]
 
     @property
-    def vir(self) -> Any:
+    def vir(self) -> "pd.Series | float | None":
         """By parameter if a Jacobian was given; else that of a constant mean, if there is one."""
         return self.table()["vir"] if "standard_errors" in self.summary else self.summary["vir"]
 
@@ -46,9 +47,15 @@ class Diagnosis:
     def warnings(self) -> list[str]:
         return self.summary["warnings"]
 
+    @property
+    def flags(self) -> list[str]:
+        """The code of each warning."""
+        return self.summary["flags"]
+
     def table(self) -> pd.DataFrame:
-        """Standard errors by parameter: `iid` as usually claimed, `corrected` by the sandwich
-        formula, and `refitted` as a refit under the noise model would give; then the two VIRs."""
+        """Standard errors by parameter: `iid` as usually claimed, `corrected` for your
+        estimates, and `refitted` as a refit under the noise model would give; then the two VIRs.
+        """
         if "standard_errors" not in self.summary:
             raise InputError(
                 "standard errors need the Jacobian; call diagnose(residuals, jacobian)"

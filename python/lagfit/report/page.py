@@ -1,8 +1,8 @@
 """The HTML report, and the short form that a notebook shows."""
 
 import base64
+from collections import defaultdict
 from collections.abc import Mapping
-from typing import Any
 
 import jinja2
 from matplotlib.figure import Figure
@@ -11,17 +11,20 @@ from lagfit.report import text
 from lagfit.report.plots import result_figures
 from lagfit.report.store import Arrays
 from lagfit.report.verdict import REMINDER, short
+from lagfit.schema import FitEntry, Summary
 from lagfit.style import rendered
-
-Summary = Mapping[str, Any]
 
 
 def render_report(summary: Summary, arrays: Mapping[str, Arrays]) -> str:
-    images = {
-        section: {name: _data_url(figure) for name, figure in figures.items()}
-        for section, figures in result_figures(summary, arrays).items()
-    }
-    return _template("report.html").render(s=summary, images=images)
+    """A plot that cannot be drawn costs the page its plots, and says so, but nothing else."""
+    images: dict[str, dict[str, str]] = defaultdict(dict)
+    failure = ""
+    try:
+        for section, figures in result_figures(summary, arrays).items():
+            images[section] = {name: _data_url(figure) for name, figure in figures.items()}
+    except Exception as error:
+        failure = f"{type(error).__name__}: {error}"
+    return _template("report.html").render(s=summary, images=images, failure=failure)
 
 
 def render_brief(summary: Summary) -> str:
@@ -50,9 +53,11 @@ def _data_url(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(rendered(figure, "png")).decode()
 
 
-def _vir_rows(fit: Summary) -> text.Rows:
-    keys = ["empirical", "theory", "sandwich"]
-    rows = [[name, *(short(ratios[key]) for key in keys)] for name, ratios in fit["vir"].items()]
+def _vir_rows(fit: FitEntry) -> text.Rows:
+    rows = [
+        [name, short(ratios["empirical"]), short(ratios["theory"]), short(ratios["sandwich"])]
+        for name, ratios in fit["vir"].items()
+    ]
     return [["parameter", "measured", "theory", "sandwich"], *rows]
 
 
@@ -60,10 +65,11 @@ def _check_rows(summary: Summary) -> text.Rows:
     rows = [["fit", "checks", "worst R-hat", "least ESS", "divergences", "draws"]]
     for name, fit in summary["fits"].items():
         values = list(fit["parameters"].values())
-        kinds = ["ess", "ess_tail"] if fit["method"] == "nuts" else ["ess"]
-        ess = min(p[kind] or 0 for p in values for kind in kinds)
+        ess = min(p["ess"] or 0 for p in values)
+        if fit["method"] == "nuts":
+            ess = min(ess, *(p["ess_tail"] or 0 for p in values))
         if fit["method"] == "laplace":
-            rest = [f"Laplace, k-hat {fit['k_hat']:.2f}", "-", f"{ess:.0f}", "-", str(fit["draws"])]
+            rest = [text.laplace_label(fit), "-", f"{ess:.0f}", "-", str(fit["draws"])]
         else:
             rhat = max(p["rhat"] or float("inf") for p in values)
             rest = ["passed" if fit["converged"] else "FAILED", f"{rhat:.3f}", f"{ess:.0f}"]
@@ -72,7 +78,7 @@ def _check_rows(summary: Summary) -> text.Rows:
     return rows
 
 
-def _detail_rows(summary: Summary, fit: Summary) -> text.Rows:
+def _detail_rows(summary: Summary, fit: FitEntry) -> text.Rows:
     priors = {name: about["prior"] for name, about in summary["parameters"].items()}
     priors |= fit["noise_priors"]
     rows = [["parameter", "median", "95% interval", "R-hat", "ESS", "prior"]]

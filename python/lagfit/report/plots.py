@@ -1,19 +1,18 @@
 """The report's plots. Each is one small figure, so that the page can reflow them on a phone."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
 
 from lagfit.arrays import Floats, Ints
+from lagfit.report.residual_plots import against_signal_figure, spectrum_figure
 from lagfit.report.store import Arrays
 from lagfit.report.text import compared
-from lagfit.style import COLOURS, GREY, LIGHT_GREY, MARKERS, literal, styled
+from lagfit.schema import Summary, WhitenessTest
+from lagfit.style import COLOURS, GREY, LIGHT_GREY, MARKERS, literal, panel, styled
 
-Summary = Mapping[str, Any]
 MOST_POINTS = 20_000  # of a series, beyond which its envelope is drawn
 
 
@@ -21,11 +20,18 @@ MOST_POINTS = 20_000  # of a series, beyond which its envelope is drawn
 def result_figures(summary: Summary, arrays: Mapping[str, Arrays]) -> dict[str, dict[str, Figure]]:
     """The figures of each section of the report, by name."""
     order = list(dict.fromkeys(["iid", *compared(summary)]))
-    sections: dict[str, dict[str, Figure]] = {"fit": {}, "acf": {}, "posterior": {}, "vir": {}}
+    sections: dict[str, dict[str, Figure]] = {
+        "fit": {},
+        "noise": {},
+        "acf": {},
+        "posterior": {},
+        "vir": {},
+    }
     for output in summary["outputs"]:
         of = f" of {output}" if len(summary["outputs"]) > 1 else ""
         fit, residuals = _fit_figures(summary, arrays, output, order)
         sections["fit"] |= {f"fit{of}": fit, f"residuals{of}": residuals}
+        sections["noise"] |= _noise_figures(summary, arrays, output, of)
         before = summary["diagnosis"][output]["residuals"]
         sections["acf"][f"autocorrelation{of}"] = acf_figure(
             before, f"Before: IID residuals{of}", 0
@@ -49,8 +55,8 @@ def result_figures(summary: Summary, arrays: Mapping[str, Arrays]) -> dict[str, 
 
 
 @styled()
-def acf_figure(test: Summary, title: str, colour: int) -> Figure:
-    figure, ax = _panel()
+def acf_figure(test: WhitenessTest, title: str, colour: int) -> Figure:
+    figure, ax = panel()
     acf, band = np.array(test["acf"]), np.array(test["band"])
     lags = np.arange(1, len(acf) + 1)
     ax.fill_between(
@@ -63,11 +69,6 @@ def acf_figure(test: Summary, title: str, colour: int) -> Figure:
     ax.set_ylim(1.1 * bottom, top + 0.2 * (top - bottom))
     ax.legend(loc="upper right", borderaxespad=0)
     return figure
-
-
-def _panel(width: float = 4.4, height: float = 2.8) -> tuple[Figure, Axes]:
-    figure = Figure((width, height))
-    return figure, figure.subplots()
 
 
 def _colour(index: int) -> str:
@@ -84,7 +85,7 @@ def _label(summary: Summary, name: str) -> str:
 def _fit_figures(
     summary: Summary, arrays: Mapping[str, Arrays], output: str, order: list[str]
 ) -> tuple[Figure, Figure]:
-    (fit, top), (residuals, bottom) = _panel(), _panel()
+    (fit, top), (residuals, bottom) = panel(), panel()
     observed = arrays["iid"].observed
     shown = order[:2]
     own = [i for i, series in enumerate(summary["series"]) if series["output"] == output]
@@ -117,6 +118,26 @@ def _fit_figures(
     return fit, residuals
 
 
+def _noise_figures(
+    summary: Summary, arrays: Mapping[str, Arrays], output: str, of: str
+) -> dict[str, Figure]:
+    name, figures = summary["selected"], {}
+    own, iid = (summary["fits"][key]["noise"][output].get("spectrum") for key in (name, "iid"))
+    if own and iid:  # older results have none
+        figures[f"spectrum{of}"] = spectrum_figure(
+            own, iid, _label(summary, name), summary["time_unit"], of
+        )
+    observed, signal = arrays[name].observed, arrays[name].signal
+    rows = np.array([series["output"] == output for series in summary["series"]])[
+        observed["series"]
+    ]
+    residuals = (observed["y"] - signal) / observed.get("sd", 1.0)
+    figures[f"residuals{of} against the signal"] = against_signal_figure(
+        signal[rows], residuals[rows], summary["outputs"][output], "sd" in observed
+    )
+    return figures
+
+
 def _envelope(values: Floats) -> Ints:
     """All indices, or for a long series those of the extremes of each short stretch."""
     width = 2 * len(values) // MOST_POINTS
@@ -131,7 +152,7 @@ def _envelope(values: Floats) -> Ints:
 def _posterior_figure(
     summary: Summary, arrays: Mapping[str, Arrays], parameter: str, order: list[str]
 ) -> Figure:
-    figure, ax = _panel(3.2, 2.3)
+    figure, ax = panel(3.2, 2.3)
     for k, name in enumerate(order):
         draws = arrays[name].draws[parameter].ravel()
         low, high = np.quantile(draws, [0.001, 0.999])
@@ -164,12 +185,12 @@ def _posterior_figure(
 
 def _vir_figure(summary: Summary, order: list[str]) -> Figure:
     names = list(summary["parameters"])
-    figure, ax = _panel(4.6, 1.5 + 0.2 * len(order) + 0.24 * len(names))
+    figure, ax = panel(4.6, 1.5 + 0.2 * len(order) + 0.24 * len(names))
     for k, noise in enumerate(order[1:], 1):
         ratios = summary["fits"][noise]["vir"]
-        empirical, theory = (
-            np.array([ratios[n][key] for n in names], float) for key in ("empirical", "theory")
-        )
+        empirical, theory = np.array(
+            [[ratios[n]["empirical"], ratios[n]["theory"]] for n in names], float
+        ).T
         at = np.arange(len(names)) + 0.25 * (k - len(order) / 2)
         ax.plot(
             empirical,

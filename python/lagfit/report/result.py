@@ -11,6 +11,7 @@ import pandas as pd
 from lagfit import arviz_api
 from lagfit.errors import InputError, suggest
 from lagfit.report import store, tables, text
+from lagfit.schema import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 class Result:
     """`summary` is the content of summary.json. `noise` defaults to the selected model."""
 
-    summary: dict[str, Any]
+    summary: Summary
     arrays: Mapping[str, store.Arrays]
 
     @property
@@ -39,6 +40,11 @@ class Result:
     @property
     def warnings(self) -> list[str]:
         return self.summary["warnings"]
+
+    @property
+    def flags(self) -> list[str]:
+        """The code of each warning. Results that are older than the codes have none."""
+        return self.summary.get("flags", [])
 
     def table(self, noise: str | None = None) -> pd.DataFrame:
         """Each parameter's estimate, IID and corrected 95% intervals, and VIRs."""
@@ -80,9 +86,8 @@ class Result:
         return render_report(self.summary, self.arrays)
 
     def to_files(self, report: bool = True) -> dict[str, bytes]:
-        files = {
-            store.draws_file(name): store.netcdf_bytes(self._tree(name)) for name in self.arrays
-        }
+        names = store.draws_files(self.summary)
+        files = {names[name]: store.netcdf_bytes(self._tree(name)) for name in self.arrays}
         files |= {store.REPORT: self.to_html().encode(errors="replace")} if report else {}
         return files | {store.SUMMARY: store.json_text(self.summary).encode()}
 
@@ -113,8 +118,8 @@ class Result:
 def load(folder: str | os.PathLike[str]) -> Result:
     """Open a result that `fit` wrote."""
     summary, arrays = store.read_summary(Path(folder)), {}
-    for name in summary["fits"]:
-        path = Path(folder, store.draws_file(name))
+    for name, file in store.draws_files(summary).items():
+        path = Path(folder, file)
         try:
             arrays[name] = store.Arrays.read(path)
         except (OSError, KeyError, ValueError):

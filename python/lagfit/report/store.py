@@ -1,6 +1,7 @@
 """The stored form of a result: summary.json, and one ArviZ NetCDF file for each noise model."""
 
 import hashlib
+import itertools
 import json
 import math
 import os
@@ -12,12 +13,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 from filelock import FileLock
 
 from lagfit.arrays import Floats
 from lagfit.errors import InputError
 from lagfit.files import cache_folder
+from lagfit.schema import Summary
 
 FORMAT = 1
 SUMMARY, REPORT = "summary.json", "report.html"
@@ -90,7 +93,7 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int | str) else str(value)
 
 
-def json_text(summary: Mapping[str, Any]) -> str:
+def json_text(summary: Mapping[str, object]) -> str:
     """Indented, but with each list of numbers on one line."""
     text = json.dumps(summary, indent=1, allow_nan=False)
     return re.sub(r"\[\n[-+\d.e,\s]+\]", lambda match: " ".join(match[0].split()), text) + "\n"
@@ -100,7 +103,13 @@ def draws_file(noise: str) -> str:
     return re.sub(r"[^\w+]+", "-", noise).strip("-")[:200] + ".nc"
 
 
-def read_summary(folder: Path) -> dict[str, Any]:
+def draws_files(summary: Summary) -> dict[str, str]:
+    return {
+        name: Path(fit.get("file", draws_file(name))).name for name, fit in summary["fits"].items()
+    }
+
+
+def read_summary(folder: Path) -> Summary:
     if (folder / _READY).is_dir():
         with _lock(folder):
             _finish_replacing(folder)
@@ -114,6 +123,12 @@ def read_summary(folder: Path) -> dict[str, Any]:
             f"{folder} is in format {summary['format']}, which is newer than this lagfit; "
             "upgrade it"
         )
+    try:
+        msgspec.convert(summary, Summary)
+    except msgspec.ValidationError as error:
+        raise InputError(
+            f"{folder / SUMMARY} is damaged ({error}); restore it or fit again"
+        ) from None
     return summary
 
 
@@ -122,7 +137,7 @@ def check_destination(folder: Path) -> None:
     existing = next(path for path in [folder, *folder.absolute().parents] if os.path.lexists(path))
     if not existing.is_dir() or not os.access(existing, os.W_OK):
         raise InputError(f"{existing} is not a folder that can be written to; choose another --out")
-    _refuse_foreign(folder, [SUMMARY, REPORT, draws_file("iid")])
+    _refuse_foreign(folder, [SUMMARY, REPORT])
 
 
 def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
@@ -135,7 +150,8 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         with _lock(folder):
             _finish_replacing(folder)
-            _refuse_foreign(folder, list(files))
+            _refuse_foreign(folder, [SUMMARY, REPORT])
+            files = _clear_of_others(folder, files)
             staging = folder / _STAGING
             shutil.rmtree(staging, ignore_errors=True)
             staging.mkdir()
@@ -143,6 +159,7 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
                 for name, content in files.items():
                     with (staging / name).open("wb") as stream:
                         stream.write(content)
+                        stream.flush()
                         os.fsync(stream.fileno())
                 (staging / "outdated").write_text(
                     json.dumps(sorted(_our_files(folder) - files.keys()))
@@ -176,7 +193,7 @@ def _finish_replacing(folder: Path) -> None:
     shutil.rmtree(ready)
 
 
-def _our_summary(folder: Path) -> dict[str, Any] | None:
+def _our_summary(folder: Path) -> Summary | None:
     try:
         summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
     except (OSError, ValueError):
@@ -187,7 +204,21 @@ def _our_summary(folder: Path) -> dict[str, Any] | None:
 
 def _our_files(folder: Path) -> set[str]:
     summary = _our_summary(folder)
-    return {SUMMARY, REPORT, *map(draws_file, summary["fits"])} if summary else set()
+    return {SUMMARY, REPORT, *draws_files(summary).values()} if summary else set()
+
+
+def _clear_of_others(folder: Path, files: Mapping[str, bytes]) -> dict[str, bytes]:
+    """Draws take another name where someone else's file has theirs, and the summary says which."""
+    others = {path.name for path in folder.iterdir()} - _our_files(folder)
+    summary, renamed = json.loads(files[SUMMARY]), dict(files)
+    for noise, usual in draws_files(summary).items():
+        if usual in others:
+            free = (f"{Path(usual).stem}.lagfit-{i}.nc" for i in itertools.count(1))
+            summary["fits"][noise]["file"] = name = next(
+                name for name in free if name not in others
+            )
+            renamed[name], renamed[SUMMARY] = renamed.pop(usual), json_text(summary).encode()
+    return renamed
 
 
 def _refuse_foreign(folder: Path, names: list[str]) -> None:

@@ -2,14 +2,16 @@
 
 import csv
 import io
-from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 
 from lagfit.report.store import Arrays
-
-Summary = Mapping[str, Any]
+from lagfit.schema import (
+    Choice,
+    FitEntry,
+    Ratios,
+    Summary,
+)
 
 
 def comparison(summary: Summary, noise: str) -> pd.DataFrame:
@@ -17,9 +19,7 @@ def comparison(summary: Summary, noise: str) -> pd.DataFrame:
     rows = {}
     for name in summary["parameters"]:
         before, after = iid["parameters"][name], fit["parameters"][name]
-        ratios = fit.get("vir", {}).get(
-            name, dict.fromkeys(["empirical", "theory", "sandwich"], 1.0)
-        )
+        ratios = fit.get("vir", {}).get(name, Ratios(empirical=1.0, theory=1.0, sandwich=1.0))
         rows[name] = {
             "estimate": after["median"],
             "lower": after["lower"],
@@ -31,17 +31,22 @@ def comparison(summary: Summary, noise: str) -> pd.DataFrame:
             "vir_theory": ratios["theory"],
             "vir_sandwich": ratios["sandwich"],
         }
+        if "variance" in ratios:
+            rows[name] |= {
+                "vir_variance": ratios["variance"],
+                "vir_correlation": ratios["correlation"],
+            }
     table = pd.DataFrame.from_dict(rows, orient="index", dtype=float).rename_axis("parameter")
     method = "laplace" if iid["method"] == "laplace" else fit["method"]  # the VIRs rest on both
     return table.assign(converged=iid["converged"] and fit["converged"], method=method)
 
 
-def parameters(fit: Summary) -> pd.DataFrame:
+def parameters(fit: FitEntry) -> pd.DataFrame:
     table = pd.DataFrame.from_dict(fit["parameters"], orient="index", dtype=float)
     return table.rename_axis("parameter").assign(converged=fit["converged"], method=fit["method"])
 
 
-def candidates(diagnosis: Summary) -> pd.DataFrame:
+def candidates(diagnosis: Choice) -> pd.DataFrame:
     table = pd.DataFrame(diagnosis["candidates"]).set_index("noise")
     table = table.reindex(columns=["aic", "bic", "aic_percent", "failed"])
     return table.assign(failed=table["failed"].notna())
@@ -60,7 +65,7 @@ def fitted(summary: Summary, arrays: Arrays) -> pd.DataFrame:
 def csv_text(table: pd.DataFrame) -> str:
     """Without the index. Text that a spreadsheet would run as a formula gets an apostrophe."""
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         if isinstance(value, str):
             return f"'{value}" if value.lstrip(" ")[:1] in tuple("=+-@\t\r") else value
         return "" if pd.isna(value) else f"{value:.12g}" if isinstance(value, float) else value

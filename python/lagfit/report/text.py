@@ -2,13 +2,12 @@
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from lagfit.report.verdict import short, widening
+from lagfit.schema import Choice, DiagnosisSummary, Estimate, FitEntry, Summary, WhitenessTest
 from lagfit.series.table import IN_MEMORY
 
-Summary = Mapping[str, Any]
 Rows = list[list[str]]  # the first is the header
 ALWAYS_LISTED = ("iid", "ar1", "ma1", "arma11", "car1", "car1+white", "level", "drift", "trend")
 
@@ -21,7 +20,7 @@ def to_precision(value: float, error: float) -> str:
     return f"{value:.{max(-place, 0)}f}"
 
 
-def interval(parameter: Summary, error: float) -> str:
+def interval(parameter: Estimate, error: float) -> str:
     return f"{to_precision(parameter['lower'], error)} to {to_precision(parameter['upper'], error)}"
 
 
@@ -32,19 +31,35 @@ def heading(summary: Summary) -> str:
     return f"{summary['model']} fitted to {data}"
 
 
-def fit_title(name: str, fit: Summary) -> str:
+def fit_title(name: str, fit: FitEntry) -> str:
     """The noise model with its estimates, and any reason for doubt."""
     own = {
         k: v
         for k, v in fit["parameters"].items()
-        if k in fit["noise_priors"] or k.startswith("tau")
+        if (k in fit["noise_priors"] or k.startswith("tau")) and "slow_" not in k
     }
     values = [f"{k} {to_precision(v['median'], v['sd'])}" for k, v in own.items()]
     values += [f"{k} fixed at {v:g}" for k, v in fit["fixed"].items()]
     title = f"{name} noise: {', '.join(values)}"
     if fit["method"] == "laplace":
-        title += f" (Laplace approximation, k-hat {fit['k_hat']:.2f})"
+        title += f" ({laplace_label(fit)})"
     return title if fit["converged"] else f"{title} (NOT CONVERGED)"
+
+
+def laplace_label(fit: FitEntry) -> str:
+    k_hat = fit.get("k_hat")
+    return "normal approximation" if k_hat is None else f"Laplace approximation, k-hat {k_hat:.2f}"
+
+
+def split_sentence(fit: FitEntry) -> str:
+    """What the changing size and the correlation each contribute, where there are both."""
+    parts = [
+        f"{name} {short(ratios['variance'])} and {short(ratios['correlation'])}"
+        for name, ratios in fit.get("vir", {}).items()
+        if "variance" in ratios
+    ]
+    lead = "Theory is the product of a VIR from the changing variance and one from correlation"
+    return f"{lead}: {'; '.join(parts)}." if parts else ""
 
 
 def compared(summary: Summary) -> list[str]:
@@ -65,16 +80,17 @@ def comparison_rows(summary: Summary, noise: str) -> Rows:
     return [row[:3] for row in rows] if noise == "iid" else rows
 
 
-def candidate_rows(diagnosis: Summary, most: int | None = None) -> Rows:
+def candidate_rows(diagnosis: Choice, most: int | None = None) -> Rows:
     """With `most`, only that many of the best, the usual ones, and the failures."""
     rows = [["noise", "AIC", "over least", "%", "BIC", ""]]
     roles = {diagnosis["runner_up"]: "runner-up", diagnosis["selected"]: "chosen"}
     for rank, row in enumerate(diagnosis["candidates"]):
         name = row["noise"]
-        if row["aic"] is None:
+        least = diagnosis["candidates"][0]["aic"]
+        if row["aic"] is None or least is None:
             rows.append([name, "-", "-", "-", "-", f"failed: {row['failed']}"])
         elif most is None or rank < most or name in roles or name in ALWAYS_LISTED:
-            over = row["aic"] - diagnosis["candidates"][0]["aic"]
+            over = row["aic"] - least
             numbers = [
                 f"{row['aic']:.1f}",
                 f"{over:.1f}",
@@ -85,7 +101,7 @@ def candidate_rows(diagnosis: Summary, most: int | None = None) -> Rows:
     return rows
 
 
-def whiteness_sentence(test: Summary) -> str:
+def whiteness_sentence(test: WhitenessTest) -> str:
     box = test["ljung_box"]
     p = "< 0.001" if box["p"] < 0.001 else f"= {box['p']:.2g}"
     return f"lag-1 autocorrelation {test['acf'][0]:.2f}, Ljung-Box p {p} over {box['lags']} lags"
@@ -99,14 +115,19 @@ def result_text(summary: Summary) -> str:
             "",
             fit_title(name, summary["fits"][name]),
             *aligned(comparison_rows(summary, name)),
+            *textwrap.wrap(split_sentence(summary["fits"][name]), 100),
         ]
     return _finished([*lines, "", summary["verdict"]], summary["warnings"])
 
 
-def diagnosis_verdict(summary: Summary) -> str:
-    if not summary["autocorrelated"]:
-        return "The residuals call for no correlated noise model, so IID intervals stand."
+def diagnosis_verdict(summary: DiagnosisSummary) -> str:
     lead = f"The residuals are autocorrelated ({summary['selected']})"
+    if not summary["autocorrelated"]:
+        lead = "Neighbouring residuals look independent"
+    if "changing_variance" in summary["flags"]:
+        lead += ", and their variance changes"
+    if "allowing_for" in summary:
+        lead += f", and slow noise is allowed for ({summary['allowing_for']})"
     ratios = [row["sandwich_vir"] for row in summary.get("standard_errors", {}).values()]
     if known := [ratio for ratio in ratios if ratio is not None]:
         return f"{lead}: the IID standard errors are {widening(known)}."
@@ -116,7 +137,7 @@ def diagnosis_verdict(summary: Summary) -> str:
     return f"{lead}: the IID interval of a constant mean is {widening([vir])} (VIR {short(vir)})."
 
 
-def diagnosis_text(summary: Summary) -> str:
+def diagnosis_text(summary: DiagnosisSummary) -> str:
     values = ", ".join(f"{name} {value:.4g}" for name, value in summary["parameters"].items())
     kind = "synthetic residuals" if summary["synthetic"] else "residuals"
     lines = [f"{summary['observations']:,} {kind} from {summary['data']}"]

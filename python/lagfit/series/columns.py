@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -10,12 +9,19 @@ from lagfit.arrays import Floats, Ints
 from lagfit.errors import InputError, suggest
 from lagfit.series.dataset import Dataset, make_series, require_points
 from lagfit.series.numbers import is_missing
-from lagfit.series.table import Column, Table, as_table
-from lagfit.series.times import SECONDS
+from lagfit.series.screening import (
+    excluded_rows,
+    measured,
+    merged_inputs,
+    missing_notes,
+    not_detected,
+    sizes_in,
+)
+from lagfit.series.table import Column, Data, Table, as_table
 
 _VALUE_NAMES = ("value", "values", "y")
 _REPLICATE_NAMES = ("replicate", "rep", "series")
-_SENTINELS = (-999.0, -9999.0, -99999.0)
+_SD_NAMES = ("sd", "std", "stdev", "sigma", "se", "sem", "err", "error", "uncertainty", "yerr")
 
 
 @dataclass(frozen=True)
@@ -28,26 +34,26 @@ class Reading:
     time_unit: str | None = None
     decimal: str | None = None
     every: int = 1
+    sd: Sequence[str] = ()  # like `value`: the size of each value's noise
+    origin: str | float | None = None  # the time that counts as zero, or "first"
+    excluded: Sequence[range] = ()  # lines of a file, or rows from 1
 
 
 def read_dataset(
-    data: Any,
+    data: Data,
     reading: Reading,
     outputs: Sequence[str],
     inputs: Mapping[str, str] | None = None,
     needs_time: bool = True,
 ) -> Dataset:
     """Read a series for each of `outputs`, and the columns that `inputs` names."""
-    if reading.time_unit not in (None, *SECONDS):
-        raise InputError(
-            f"unknown time unit {reading.time_unit!r}; choose from {', '.join(SECONDS)}"
-        )
     table = as_table(data, reading.decimal)
     n_rows = len(table.columns[0].cells) if table.columns else 0
     require_points(n_rows, table.source)
     given = _given_values(table, reading.value, outputs)
+    sizes = _given_values(table, reading.sd, outputs, "--sd")
     driving = {name: _find(table, column) for name, column in (inputs or {}).items()}
-    taken = [*driving.values(), *(column for group in given for column in group)]
+    taken = [*driving.values(), *(column for group in [*given, *sizes] for column in group)]
     grouping = _replicate_column(table, reading.replicate, taken)
     free = [c for c in table.columns if c.numeric and c not in taken and c is not grouping]
     if any(c.header for c in free):
@@ -60,24 +66,43 @@ def read_dataset(
     chosen = _value_columns(table, given, outputs, [c for c in free if c is not clock])
 
     time, unit = table.times(clock, reading.time_unit) if clock else (np.arange(float(n_rows)), "")
-    groups = _groups(table, grouping, time)
+    if reading.origin is not None:
+        origin = float(np.nanmin(time) if reading.origin == "first" else reading.origin)
+        time = time - origin
+        table.notes.append(f"times are counted from {origin:.12g}")
+    groups, left_out = (
+        _groups(table, grouping, time),
+        excluded_rows(table.lines, n_rows, reading.excluded),
+    )
+    if left_out.any():
+        table.notes.append(f"left out {left_out.sum()} of the rows, as --exclude asked")
     series = []
     for output, columns in enumerate(chosen):
-        for column in columns:
-            values = _values(table, column, time)
+        for column, sd in zip(columns, _paired(sizes[output], columns), strict=True):
+            values = measured(table, column, time, left_out)
+            table.notes += missing_notes(column, np.isnan(values) & ~left_out)
+            size = sizes_in(table, sd, values) if sd else None
             for group, rows in groups.items():
                 name = " ".join(filter(None, [column.header * (len(columns) > 1), group]))
                 if np.isfinite(values[rows]).any() or len(groups) == 1:
                     rows = _without_repeats(table, time, values, rows)
                     what = f"{table.source}: {column.label} {group}".rstrip()
                     one = make_series(time[rows], values[rows], reading.every, what)
-                    series.append(replace(one, rows=rows[one.rows], output=output, replicate=name))
+                    one = replace(one, rows=rows[one.rows], output=output, replicate=name)
+                    series.append(one if size is None else replace(one, sd=size[one.rows]))
     took = [f"time from {clock.label}" if clock else "the row number as time"]
     took += [
         f"{name} from {', '.join(c.label for c in group)}"
         for name, group in zip(outputs, chosen, strict=True)
     ]
     took += [f"replicates from {grouping.label}"] if grouping else []
+    took += [f"the noise's size from {c.label}" for group in sizes for c in group]
+    used = [clock, *(column for group in chosen for column in group)]
+    hints = [
+        f"{c.label} was not used; if it is each value's standard deviation, give it with --sd"
+        for c in free
+        if c.name in _SD_NAMES and c not in used and not reading.sd
+    ]
     dataset = Dataset(
         series,
         table.source,
@@ -90,14 +115,19 @@ def read_dataset(
         n_rows,
         {name: _input(table, column, time) for name, column in driving.items()},
         synthetic=table.synthetic,
-        notes=["took " + "; ".join(took), *table.notes],
+        notes=["took " + "; ".join(took), *table.notes, *hints],
+        lines=table.lines,
+        cautions=[
+            *(c for group in chosen for column in group for c in not_detected(table, column)),
+            *(c for column in driving.values() for c in merged_inputs(table, column, time, groups)),
+        ],
     )
     dataset.check()
     return dataset
 
 
 def read_design(
-    data: Any, inputs: Mapping[str, str]
+    data: Data, inputs: Mapping[str, str]
 ) -> tuple[Floats, dict[str, tuple[Floats, Floats]]]:
     """The distinct times and the input columns of a table that need hold no observations."""
     table = as_table(data)
@@ -128,7 +158,7 @@ def _find(table: Table, name: str) -> Column:
 
 
 def _given_values(
-    table: Table, values: Sequence[str], outputs: Sequence[str]
+    table: Table, values: Sequence[str], outputs: Sequence[str], flag: str = "--value"
 ) -> list[list[Column]]:
     given: list[list[Column]] = [[] for _ in outputs]
     for position, text in enumerate(values):
@@ -138,7 +168,7 @@ def _given_values(
         elif len(outputs) in (1, len(values)):
             given[position % len(outputs)].append(_find(table, text))
         else:
-            raise InputError(f"the model has several outputs; write --value {outputs[0]}=COLUMN")
+            raise InputError(f"the model has several outputs; write {flag} {outputs[0]}=COLUMN")
     return given
 
 
@@ -195,20 +225,16 @@ def _value_columns(
     return chosen
 
 
-def _values(table: Table, column: Column, time: Floats) -> Floats:
-    values = table.numbers(column)
-    if (untimed := np.isfinite(values) & np.isnan(time)).any():
-        where = table.where(int(np.argmax(untimed)))
-        raise InputError(f"{table.source}, {where}: a value has no time; add it or remove the row")
-    coded = np.isin(values, _SENTINELS)
-    rest = values[~coded & np.isfinite(values)]
-    if coded.any() and len(rest) and values[coded].max() < rest.min() - np.ptp(rest):
-        row = int(np.argmax(coded))
+def _paired(sizes: list[Column], values: list[Column]) -> Sequence[Column | None]:
+    """The column of sizes for each column of values."""
+    if len(sizes) not in (0, 1, len(values)):
         raise InputError(
-            f"{table.source}, {table.where(row)}: {values[row]:g} looks like a code for a missing "
-            "value; write NA instead"
+            f"--sd names {len(sizes)} columns for {len(values)} of values; "
+            "give one for all of them, or one for each"
         )
-    return values
+    if both := [column for column in sizes if column in values]:
+        raise InputError(f"{both[0].label} cannot be both --value and --sd; name another column")
+    return sizes * (len(values) // len(sizes)) if sizes else [None] * len(values)
 
 
 def _groups(table: Table, column: Column | None, time: Floats) -> dict[str, Ints]:
@@ -240,7 +266,7 @@ def _without_repeats(table: Table, time: Floats, values: Floats, rows: Ints) -> 
 
 
 def _input(table: Table, column: Column, time: Floats) -> tuple[Floats, Floats]:
-    values = _values(table, column, time)
+    values = measured(table, column, time)
     known = np.isfinite(values)
     pairs = np.unique(np.column_stack([time[known], values[known]]), axis=0)
     if not len(pairs) or (np.diff(pairs[:, 0]) == 0).any():

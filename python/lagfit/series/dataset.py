@@ -1,16 +1,17 @@
 """The series to be fitted."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from lagfit.arrays import Bools, Floats, Ints
+from lagfit.caution import Caution, Flag
 from lagfit.errors import InputError
 from lagfit.series.grid import Grid
 
 MIN_POINTS = 10
+FAR = 5  # times the data's span
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +70,21 @@ class Dataset:
     time_unit: str = ""
     n_rows: int = 0  # of the user's table
     inputs: Mapping[str, tuple[Floats, Floats]] = field(default_factory=dict)  # times and values
-    settings: Mapping[str, Any] = field(default_factory=dict)  # a recording's own, for its model
+    settings: Mapping[str, object] = field(default_factory=dict)  # a recording's own, for its model
     every: int = 1  # thinning still to be done, by a model that masks samples first
     synthetic: bool = False
     credit: str = ""
     notes: list[str] = field(default_factory=list)
+    cautions: Sequence[Caution] = ()
+    lines: Sequence[int] | None = None  # of each row, if the table came from a file
+
+    @property
+    def row_word(self) -> str:
+        return "row" if self.lines is None else "line"
+
+    def number_of(self, row: int) -> int:
+        """As the user counts it, and `--exclude` takes it."""
+        return row + 1 if self.lines is None else self.lines[row]
 
     def values_of(self, output: int) -> Floats:
         return np.concatenate([s.values for s in self.series if s.output == output])
@@ -108,6 +119,20 @@ def make_series(time: Floats, values: Floats, every: int, what: str) -> Series:
     ):
         series = replace(series, grid=Grid.from_times(series.time))  # it has a grid of its own
     return series.thinned(every, what)
+
+
+def far_from_start(times: Floats, start: float, cure: str) -> list[Caution]:
+    """A warning if the model's time starts long before the data, as with years or Unix seconds."""
+    if times[0] - start <= FAR * np.ptp(times):
+        return []
+    return [
+        Caution(
+            Flag.FAR_FROM_START,
+            f"the times begin at {times[0]:.10g}, long after the model's start at {start:g}; if "
+            f"that is not meant, count from the first time with --time-origin first{cure}",
+            "the times are far from the model's start",
+        )
+    ]
 
 
 def require_points(count: int, what: str, least: int = MIN_POINTS) -> None:

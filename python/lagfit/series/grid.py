@@ -63,6 +63,8 @@ class Grid:
         return float(self.time[-1] - self.time[0])
 
     def head(self, n: int) -> "Grid":
+        if n >= len(self):
+            return self
         return Grid(self.time[:n], self.step[:n], self.interval, self.regular)
 
     @cached_property

@@ -7,10 +7,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from lagfit.arrays import Floats
 from lagfit.errors import InputError
@@ -18,6 +19,10 @@ from lagfit.series.cells import MAX_ROWS, WHITESPACE, Cells, read_cells, split
 from lagfit.series.numbers import BadCell, decimal_mark, is_datum, is_missing, parse_numbers
 from lagfit.series.times import SECONDS, is_clock_or_date, parse_times, time_unit
 
+# A path, a DataFrame, a dict of columns, (time, values), or an array.
+Data: TypeAlias = (
+    "str | os.PathLike[str] | pd.DataFrame | pd.Series | Mapping[str, ArrayLike] | ArrayLike"
+)
 IN_MEMORY = "the data"  # the source of a table that is not from a file
 _TIME_NAME = re.compile(r"t|x|times?|time[ _].*|.*[ _]time|timestamp|date|datetime|elapsed|years?")
 
@@ -121,8 +126,6 @@ class Table:
 
 def as_table(data: Any, decimal: str | None = None) -> Table:
     """From a path, a DataFrame, a dict of columns, a (time, values) pair, or an array."""
-    if decimal not in (None, ".", ","):
-        raise InputError(f"the decimal mark is {decimal!r}; give '.' or ','")
     if isinstance(data, str | os.PathLike):
         table = _from_cells(str(data), read_cells(Path(data)))
     else:

@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.noise.covariance import quadratic_form
 from lagfit.noise.process import Process
+from lagfit.noise.spec import SLOW
+from lagfit.noise.terms.base import Clock
 from lagfit.noise.whitening import whiten
 from lagfit.series.grid import Grid
+from lagfit.theory.linearised import Forms, Linearised
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,12 @@ class Sensitivities:
     grid: Grid
     process: Process
     iid_variance: float
+    size: Floats | float = 1.0  # what multiplies the process at each sample, unknown to IID
+    spectra: Floats | None = None  # rows of slow coefficients, to average over
+
+    @property
+    def scaled(self) -> Floats:
+        return self.jacobian / np.reshape(self.size, (-1, 1))
 
 
 @dataclass(frozen=True)
@@ -28,6 +38,7 @@ class Variances:
 
     iid: Floats  # what the IID fit claims
     correlated: Floats  # the Cramer-Rao bound under the noise process
+    typical: Floats  # the same, but the median over slow spectra where that is the mean
     sandwich: Floats  # what the IID estimate really has; NaN for non-stationary noise
 
     @property
@@ -42,18 +53,33 @@ class Variances:
 def variances(series: Sequence[Sensitivities], exact: bool = True) -> Variances:
     """Variances of the parameters that independent series share."""
     claimed = np.sum([s.jacobian.T @ s.jacobian / s.iid_variance for s in series], axis=0)
-    information = np.sum([_information(s, exact) for s in series], axis=0)
     bread, known = _invert(claimed, claimed)
     sandwich = np.full(len(claimed), np.nan)
     if all(s.process.spec.stationary for s in series):
-        parts = [quadratic_form(s.process, s.grid, s.jacobian / s.iid_variance) for s in series]
-        sandwich = np.diag(bread @ np.sum(parts, axis=0) @ bread)
-    inverse, still_known = _invert(information, claimed)
+        sandwich = np.diag(bread @ np.sum([_score_variance(s) for s in series], axis=0) @ bread)
+    information = reduce(np.add, [_information(s, exact) for s in series])
+    inverses, still_known = map(
+        np.array, zip(*(_invert(x, claimed) for x in information), strict=True)
+    )
+    each, informed = np.diagonal(inverses, axis1=1, axis2=2), np.mean(still_known, axis=0) > 0.5
     return Variances(
         np.where(known, np.diag(bread), np.nan),
-        np.where(still_known, np.diag(inverse), np.nan),
+        np.where(informed, each.mean(axis=0), np.nan),
+        np.where(informed, np.median(each, axis=0), np.nan),
         np.where(known, sandwich, np.nan),
     )
+
+
+def mean_vir(process: Process, grids: Sequence[Grid], iid_variance: float) -> float:
+    """The VIR of a constant mean, on these very series."""
+    series = [Sensitivities(np.ones((len(grid), 1)), grid, process, iid_variance) for grid in grids]
+    return float(variances(series).vir[0])
+
+
+def parameter_variances(information: Floats) -> Floats:
+    """The diagonal of its inverse, with NaN for a parameter that it leaves open."""
+    inverse, known = _invert(information, information)
+    return np.where(known, np.diag(inverse), np.nan)
 
 
 def nonlinear_vir(
@@ -85,12 +111,26 @@ def _alone(jacobian: Floats, process: Process, grid: Grid | None) -> Sensitiviti
     return Sensitivities(columns, grid or Grid.even(len(columns)), process, process.variance)
 
 
+def _score_variance(s: Sensitivities) -> Floats:
+    """That of the IID fit's score, under the real noise."""
+    weights, process = s.jacobian * np.reshape(s.size, (-1, 1)) / s.iid_variance, s.process
+    if s.spectra is None:
+        return quadratic_form(process, s.grid, weights)
+    clock = Clock(process.interval, process.span or s.grid.span)
+    averaged = SLOW.stacked(s.spectra, process.fast.at(s.grid), clock)
+    return process.sigma**2 * averaged.quadratic_form(weights)
+
+
 def _information(s: Sensitivities, exact: bool) -> Floats:
-    white = np.nan_to_num(whiten(s.process, s.grid, s.jacobian, exact))
+    """A matrix for each of the spectra, or just one, along the first axis."""
+    if s.spectra is not None:
+        forms = Forms(s.process, [Linearised(s.grid, np.zeros(len(s.grid)), s.scaled)])
+        return forms.under(s.spectra)[0][:, :-1, :-1] / s.process.sigma**2
+    white = np.nan_to_num(whiten(s.process, s.grid, s.scaled, exact))
     for _, trend in s.process.trends(s.grid):  # an unknown drift absorbs what resembles it
         drift = np.nan_to_num(whiten(s.process, s.grid, trend, exact))
         white = white - np.outer(drift, drift @ white) / (drift @ drift)
-    return white.T @ white
+    return (white.T @ white)[None]
 
 
 def _invert(information: Floats, reference: Floats) -> tuple[Floats, Floats]:

@@ -1,38 +1,69 @@
 """Diagnose the residuals of a fit made anywhere, and correct its standard errors."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from lagfit.arrays import Floats
-from lagfit.diagnosis.candidates import fit_candidates
-from lagfit.diagnosis.selection import Selection, select_noise, too_short
-from lagfit.diagnosis.whiteness import Residuals, whiteness_under
+from lagfit.caution import Caution, Flag, in_order
+from lagfit.diagnosis.correction import Correction
+from lagfit.diagnosis.findings import plain
+from lagfit.diagnosis.outliers import outlier_cautions
+from lagfit.diagnosis.selection import AGREE, Selection, select_noise, too_short
+from lagfit.diagnosis.spectrum import spectrum_under
+from lagfit.diagnosis.whiteness import whiteness_under
 from lagfit.errors import InputError
 from lagfit.inference.accuracy import fit_accurately
 from lagfit.models.catalogue import ModelLike
 from lagfit.models.problem import Problem
+from lagfit.noise.spec import GROWING
 from lagfit.progress import silent
+from lagfit.report import store
 from lagfit.report.diagnosis import Diagnosis
-from lagfit.report.store import plain
+from lagfit.schema import DiagnosisSummary
 from lagfit.series.columns import read_dataset
 from lagfit.series.dataset import Dataset
-from lagfit.series.table import as_table
+from lagfit.series.table import Data, as_table
 from lagfit.theory.constant import process_vir
-from lagfit.theory.nonlinear import Sensitivities, variances
-from lagfit.workflow.options import Options, generator
+from lagfit.theory.linearised import Linearised
+from lagfit.workflow.least_squares import (
+    ROUTES,
+    from_function,
+    from_result,
+    is_qr_factor,
+    is_result,
+)
+from lagfit.workflow.options import (
+    DiagnosisKeywords,
+    FitKeywords,
+    Options,
+    generator,
+    named_keywords,
+)
 from lagfit.workflow.prepare import prepare
 
-_READING = {"noise", "every", "time", "value", "replicate", "time_unit", "decimal"}
 
-
+@named_keywords(DiagnosisKeywords)
 def diagnose(
-    residuals: Any, jacobian: Any = None, *, times: Any = None, names: Any = None, **options: Any
+    residuals: "Data | Callable[..., ArrayLike]",
+    jacobian: "Data | Callable[..., ArrayLike] | None" = None,
+    observed: ArrayLike | None = None,
+    estimates: ArrayLike | None = None,
+    *,
+    times: ArrayLike | None = None,
+    names: Sequence[str] | None = None,
+    **options: Unpack[DiagnosisKeywords],
 ) -> Diagnosis:
-    """Find the noise model of a series of residuals, and how much it widens standard errors.
+    """Find the noise model of a fit made elsewhere, and how much it widens standard errors.
+
+    diagnose(function, x, y, estimates), after `curve_fit`.
+    diagnose(result), after `least_squares` or lmfit; or diagnose(result, function).
+    diagnose(residuals) or diagnose(residuals, jacobian), after anything else.
 
     `residuals` is an array in order of time with NaN for gaps, a DataFrame or a path. `times` goes
     with an array that is not evenly spaced. `jacobian` is (residuals, parameters), in any sign,
@@ -40,43 +71,41 @@ def diagnose(
     standard error. The options are `noise`, to impose a noise model, and those of `fit` that say
     how to read a file.
     """
-    if unknown := options.keys() - _READING:
-        raise InputError(
-            f"diagnose has no option {unknown.pop()!r}; choose from {', '.join(sorted(_READING))}"
-        )
-    chosen = Options.checked(options)
+    chosen = Options.checked(options, DiagnosisKeywords)
     (request, *more) = chosen.requests(["residual"])
     if more:
         raise InputError("diagnose compares all noise models by itself; give --noise once at most")
+    if request[0] and GROWING in request[0]:
+        raise InputError("diagnose has no signal for noise to grow with; leave it to --noise auto")
+    if callable(residuals) or is_result(residuals):
+        if callable(residuals):
+            made = from_function(residuals, jacobian, observed, estimates)  # type: ignore[arg-type]
+        else:
+            made = from_result(residuals, jacobian if callable(jacobian) else None)
+        residuals, jacobian, names = made.residuals, made.jacobian, names or made.names
+        times = made.times if times is None else times
+    elif observed is not None or estimates is not None or callable(jacobian):
+        raise InputError(f"the first argument is not a function; {ROUTES}")
     data = residuals if times is None else (times, residuals)
     dataset = read_dataset(data, chosen.reading, ["residual"], needs_time=False)
-    if jacobian is not None:
-        rows, headers = _jacobian_rows(jacobian, dataset)
-    series = _centred(dataset)
+    rows, headers = (None, []) if jacobian is None else _jacobian(jacobian, dataset)
+    labels = headers if names is None or rows is None else list(map(str, names))
+    if len(set(labels)) != len(headers):
+        raise InputError(f"the Jacobian has {len(headers)} columns; give as many different names")
     with threadpool_limits(1):
-        selection = select_noise(series, stationary_only=jacobian is not None)
-        if (spec := request[0]) is not None:
-            spec.check_grid(all(s.grid.regular for s in series))
-            candidates = sorted(
-                fit_candidates([spec], series, selection.candidates), key=lambda c: c.aic
-            )
-            imposed = next(c for c in candidates if c.spec == spec)
-            if imposed.process is None:
-                raise InputError(
-                    f"{spec.name} could not be fitted ({imposed.failure}); "
-                    "choose another noise model"
-                )
-            selection = replace(
-                selection, candidates=candidates, chosen=imposed, reason="it was asked for"
-            )
-        summary = _summary(dataset, series, selection)
-        if jacobian is not None:
-            labels = headers if names is None else list(map(str, names))
-            summary["standard_errors"] = _standard_errors(rows, labels, dataset, selection)
-    return Diagnosis(plain(summary))
+        correction = Correction.of(_series(dataset, rows), request[0], rows is not None)
+        summary = _summary(dataset, correction.series, correction.selection, correction)
+        if correction.allowance:
+            summary["allowing_for"] = correction.allowance.process.spec.name
+        if rows is None:
+            summary["vir"] = correction.constant_mean_vir
+        else:
+            summary["standard_errors"] = dict(zip(labels, correction.errors(), strict=True))
+    return Diagnosis(store.plain(summary))
 
 
-def residuals(model: ModelLike, data: Any, **options: Any) -> pd.DataFrame:
+@named_keywords(FitKeywords)
+def residuals(model: ModelLike, data: Data, **options: Unpack[FitKeywords]) -> pd.DataFrame:
     """The IID optimum's residuals, without sampling. `attrs["optimum"]` holds its parameters."""
     chosen = Options.checked(options)
     with threadpool_limits(1):
@@ -97,7 +126,7 @@ def residuals(model: ModelLike, data: Any, **options: Any) -> pd.DataFrame:
 
 
 def diagnose_problem(problem: Problem, options: Options) -> Diagnosis:
-    """The diagnosis of the residuals at a single-output model's IID optimum."""
+    """The paper's diagnosis, by fast noise alone, at a single-output model's IID optimum."""
     if len(problem.outputs) > 1:
         raise InputError("a diagnosis is of one output; fit a model with several")
     with threadpool_limits(1):
@@ -106,23 +135,50 @@ def diagnose_problem(problem: Problem, options: Options) -> Diagnosis:
         dataset = replace(
             problem.dataset, series=[replace(s, values=values) for s, values in parts]
         )
-        series = _centred(dataset)
-        return Diagnosis(plain(_summary(dataset, series, select_noise(series))))
+        series = _series(dataset, None)
+        return Diagnosis(store.plain(_summary(dataset, series, select_noise(plain(series)))))
 
 
-def _centred(dataset: Dataset) -> list[Residuals]:
-    mean = dataset.values_of(0).mean()
-    return [Residuals(series.grid, series.values - mean) for series in dataset.series]
+def _series(dataset: Dataset, jacobian: Floats | None) -> list[Linearised]:
+    """Without a Jacobian, the model is a constant mean."""
+    values = dataset.values_of(0)
+    mean = values.mean() if jacobian is None or _is_offset(values) else 0.0
+    rows = (
+        np.ones((max(s.rows.max() for s in dataset.series) + 1, 1))
+        if jacobian is None
+        else jacobian
+    )
+    return [Linearised(s.grid, s.values - mean, rows[s.rows]).over(s.size) for s in dataset.series]
 
 
-def _summary(dataset: Dataset, series: list[Residuals], selection: Selection) -> dict[str, Any]:
+def _is_offset(values: Floats) -> bool:
+    return bool(abs(values.mean()) > values.std())
+
+
+def _summary(
+    dataset: Dataset,
+    series: Sequence[Linearised],
+    selection: Selection,
+    correction: Correction | None = None,
+) -> DiagnosisSummary:
     process, values = selection.process, dataset.values_of(0)
-    after, ratio = whiteness_under(process, series), process_vir(process)
-    warnings = [too_short(len(values), ratio)]
-    if after.p_value < 0.01:
-        warnings.append(f"correlation remains after {process.spec.name} (Ljung-Box p < 0.01)")
-    if abs(values.mean()) > values.std():
-        warnings.append(f"the mean, {values.mean():.3g}, is large for residuals; it was subtracted")
+    used = correction.process if correction else process
+    cautions = [*dataset.cautions, *too_short(len(values), process_vir(process))]
+    cautions += outlier_cautions(dataset, [part.values for part in series])
+    if (widening := spectrum_under(used, series).widening) > AGREE:
+        doubt = f"correlation remains after {used.spec.name}"
+        text = f"{doubt}, so the errors may still be {widening:.1f} times too small"
+        cautions.append(Caution(Flag.CORRELATION_REMAINS, text, doubt))
+    if correction and correction.size_range > 1:
+        text = (
+            f"the variance of the residuals changes: their size varies {correction.size_range:.1f}"
+            "-fold over time, which the corrected errors allow for"
+        )
+        cautions.append(Caution(Flag.CHANGING_VARIANCE, text))
+    if _is_offset(values):
+        text = f"the mean, {values.mean():.3g}, is large for residuals; it was subtracted"
+        cautions.append(Caution(Flag.MODEL_MISFIT, text, "the residuals have a large mean"))
+    cautions = in_order(cautions)
     return {
         **selection.to_json(),
         "data": dataset.source,
@@ -131,56 +187,31 @@ def _summary(dataset: Dataset, series: list[Residuals], selection: Selection) ->
         "interval": series[0].grid.interval,
         "regular": all(part.grid.regular for part in series),
         "parameters": process.values,
-        "vir": ratio,
-        "whitened": after.to_json(),
+        "vir": process_vir(process),
+        "whitened": whiteness_under(process, plain(series)).to_json(),
         "notes": dataset.notes,
-        "warnings": [warning for warning in warnings if warning],
+        "warnings": [caution.text for caution in cautions],
+        "flags": [caution.flag.value for caution in cautions],
     }
 
 
-def _jacobian_rows(jacobian: Any, dataset: Dataset) -> tuple[list[Floats], list[str]]:
-    """The Jacobian's rows for each series, in that series' order, and its columns' names."""
-    table = as_table(jacobian.toarray() if hasattr(jacobian, "toarray") else jacobian)
-    matrix, names = table.as_jacobian()
+def _jacobian(jacobian: object, dataset: Dataset) -> tuple[Floats, list[str]]:
+    """With a row for each of the user's, and its columns' names."""
+    matrix, names = as_table(
+        jacobian.toarray() if hasattr(jacobian, "toarray") else jacobian
+    ).as_jacobian()
+    not_fjac = f"curve_fit's fjac is no Jacobian, however it is turned: {ROUTES}"
     if len(matrix) != dataset.n_rows:
         raise InputError(
-            f"the Jacobian has {len(matrix)} rows for {dataset.n_rows} residuals; give it a row "
-            "for each residual and a column for each parameter"
+            f"the Jacobian has {len(matrix)} rows for {dataset.n_rows} residuals; give one for each"
+            + f". {not_fjac}" * (matrix.shape[1] == dataset.n_rows)
         )
-    rows = [matrix[series.rows] for series in dataset.series]
-    if not all(np.isfinite(part).all() for part in rows) or matrix.shape[1] >= sum(map(len, rows)):
+    used = matrix[np.concatenate([series.rows for series in dataset.series])]
+    if not np.isfinite(used).all() or not used.any() or used.shape[1] >= len(used):
         raise InputError(
-            "the Jacobian must be finite and have more rows than columns; check the fit"
+            "the Jacobian must be finite, not all zero, and have more rows than columns; "
+            "check the fit"
         )
-    return rows, names
-
-
-def _standard_errors(
-    rows: list[Floats], names: list[str], dataset: Dataset, selection: Selection
-) -> dict[str, Any]:
-    size, values, process = rows[0].shape[1], dataset.values_of(0), selection.process
-    if len(set(names)) != size:
-        raise InputError(f"the Jacobian has {size} columns; give as many different names")
-    # The IID errors are the usual ones. The noise gets the same allowance for fitted parameters.
-    allowance = len(values) / (len(values) - size)
-    usual = allowance * float(np.mean(values**2))
-    stationary = process.spec.stationary
-    process = replace(
-        process, sigma=process.sigma * np.sqrt(usual / process.variance if stationary else 1)
-    )
-    found = variances(
-        [
-            Sensitivities(j, s.grid, process, usual)
-            for j, s in zip(rows, dataset.series, strict=True)
-        ]
-    )
-    return {
-        name: {
-            "iid": np.sqrt(found.iid[i]),
-            "corrected": np.sqrt(found.sandwich[i]),
-            "refitted": np.sqrt(found.correlated[i]),
-            "vir": found.vir[i],
-            "sandwich_vir": found.sandwich_vir[i],
-        }
-        for i, name in enumerate(names)
-    }
+    if is_qr_factor(matrix):
+        raise InputError(not_fjac)
+    return matrix, names

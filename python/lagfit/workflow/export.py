@@ -2,23 +2,22 @@
 
 import os
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from threadpoolctl import threadpool_limits
 
 from lagfit.errors import InputError
 from lagfit.files import write_atomically
 from lagfit.inference.accuracy import fit_accurately
-from lagfit.inference.embedded import Density
 from lagfit.inference.engine import to_json
-from lagfit.inference.mode import find_modes
 from lagfit.inference.nuts import SHORT_WARMUP
+from lagfit.inference.outline import outline_of
 from lagfit.models.catalogue import ModelLike
 from lagfit.models.posterior import Posterior
 from lagfit.progress import Progress, silent
-from lagfit.workflow.fit import diagnose_curve
-from lagfit.workflow.noise_plan import plan_noise
-from lagfit.workflow.options import Options, generator
+from lagfit.series.table import Data
+from lagfit.workflow.noise_plan import examine, plan_noise
+from lagfit.workflow.options import FitKeywords, Options, generator, named_keywords
 from lagfit.workflow.prepare import prepare
 
 _MARK = "// Exported by lagfit."
@@ -29,13 +28,14 @@ COMMAND = (
 )
 
 
+@named_keywords(FitKeywords)
 def export(
     model: ModelLike,
-    data: Any,
+    data: Data,
     out: str | os.PathLike[str],
     *,
     progress: Progress = silent,
-    **options: Any,
+    **options: Unpack[FitKeywords],
 ) -> Path:
     """Write one self-contained model.stan, with data.json, and the mode as inits.json and its
     curvature as metric.json. The options are those of `fit`, with one noise model."""
@@ -50,17 +50,20 @@ def export(
             raise InputError(f"{folder / name} exists and is not from lagfit; choose another --out")
     with threadpool_limits(1):
         curve = fit_accurately(problem, generator(chosen.seed), progress)
-        plans, ranking = plan_noise(curve, diagnose_curve(curve, chosen), chosen)
+        plans, ranking = plan_noise(
+            examine(curve, chosen, progress), chosen.requests(problem.outputs)
+        )
         plan = plans[ranking[0]]
         posterior = Posterior(curve.problem, plan.specs, chosen.likelihood == "exact")
-        mode = find_modes(Density(posterior), curve, plan.processes)[0]
-    free = [name for name, prior in posterior.noise_priors().items() if not prior.fixed]
-    sigmas = {posterior.label("sigma", k) for k in range(len(plan.specs))}
+        rng = generator(chosen.seed, posterior.name)
+        outline = outline_of(posterior, curve, plan.processes, rng, progress, straighten=False)
+        density, mode = outline.for_nuts(rng)
+    posterior = density.posterior
+    free = posterior.labels[len(problem.priors) + len(plan.specs) :]
     ending = ", and is synthetic." if problem.dataset.synthetic else "."
     header = [
         f"{_MARK} data.json sets {posterior.name} noise{ending}",
-        f"// `coef` holds: {', '.join(name for name in free if name not in sigmas) or 'nothing'}. "
-        "Compile it with CmdStan's make, then:",
+        f"// `coef` holds: {', '.join(free) or 'nothing'}. Compile it with CmdStan's make, then:",
         f"//   {COMMAND}",
     ]
     contents = [

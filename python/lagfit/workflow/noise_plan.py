@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from lagfit.arrays import Floats
-from lagfit.diagnosis.candidates import Candidate, fit_candidates
-from lagfit.diagnosis.selection import Selection
-from lagfit.diagnosis.whiteness import Residuals
+from lagfit.diagnosis.findings import Findings
 from lagfit.inference.curve import Curve
-from lagfit.models.problem import Problem
+from lagfit.models.residuals import linearised, relative_signals
 from lagfit.noise.process import Process
 from lagfit.noise.spec import IID, NoiseSpec
-from lagfit.workflow.options import Options
+from lagfit.progress import Progress
+from lagfit.workflow.options import Options, Request
 
 
 @dataclass(frozen=True)
@@ -28,47 +27,48 @@ class NoisePlan:
         return tuple(process.spec for process in self.processes)
 
 
-def residual_series(problem: Problem, residuals: Floats) -> list[list[Residuals]]:
-    """For each output, its replicates' residuals."""
-    pairs = list(zip(problem.dataset.series, problem.split(residuals), strict=True))
-    return [
-        [Residuals(series.grid, values) for series, values in pairs if series.output == output]
-        for output in range(len(problem.outputs))
+def examine(curve: Curve, options: Options, progress: Progress) -> list[Findings]:
+    """For each output."""
+    problem, report = curve.problem, partial(progress, "comparing noise models")
+    report(None)
+    signal = problem.observed - curve.residuals
+    spread = np.array([prior.spread for prior in problem.priors.values()])
+    full = (options.search or ("lazy" if options.method == "laplace" else "full")) == "full"
+    by_output = linearised(problem, signal, curve.jacobian(curve.z))
+    pairs = enumerate(zip(by_output, relative_signals(problem, signal), strict=True))
+    found = [
+        # The size of a logarithm depends on the unit, so nothing can grow with it.
+        Findings.of(series, spread, relative, may_grow=k not in problem.log_outputs)
+        for k, (series, relative) in pairs
     ]
+    return [each.listing_all(report) for each in found] if full else found
 
 
 def plan_noise(
-    curve: Curve, selections: Sequence[Selection], options: Options
+    findings: Sequence[Findings], requests: Sequence[Request]
 ) -> tuple[list[NoisePlan], list[int]]:
     """The plans, IID first, and the indices of the requested ones from best to worst.
 
-    The best is `auto` if that was requested, and else the one with the least BIC.
+    The best is `auto` if that was requested, and else the one with the least BIC. `auto` brings
+    the simple model with it, which is never selected in its place.
     """
-    residuals = residual_series(curve.problem, curve.residuals)
     plans: dict[tuple[NoiseSpec, ...], NoisePlan] = {}
     ranks: dict[int, float] = {}
-    requests = [(IID,) * len(selections), *options.requests(curve.problem.outputs)]
-    for position, request in enumerate(requests):
-        parts = zip(request, selections, residuals, strict=True)
+
+    def add(request: Request) -> tuple[int, NoisePlan]:
+        pairs = zip(request, findings, strict=True)
         fitted = [
-            _fitted(spec or selection.chosen.spec, selection, series)
-            for spec, selection, series in parts
+            found.fitted(spec) if spec else (found.automatic, -np.inf) for spec, found in pairs
         ]
-        plan = NoisePlan(tuple(process for process, _ in fitted), sum(c.bic for _, c in fitted))
+        plan = NoisePlan(tuple(process for process, _ in fitted), sum(bic for _, bic in fitted))
         plans.setdefault(plan.specs, plan)
-        if position:
-            index = list(plans).index(plan.specs)
-            ranks[index] = min(ranks.get(index, np.inf), plan.bic if any(request) else -np.inf)
+        return list(plans).index(plan.specs), plan
+
+    add((IID,) * len(findings))
+    for request in requests:
+        if not all(request):
+            pairs = zip(request, findings, strict=True)
+            add(tuple(spec or found.selection.chosen.spec for spec, found in pairs))
+        index, plan = add(request)
+        ranks[index] = min(ranks.get(index, np.inf), plan.bic)
     return list(plans.values()), sorted(ranks, key=ranks.__getitem__)
-
-
-def _fitted(
-    spec: NoiseSpec, selection: Selection, series: Sequence[Residuals]
-) -> tuple[Process, Candidate]:
-    """The candidate for `spec`, and a process to start from even if its optimiser failed."""
-    candidate = next(
-        c for c in fit_candidates([spec], series, selection.candidates) if c.spec == spec
-    )
-    scale = float(np.concatenate([part.values for part in series]).std())
-    mild = Process(spec, np.array(spec.mild), scale, series[0].grid.interval)
-    return candidate.process or mild, candidate

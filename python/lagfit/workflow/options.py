@@ -1,19 +1,70 @@
 """The options that `fit` and its relatives share."""
 
+import inspect
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from numbers import Integral
-from typing import Any
+from typing import TypedDict, TypeVar, get_type_hints
 
 import numpy as np
 
-from lagfit.errors import InputError, suggest
+from lagfit.errors import InputError, number, suggest
+from lagfit.inference.choice import ENGINES
 from lagfit.noise.spec import NoiseSpec, parse_noise
 from lagfit.series.columns import Reading
+from lagfit.series.times import SECONDS
 
+F = TypeVar("F", bound=Callable[..., object])
+Columns = str | int | Sequence[str]
 # A noise model for each output, where None is `auto`.
 Request = tuple[NoiseSpec | None, ...]
+
+
+class DiagnosisKeywords(TypedDict, total=False):
+    noise: str | Sequence[str]
+    every: int
+    time: str | int | None
+    value: Columns
+    sd: Columns
+    replicate: str | int | None
+    time_unit: str | None
+    time_origin: str | float | None
+    decimal: str | None
+    exclude: str | int | Sequence[str | int]
+
+
+class FitKeywords(DiagnosisKeywords, total=False):
+    likelihood: str
+    method: str
+    engine: str
+    seed: int
+    draws: int | None
+    attempts: int
+    threads: int | None
+    search: str | None
+    time_limit: float | None
+    priors: Mapping[str, str]
+    fix: Mapping[str, float]
+    start: Mapping[str, float]
+    settings: Mapping[str, object]
+
+
+_CHOICES: dict[str, Sequence[str]] = {
+    "likelihood": ("exact", "conditional"),
+    "method": ("nuts", "laplace"),
+    "engine": ENGINES,
+    "search": ("full", "lazy"),
+    "time_unit": tuple(SECONDS),
+    "decimal": (".", ","),
+}
+_MINIMA = {"seed": 0, "every": 1, "draws": 10, "attempts": 1, "threads": 1}
+_BY_NAME = {
+    "priors": '{"r": "normal(1, 1)"}',
+    "fix": '{"rho": 0.9}',
+    "start": '{"r": 1}',
+    "settings": '{"t0": 0}',
+}
 
 
 @dataclass(frozen=True)
@@ -32,47 +83,80 @@ class Options:
     priors: Mapping[str, str] = field(default_factory=dict)
     fix: Mapping[str, float] = field(default_factory=dict)
     start: Mapping[str, float] = field(default_factory=dict)
-    settings: Mapping[str, Any] = field(default_factory=dict)
+    settings: Mapping[str, object] = field(default_factory=dict)
     every: int = 1
     time: str | int | None = None
-    value: str | int | Sequence[str] = ()
+    value: Columns = ()
     replicate: str | int | None = None
     time_unit: str | None = None
     decimal: str | None = None
+    sd: Columns = ()
+    time_origin: str | float | None = None
+    exclude: str | int | Sequence[str | int] = ()
+    time_limit: float | None = None
 
     @classmethod
-    def checked(cls, given: Mapping[str, Any]) -> "Options":
-        known = [item.name for item in fields(cls)]
-        if unknown := sorted(given.keys() - known):
-            raise InputError(f"unknown option {unknown[0]!r}; {suggest(unknown[0], known)}")
-        options = cls(**given)
-        choices = {
-            "likelihood": ("exact", "conditional"),
-            "method": ("nuts", "laplace"),
-            "search": ("full", "lazy"),
-        }
-        for name, allowed in choices.items():
-            if getattr(options, name) not in (*allowed, getattr(cls, name)):
-                raise InputError(
-                    f"{name} is {getattr(options, name)!r}; choose from {', '.join(allowed)}"
-                )
-        minima = {"seed": 0, "every": 1, "draws": 10, "attempts": 1, "threads": 1}
-        for name, least in minima.items():
-            if (value := getattr(options, name)) is not getattr(cls, name):
-                whole_number(value, name, least)
-        return options
+    def checked(cls, given: Mapping[str, object], keywords: type = FitKeywords) -> "Options":
+        """Every public function's options are checked here. None stands for the default."""
+        known = get_type_hints(keywords)
+        for name, value in given.items():
+            if name not in known:
+                raise InputError(f"unknown option {name!r}; {suggest(name, known)}")
+            if value is not None:
+                _check(name, value)
+        return cls(**{k: v for k, v in given.items() if v is not None})  # type: ignore[arg-type]
 
     @property
     def reading(self) -> Reading:
         time, replicate = (None if c is None else str(c) for c in (self.time, self.replicate))
-        values = [self.value] if isinstance(self.value, str | int) else self.value
-        return Reading(
-            time, list(map(str, values)), replicate, self.time_unit, self.decimal, self.every
+        values, sizes = (
+            list(map(str, [given] if isinstance(given, str | int) else given))
+            for given in (self.value, self.sd)
         )
+        return Reading(
+            time,
+            values,
+            replicate,
+            self.time_unit,
+            self.decimal,
+            self.every,
+            sizes,
+            self.time_origin,
+            self.excluded,
+        )
+
+    @property
+    def excluded(self) -> list[range]:
+        """The lines or rows to leave out, from numbers or from text such as "7,20-25"."""
+        given = np.ravel(self.exclude)
+        ranges = []
+        for part in (part for item in given for part in str(item).split(",")):
+            if not (match := re.fullmatch(r"\s*(\d+)(?:-(\d+))?\s*", part)):
+                raise InputError(f"--exclude cannot read {part!r}; write numbers like 7,20-25")
+            ranges.append(range(int(match[1]), int(match[2] or match[1]) + 1))
+        return ranges
 
     def requests(self, outputs: Sequence[str]) -> list[Request]:
         texts = [self.noise] if isinstance(self.noise, str) else self.noise or ["auto"]
         return [_request(str(text), outputs) for text in texts]
+
+
+def named_keywords(keywords: type) -> Callable[[F], F]:
+    """Show `**options` to `help` and `inspect` as these keywords, with their types and defaults."""
+
+    def name(function: F) -> F:
+        signature, defaults = inspect.signature(function), Options()
+        named = [
+            inspect.Parameter(
+                key, inspect.Parameter.KEYWORD_ONLY, default=getattr(defaults, key), annotation=kind
+            )
+            for key, kind in get_type_hints(keywords).items()
+        ]
+        own = list(signature.parameters.values())[:-1]
+        function.__signature__ = signature.replace(parameters=own + named)  # type: ignore[attr-defined]
+        return function
+
+    return name
 
 
 def generator(seed: int, purpose: str = "") -> np.random.Generator:
@@ -80,10 +164,29 @@ def generator(seed: int, purpose: str = "") -> np.random.Generator:
     return np.random.default_rng([seed, *purpose.encode()])
 
 
-def whole_number(value: Any, name: str, least: int) -> int:
+def whole_number(value: object, name: str, least: int) -> int:
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}; give a whole number of {least} or more")
     return int(value)
+
+
+def _check(name: str, value: object) -> None:
+    if name in _CHOICES and not (isinstance(value, str) and value in _CHOICES[name]):
+        choices = ", ".join(map(repr, _CHOICES[name]))
+        raise InputError(f"unknown {name.replace('_', ' ')} {value!r}; choose from {choices}")
+    if name in _MINIMA:
+        whole_number(value, name, _MINIMA[name])
+    if name in _BY_NAME and not (
+        isinstance(value, Mapping) and all(isinstance(k, str) for k in value)
+    ):
+        raise InputError(f"{name} is {value!r}; give a dict by name, such as {_BY_NAME[name]}")
+    listed = isinstance(value, Collection) or (name != "noise" and isinstance(value, Integral))
+    if name in ("noise", "value", "sd", "exclude") and not listed:
+        raise InputError(f"{name} is {value!r}; give text, or a list")
+    if name == "time_limit" and number(value, name) <= 0:
+        raise InputError(f"time_limit is {value!r}; give a positive number of seconds")
+    if name == "time_origin" and value != "first":
+        number(value, "time_origin, if it is not 'first',")
 
 
 def _request(text: str, outputs: Sequence[str]) -> Request:

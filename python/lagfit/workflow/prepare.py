@@ -2,8 +2,8 @@
 
 import os
 from dataclasses import replace
-from typing import Any
 
+from lagfit.caution import Caution, Flag
 from lagfit.errors import InputError, number, suggest
 from lagfit.models.catalogue import ModelLike, find_model
 from lagfit.models.posterior import Posterior
@@ -13,10 +13,12 @@ from lagfit.noise.spec import IID, MAX_ORDER, NoiseSpec, arima, parse_noise
 from lagfit.series.columns import read_dataset
 from lagfit.series.dataset import Dataset
 from lagfit.series.recordings import recordings
+from lagfit.series.screening import excluded_rows
+from lagfit.series.table import Data
 from lagfit.workflow.options import Options
 
 
-def prepare(model: ModelLike, data: Any, options: Options) -> Problem:
+def prepare(model: ModelLike, data: Data, options: Options) -> Problem:
     """Everything that can be refused without fitting is refused here."""
     signal_model = find_model(model)
     requests = options.requests(signal_model.outputs)
@@ -35,7 +37,11 @@ def prepare(model: ModelLike, data: Any, options: Options) -> Problem:
         posterior.check()
     specs = {spec for posterior in posteriors for spec in posterior.specs}
     if any(spec is None for request in requests for spec in request):
-        specs |= {arima(1, 0, 1), arima(MAX_ORDER, 0, MAX_ORDER), parse_noise("car1+white")}
+        specs |= {
+            arima(1, 0, 1),
+            arima(MAX_ORDER, 0, MAX_ORDER),
+            parse_noise("car1+white+slow+growing"),
+        }
     _check_noise_names(problem, options, specs)
     return problem
 
@@ -65,17 +71,30 @@ def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
     )
 
 
-def _load(model: SignalModel, data: Any, options: Options) -> Dataset:
+def _load(model: SignalModel, data: Data, options: Options) -> Dataset:
     named = recordings().get(data) if isinstance(data, str) and not os.path.isfile(data) else None
     if named is None:
         return read_dataset(
             data, options.reading, model.outputs, model.input_columns, model.needs_time
         )
-    if named.model == model.name:
-        return named.load(options.every)
-    if len(model.outputs) > 1 or model.input_columns:
+    if named.model != model.name and (len(model.outputs) > 1 or model.input_columns):
         raise InputError(f"{named.name} is a single current; fit it with {named.model}")
-    return replace(named.load(options.every), settings={})
+    dataset, usual = named.load(options.every), Options()
+    (series,) = dataset.series
+    left_out = excluded_rows(None, series.rows[-1] + 1, options.excluded)
+    ignored = [
+        Caution(
+            Flag.UNUSED_OPTION, f"--{key.replace('_', '-')} was not used: {named.name} has its own"
+        )
+        for key in ("time", "value", "sd", "replicate", "time_unit", "time_origin", "decimal")
+        if getattr(options, key) != getattr(usual, key)
+    ]
+    return replace(
+        dataset,
+        series=[series.subset(~left_out[series.rows], named.name)],
+        settings=dataset.settings if named.model == model.name else {},
+        cautions=ignored,
+    )
 
 
 def _check_noise_names(problem: Problem, options: Options, specs: set[NoiseSpec]) -> None:

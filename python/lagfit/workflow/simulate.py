@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from lagfit.arrays import Floats
 from lagfit.errors import InputError, number, suggest
@@ -23,26 +24,32 @@ from lagfit.report.tables import csv_text
 from lagfit.series.cells import MAX_BYTES, MAX_ROWS, read_bytes
 from lagfit.series.columns import read_design
 from lagfit.series.dataset import Dataset, make_series
+from lagfit.series.table import Data
 from lagfit.workflow.options import Options, generator, whole_number
 from lagfit.workflow.prepare import bind
+
+Times = str | ArrayLike  # "FIRST:LAST:COUNT", or the times themselves
+_OPTIONAL = ("slow_knee", "slow_slope")  # without them, slow noise is like a random walk
 
 
 def simulate(
     model: ModelLike,
     parameters: Mapping[str, float] | None = None,
     *,
-    times: Any = None,
+    times: Times | None = None,
     noise: str = "iid",
     seed: int = 1,
     replicates: int = 1,
-    at: Any = None,
-    settings: Mapping[str, Any] | None = None,
+    at: "Data | None" = None,
+    sd: ArrayLike | None = None,
+    settings: Mapping[str, object] | None = None,
 ) -> pd.DataFrame:
     """Synthetic data, in the form that `fit` reads. Its `source` column says "synthetic".
 
     `parameters` holds the signal's values, for which the model has defaults, and the noise's, such
     as `sigma` (1 by default) and `rho`. `times` is an array or "FIRST:LAST:COUNT". Or else `at`
-    is a file or DataFrame with a `time` column and the model's input columns.
+    is a file or DataFrame with a `time` column and the model's input columns. `sd` multiplies
+    the noise at each time, and is written as a column for `fit` to take.
     """
     options = Options.checked({"noise": noise, "seed": seed, "settings": settings or {}})
     found = find_model(model)
@@ -54,18 +61,21 @@ def simulate(
         problem, tuple(spec or IID for spec in options.requests(found.outputs)[0])
     )
     processes = _processes(posterior, given)
+    sizes = _sizes(sd, problem)
     rng, clean, parts = generator(seed, "noise"), problem.split(signal(z)), []
     time_header, unit = (f" ({text})" if text else "" for text in found.units)
     for replicate in range(whole_number(replicates, "replicates", 1)):
         columns: dict[str, Any] = {f"time{time_header}": problem.times}
         for k, (series, process) in enumerate(zip(problem.dataset.series, processes, strict=True)):
-            values = clean[k] + simulate_noise(process, series.grid, rng)
+            size = sizes * process.size(clean[k] / (np.sqrt(np.mean(clean[k] ** 2)) or 1))
+            values = clean[k] + size * simulate_noise(process, series.grid, rng)
             columns[found.outputs[k] + unit] = (
                 np.exp(values) if k in problem.log_outputs else values
             )
         columns |= {
             column: _at_times(problem, name) for name, column in found.input_columns.items()
         }
+        columns |= {} if sd is None else {"sd": sizes}
         columns |= {"replicate": replicate + 1} if replicates > 1 else {}
         parts.append(pd.DataFrame(columns | {"source": "synthetic"}))
     return pd.concat(parts, ignore_index=True)
@@ -85,8 +95,8 @@ def save_simulation(frame: pd.DataFrame, path: Path) -> None:
 def signal_at(
     model: SignalModel,
     parameters: Mapping[str, float],
-    times: Any,
-    inputs: Mapping[str, Any],
+    times: Times | None,
+    inputs: Mapping[str, tuple[Floats, Floats]],
     options: Options,
 ) -> tuple[Signal, Floats]:
     """The model's signal at the given times, and the unconstrained form of the parameters."""
@@ -128,13 +138,25 @@ def signal_at(
 
 
 def _design(
-    model: SignalModel, times: Any, at: Any
-) -> tuple[Any, dict[str, tuple[Floats, Floats]]]:
+    model: SignalModel, times: Times | None, at: "Data | None"
+) -> tuple[Times | None, dict[str, tuple[Floats, Floats]]]:
     if at is None:
         return times, {}
     if times is not None:
         raise InputError("both --times and --at were given; give one")
     return read_design(at, model.input_columns)
+
+
+def _sizes(sd: ArrayLike | None, problem: Problem) -> Floats:
+    try:
+        sizes = np.broadcast_to(np.asarray(1.0 if sd is None else sd, float), problem.times.shape)
+        if not (np.isfinite(sizes) & (sizes > 0)).all() or (sd is not None and problem.log_outputs):
+            raise ValueError
+    except (TypeError, ValueError):
+        raise InputError(
+            "sd cannot be used; give a positive number for each time, and no output on a log scale"
+        ) from None
+    return sizes
 
 
 def _at_times(problem: Problem, name: str) -> Floats:
@@ -143,7 +165,7 @@ def _at_times(problem: Problem, name: str) -> Floats:
     return pd.Series(values, time).reindex(problem.times).to_numpy()
 
 
-def read_times(times: Any) -> Floats:
+def read_times(times: Times | None) -> Floats:
     """From an array or "FIRST:LAST:COUNT"."""
     try:
         if isinstance(times, str):
@@ -173,6 +195,7 @@ def _processes(posterior: Posterior, given: Mapping[str, float]) -> list[Process
     ):
         spec.check_grid(series.grid.regular)
         values = {"sigma": 1.0}
+        values |= {p.name: p.mild for p in spec.parameters if p.name in _OPTIONAL}
         for name in ["sigma", *spec.coefficients]:
             known += [name, posterior.label(name, k)]
             for key in filter(given.__contains__, known[-2:]):  # the output's own name wins

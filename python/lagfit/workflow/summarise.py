@@ -1,124 +1,77 @@
 """Put the fits side by side: intervals, empirical and analytic VIRs, and what noise is left."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from lagfit import __version__
-from lagfit.arrays import Floats
-from lagfit.diagnosis.selection import Selection
+from lagfit.caution import Caution, in_order
+from lagfit.diagnosis.findings import Findings, plain
+from lagfit.diagnosis.outliers import outlier_cautions
 from lagfit.diagnosis.whiteness import whiteness_under
-from lagfit.inference.convergence import Draws
-from lagfit.inference.curve import Curve
-from lagfit.inference.mode import Mode
-from lagfit.models.posterior import Posterior
-from lagfit.models.problem import Problem
-from lagfit.noise.process import Process
+from lagfit.report import store
 from lagfit.report.result import Result
-from lagfit.report.store import FORMAT, Arrays, plain
-from lagfit.report.verdict import verdict
-from lagfit.theory.constant import process_vir
-from lagfit.theory.nonlinear import Sensitivities, variances
-from lagfit.workflow.cautions import (
-    absorption_cautions,
-    noise_cautions,
-    parameter_cautions,
-    sampling_cautions,
-)
-from lagfit.workflow.noise_plan import residual_series
+from lagfit.schema import Estimate, FitEntry, NoiseEntry, Ratios, Summary
+from lagfit.workflow.cautions.misfit import misfit_cautions
+from lagfit.workflow.cautions.noise import noise_cautions
+from lagfit.workflow.cautions.options import option_cautions
+from lagfit.workflow.cautions.parameters import parameter_cautions
+from lagfit.workflow.cautions.sampling import optimum_cautions, sampling_cautions
+from lagfit.workflow.fitted import Comparison, Fit
 from lagfit.workflow.options import Options
-
-
-@dataclass(frozen=True)
-class Fit:
-    posterior: Posterior
-    modes: list[Mode]
-    draws: Draws
-
-    @cached_property
-    def centre(self) -> Floats:
-        """The medians if they lie on the posterior's ridge, and else the mode; constrained."""
-        medians = np.median(self.draws.chains.values, axis=(0, 1))
-        mode = self.modes[0]
-        offset = np.linalg.solve(mode.root, self.posterior.unconstrain(medians) - mode.z)
-        return medians if np.linalg.norm(offset) < 2 else self.posterior.constrain(mode.z)
-
-    @property
-    def signal_point(self) -> Floats:
-        return self.posterior.unconstrain(self.centre)[: len(self.posterior.problem.priors)]
-
-    @property
-    def processes(self) -> list[Process]:
-        return self.posterior.processes(self.centre)
+from lagfit.workflow.verdict import verdict
 
 
 def summarise(
-    curve: Curve,
-    selections: Sequence[Selection],
+    findings: Sequence[Findings],
     fits: Sequence[Fit],
-    ranking: Sequence[int],
-    engine: str,
+    requested: Sequence[Fit],
+    lost: Sequence[Caution],
     options: Options,
 ) -> Result:
-    """`fits` begins with IID. The selected fit is the first in `ranking` that converged."""
-    problem, dataset = curve.problem, curve.problem.dataset
-    selected = next((fits[i] for i in ranking if not fits[i].draws.problems), fits[ranking[0]])
-    entries, arrays, warnings = {}, {}, list(problem.cautions)
-    for fit in fits:
-        name, signal = fit.posterior.name, curve.signal(fit.signal_point)
-        entries[name] = _entry(fit, signal)
-        arrays[name] = _arrays(fit, signal)
-        warnings += sampling_cautions(fit.posterior, fit.draws, fit.modes)
-        warnings += absorption_cautions(fit.posterior, signal, curve.residuals)
-        if fit is not fits[0] or fit is selected:
-            jacobian = curve.jacobian(fit.signal_point)
-            own, iid = fit.draws.named, fits[0].draws.named
-            theory = variances(_sensitivities(fit, fits[0], jacobian), fit.posterior.exact)
-            entries[name]["vir"] = {
-                parameter: {
-                    "empirical": own[parameter].var() / iid[parameter].var(),
-                    "theory": theory.vir[i],
-                    "sandwich": theory.sandwich_vir[i],
-                }
-                for i, parameter in enumerate(problem.priors)
-            }
-        if fit is selected:
-            warnings += parameter_cautions(fit.posterior, fit.draws, theory.correlated)
-    warnings += noise_cautions(problem, selections, entries, selected.posterior.name)
-    approximate = any(entry["method"] == "laplace" for entry in entries.values())
-    summary = plain(
-        {
-            "format": FORMAT,
-            "lagfit": __version__,
-            "model": problem.name,
-            "data": dataset.source,
-            "synthetic": dataset.synthetic,
-            "credit": dataset.credit,
-            "observations": len(problem.observed),
-            "engine": engine,
-            "method": "laplace" if approximate else "nuts",
-            "likelihood": options.likelihood,
-            "seed": options.seed,
-            "every": options.every,
-            "settings": {**dataset.settings, **options.settings},
-            "selected": selected.posterior.name,
-            "converged": not any(fit.draws.problems for fit in fits),
-            "warnings": list(dict.fromkeys(warnings)),
-            "notes": [*dataset.notes, *problem.notes],
-            **_description(problem),
-            "diagnosis": {k: s.to_json() for k, s in zip(problem.outputs, selections, strict=True)},
-            "fits": entries,
-        }
+    """`fits` begins with IID, and `requested` has some of them from best to worst.
+
+    The first of those that converged is selected. `lost` tells of fits that were not finished.
+    """
+    iid, problem, dataset = fits[0], fits[0].problem, fits[0].problem.dataset
+    selected = next((fit for fit in requested if fit.converged), requested[0])
+    comparisons = {fit: Comparison(fit, iid) for fit in fits}
+    others = [comparisons[fit] for fit in requested if fit not in (iid, selected)]
+    cautions = in_order(
+        [
+            *lost,
+            *dataset.cautions,
+            *problem.cautions,
+            *optimum_cautions(iid.curve),
+            *(c for fit in fits for c in sampling_cautions(fit, fit in (iid, selected))),
+            *misfit_cautions(findings, comparisons[selected], others),
+            *outlier_cautions(dataset, [part.values for own in selected.residuals for part in own]),
+            *parameter_cautions(comparisons[selected]),
+            *noise_cautions(findings, selected, requested),
+            *(() if lost else option_cautions(options, selected, [iid, *requested])),
+        ]
     )
-    return Result({**summary, "verdict": verdict(summary)}, arrays)
-
-
-def _description(problem: Problem) -> dict[str, Any]:
-    dataset = problem.dataset
-    return {
+    laplace = any(fit.draws.details["method"] == "laplace" for fit in fits)
+    summary: Summary = {
+        "format": store.FORMAT,
+        "lagfit": __version__,
+        "model": problem.name,
+        "data": dataset.source,
+        "synthetic": dataset.synthetic,
+        "credit": dataset.credit,
+        "observations": len(problem.observed),
+        "engine": options.engine,
+        "method": "laplace" if laplace else "nuts",
+        "likelihood": options.likelihood,
+        "seed": options.seed,
+        "every": options.every,
+        "settings": {**dataset.settings, **options.settings},
+        "selected": selected.name,
+        "converged": not lost and all(fit.converged for fit in fits),
+        "verdict": verdict(comparisons[selected], findings, cautions, laplace),
+        "warnings": [caution.text for caution in cautions],
+        "flags": [caution.flag.value for caution in cautions],
+        "notes": [*dataset.notes, *problem.notes],
         "time_unit": dataset.time_unit,
         "parameters": {
             name: {"unit": problem.units.get(name, ""), "prior": str(prior)}
@@ -136,23 +89,25 @@ def _description(problem: Problem) -> dict[str, Any]:
             }
             for s in dataset.series
         ],
+        "diagnosis": {
+            output: found.selection.to_json()
+            for output, found in zip(problem.outputs, findings, strict=True)
+        },
+        "fits": {fit.name: _entry(comparisons[fit]) for fit in fits},
     }
+    for fit in dict.fromkeys([*fits[1:], selected]):
+        summary["fits"][fit.name]["vir"] = _ratios(comparisons[fit])
+    return Result(store.plain(summary), {fit.name: _arrays(fit) for fit in fits})
 
 
-def _entry(fit: Fit, signal: Floats) -> dict[str, Any]:
-    problem, draws = fit.posterior.problem, fit.draws
-    parameters = {}
-    for name, values in draws.named.items():
-        lower, median, upper = np.quantile(values, [0.025, 0.5, 0.975])
-        summary = {"median": median, "sd": values.std(ddof=1), "lower": lower, "upper": upper}
-        parameters[name] = summary | draws.mixing[name]._asdict()
-    residuals = residual_series(problem, problem.observed - signal)
+def _entry(comparison: Comparison) -> FitEntry:
+    fit = comparison.fit
     priors = fit.posterior.noise_priors()
     return {
-        "converged": not draws.problems,
-        "problems": draws.problems,
-        **draws.details,
-        "parameters": parameters,
+        "converged": fit.converged,
+        "problems": fit.draws.problems,
+        **fit.draws.details,
+        "parameters": {name: _estimate(fit, name) for name in fit.draws.named},
         "noise_priors": {name: str(prior) for name, prior in priors.items() if not prior.fixed},
         "fixed": {
             label: value
@@ -160,38 +115,55 @@ def _entry(fit: Fit, signal: Floats) -> dict[str, Any]:
             for name, value in process.values.items()
             if priors[label := fit.posterior.label(name, k)].fixed
         },
-        "noise": {
-            output: {
-                "model": process.spec.name,
-                "constant_mean_vir": process_vir(process),
-                "whitened": whiteness_under(process, series).to_json(),
-            }
-            for output, process, series in zip(
-                problem.outputs, fit.processes, residuals, strict=True
-            )
-        },
+        "noise": {output: _noise(comparison, k) for k, output in enumerate(fit.problem.outputs)},
     }
 
 
-def _arrays(fit: Fit, signal: Floats) -> Arrays:
-    problem = fit.posterior.problem
-    series = problem.dataset.series
+def _estimate(fit: Fit, name: str) -> Estimate:
+    values, (rhat, ess, ess_tail) = fit.draws.named[name], fit.draws.mixing[name]
+    lower, median, upper = np.quantile(values, [0.025, 0.5, 0.975])
+    return {
+        "median": median,
+        "sd": float(values.std(ddof=1)),
+        "lower": lower,
+        "upper": upper,
+        "rhat": rhat,
+        "ess": ess,
+        "ess_tail": ess_tail,
+    }
+
+
+def _noise(comparison: Comparison, output: int) -> NoiseEntry:
+    fit = comparison.fit
+    process, spectrum = fit.processes[output], fit.spectra[output]
+    return {
+        "model": process.spec.name,
+        "constant_mean_vir": comparison.constant_mean_vir(output),
+        "whitened": whiteness_under(process, plain(fit.residuals[output])).to_json(),
+        "widening": spectrum.widening,
+        "spectrum": spectrum.to_json(),
+    }
+
+
+def _ratios(comparison: Comparison) -> dict[str, Ratios]:
+    theory, from_size, ratios = comparison.theory, comparison.from_size, {}
+    for i, name in enumerate(comparison.fit.problem.priors):
+        ratios[name] = Ratios(
+            empirical=comparison.empirical[i], theory=theory.vir[i], sandwich=theory.sandwich_vir[i]
+        )
+        if from_size is not None:
+            ratios[name]["variance"] = from_size[i]
+            ratios[name]["correlation"] = theory.vir[i] / from_size[i]
+    return ratios
+
+
+def _arrays(fit: Fit) -> store.Arrays:
+    problem, series = fit.problem, fit.problem.dataset.series
     observed = {
         "y": problem.observed,
         "time": np.concatenate([s.time for s in series]),
         "series": np.repeat(np.arange(len(series)), [len(s.values) for s in series]),
     }
-    return Arrays(fit.draws.named, fit.draws.chains.statistics, observed, signal)
-
-
-def _sensitivities(fit: Fit, iid: Fit, jacobian: Floats) -> list[Sensitivities]:
-    """As in the paper, an IID fit is taken to find the noise's stationary variance, if any."""
-    problem, processes = fit.posterior.problem, fit.processes
-    found = [
-        p.variance if p.spec.stationary else q.variance
-        for p, q in zip(processes, iid.processes, strict=True)
-    ]
-    return [
-        Sensitivities(rows, s.grid, processes[s.output], found[s.output])
-        for s, rows in zip(problem.dataset.series, problem.split(jacobian), strict=True)
-    ]
+    if any(s.sd is not None for s in series):
+        observed["sd"] = problem.sd
+    return store.Arrays(fit.draws.named, fit.draws.chains.statistics, observed, fit.signal)

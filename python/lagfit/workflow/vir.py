@@ -1,7 +1,7 @@
 """VIRs from theory alone, for a constant mean, a Jacobian or a model."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,7 +10,12 @@ from lagfit.errors import InputError, number
 from lagfit.theory import constant
 
 if TYPE_CHECKING:  # the constant-mean VIR must not wait for SciPy, pandas and Stan to load
+    import pandas as pd
+
+    from lagfit.models.catalogue import ModelLike
     from lagfit.series.grid import Grid
+    from lagfit.series.table import Data
+    from lagfit.workflow.simulate import Times
 
 FORMS = ("exact", "conditional", "sandwich", "initial-state")
 
@@ -19,14 +24,14 @@ def vir(
     ar: float | Sequence[float] = (),
     ma: float | Sequence[float] = (),
     *,
-    jacobian: Any = None,
-    model: Any = None,
+    jacobian: "Data | None" = None,
+    model: "ModelLike | None" = None,
     parameters: Mapping[str, float] | None = None,
-    times: Any = None,
-    settings: Mapping[str, Any] | None = None,
+    times: "Times | None" = None,
+    settings: Mapping[str, object] | None = None,
     form: str = "exact",
     initial_state: str = "x0",
-) -> Any:
+) -> "float | pd.Series":
     """The variance inflation ratio under the noise e(t) = ar e(t-1) + v(t) + ma v(t-1).
 
     With no model it is that of a constant mean, a float. With a `jacobian` of shape (samples,
@@ -82,7 +87,9 @@ def vir(
     return pd.Series(found.sandwich_vir if form == "sandwich" else found.vir, names, name="vir")
 
 
-def _from_jacobian(jacobian: Any, times: Any) -> tuple[list[str], list[tuple["Grid", Floats]]]:
+def _from_jacobian(
+    jacobian: "Data | None", times: "Times | None"
+) -> tuple[list[str], list[tuple["Grid", Floats]]]:
     from lagfit.series.grid import Grid
     from lagfit.series.table import as_table
     from lagfit.workflow.simulate import read_times
@@ -98,7 +105,10 @@ def _from_jacobian(jacobian: Any, times: Any) -> tuple[list[str], list[tuple["Gr
 
 
 def _from_model(
-    model: Any, parameters: Mapping[str, float], times: Any, settings: Mapping[str, Any]
+    model: "ModelLike",
+    parameters: Mapping[str, float],
+    times: "Times | None",
+    settings: Mapping[str, object],
 ) -> tuple[list[str], list[tuple["Grid", Floats]]]:
     from lagfit.models.catalogue import find_model
     from lagfit.workflow.options import Options

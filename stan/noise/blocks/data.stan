@@ -17,8 +17,9 @@ array[sum(series_runs)] int<lower=0> run_gap; // the number of samples missing b
 int<lower=1> n_noise;
 array[n_series] int<lower=1, upper=n_noise> series_noise;
 // 1: ARIMA. 2: ARIMA plus a drift per step. 3: continuous-time AR(1). 4: that plus white noise.
-// Add 10 for slow noise, 100 for a size that grows with the signal, and 1000 for a given size.
-array[n_noise] int<lower=1, upper=1114> noise_kind;
+// Add 10 for slow noise, or 20 for slow noise whose coefficients are summed over, not sampled.
+// Add 100 for a size that grows with the signal, and 1000 for a size that is given.
+array[n_noise] int<lower=1, upper=1124> noise_kind;
 // The observed values. If any size is given, N more numbers follow: the size of each one's noise.
 vector[max(noise_kind) > 1000 ? 2 * N : N] y;
 // The ARIMA(p, d, q) order. IID noise has all three 0; kinds 3 and 4 have noise_p = 1.
@@ -34,7 +35,9 @@ array[n_noise] vector[6] prior_sigma;
 // themselves), then the drift of kind 2 or the white share of kind 4, then slow noise's crossover,
 // knee and slope, then a growing size's floor and power.
 // Equal bounds fix a coefficient at that value.
+// Slow coefficients that are summed over are fixed here, at any value. After all n_coef rows come
+// 512 more for each such process: [crossover, knee, slope, log prior weight, 0, 0].
 int<lower=0> n_coef;
-array[n_coef] vector[6] prior_coef;
+array[n_coef + n_spectra() * count_summed(noise_kind)] vector[6] prior_coef;
 
 int<lower=0, upper=1> save_signal; // 1 writes the signal out with every draw

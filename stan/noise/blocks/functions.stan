@@ -2,9 +2,9 @@
 #include noise/functions.stan
 
 /** Number of priors whose bounds differ: those of the coefficients to be estimated. */
-int count_free(data array[] vector priors) {
+int count_free(data array[] vector priors, int n_coef) {
   int n_free = 0;
-  for (i in 1:size(priors)) {
+  for (i in 1:n_coef) {
     if (priors[i][1] != priors[i][2]) n_free += 1;
   }
   return n_free;
@@ -15,12 +15,24 @@ int digit(int kind, int place) {
   return (kind %/% place) % 10;
 }
 
-/** Number of waves of all the series that have slow noise, and the most that one of them has. */
+/** Number of values of the slow coefficients that a sum runs over. */
+int n_spectra() {
+  return 512;
+}
+
+/** Number of processes whose slow coefficients are summed over. */
+int count_summed(array[] int noise_kind) {
+  int count = 0;
+  for (k in 1:size(noise_kind)) count += digit(noise_kind[k], 10) == 2;
+  return count;
+}
+
+/** Number of waves of all the series that have slow noise, or the most that one of them has. */
 int count_all_waves(array[] int series_size, array[] int series_noise, array[] int noise_kind,
                     int most) {
   int count = 0;
   for (s in 1:size(series_size)) {
-    int own = digit(noise_kind[series_noise[s]], 10) * count_waves(series_size[s]);
+    int own = digit(noise_kind[series_noise[s]], 10) > 0 ? count_waves(series_size[s]) : 0;
     count = most ? (own > count ? own : count) : count + own;
   }
   return count;

@@ -16,8 +16,12 @@ int n_waves = count_all_waves(series_size, series_noise, noise_kind, 0);
 int most_waves = count_all_waves(series_size, series_noise, noise_kind, 1);
 matrix[n_waves, most_waves + 1] all_waves = rep_matrix(0, n_waves, most_waves + 1);
 vector[n_waves > 0 ? N : 0] all_progress = rep_vector(0, n_waves > 0 ? N : 0);
+// To sum over slow coefficients, what slow_densities takes, and each value's weight.
+int n_summed = count_summed(noise_kind) > 0 ? n_spectra() : 1;
+matrix[n_summed, n_waves] all_shares = rep_matrix(0, n_summed, n_waves);
+matrix[n_summed, n_noise] log_weight = rep_matrix(0, n_summed, n_noise);
 
-int n_free = count_free(prior_coef);
+int n_free = count_free(prior_coef, n_coef);
 array[n_free] int free_index;
 vector[n_free] coef_lower;
 vector[n_free] coef_upper;
@@ -34,10 +38,10 @@ for (k in 1:n_noise) {
   int fast = digit(noise_kind[k], 1);
   int slow = digit(noise_kind[k], 10);
   int growing = digit(noise_kind[k], 100);
-  if (fast < 1 || fast > 4 || slow > 1 || growing > 1) reject("noise_kind ", k, " is unknown");
-  if (slow == 1 && (fast == 2 || noise_d[k] > 0)) reject("slow noise needs stationary fast noise");
+  if (fast < 1 || fast > 4 || slow > 2 || growing > 1) reject("noise_kind ", k, " is unknown");
+  if (slow > 0 && (fast == 2 || noise_d[k] > 0)) reject("slow noise needs stationary fast noise");
   first_coef[k + 1] = first_coef[k] + noise_p[k] + noise_q[k] + (fast == 2 || fast == 4)
-                      + 3 * slow + 2 * growing;
+                      + 3 * (slow > 0) + 2 * growing;
   sigma_lower[k] = prior_sigma[k][1];
   sigma_upper[k] = prior_sigma[k][2];
 }
@@ -58,13 +62,31 @@ if (first_coef[n_noise + 1] != n_coef + 1) {
   typical_value = sqrt(typical_value ./ count);
 }
 for (s in 1:n_series) {
-  int K = digit(noise_kind[series_noise[s]], 10) * count_waves(series_size[s]);
+  int K = digit(noise_kind[series_noise[s]], 10) > 0 ? count_waves(series_size[s]) : 0;
   first_wave[s + 1] = first_wave[s] + K;
   if (K > 0) {
     vector[series_size[s]] time = segment(y_time, first_sample[s], series_size[s]);
     all_waves[first_wave[s]:(first_wave[s + 1] - 1), 1:(K + 1)]
         = slow_waves(time, longest_span[series_noise[s]]);
     all_progress[first_sample[s]:(first_sample[s + 1] - 1)] = knot_progress(time);
+  }
+}
+for (k in 1:n_noise) {
+  if (digit(noise_kind[k], 10) == 2) {
+    for (m in 1:n_summed) {
+      vector[6] node = prior_coef[n_coef + n_summed * (count_summed(noise_kind[1:k]) - 1) + m];
+      vector[3] slow = node[1:3];
+      log_weight[m, k] = node[4];
+      for (s in 1:n_series) {
+        if (series_noise[s] == k) {
+          int K = first_wave[s + 1] - first_wave[s];
+          vector[K] cycles = sub_col(all_waves, first_wave[s], K + 1, K);
+          vector[K] log_gain = slow_log_gain(slow, cycles);
+          all_shares[m, first_wave[s]:(first_wave[s + 1] - 1)] = inv_logit(log_gain)';
+          log_weight[m, k] -= 0.5 * sum(log1p_exp(log_gain));
+        }
+      }
+    }
   }
 }
 {

@@ -1,12 +1,13 @@
 """Make a user's model into the same kind of signal model as a built-in one."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from lagfit.caution import Caution, Flag
 from lagfit.errors import InputError, number
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.inputs import segment_data
@@ -14,7 +15,7 @@ from lagfit.models.custom.program import prior_name, write_program
 from lagfit.models.custom.stan_text import stan_name
 from lagfit.models.priors import Prior
 from lagfit.models.problem import Problem, SignalModel, Solver, observed_times, read_settings
-from lagfit.series.dataset import Dataset
+from lagfit.series.dataset import Dataset, far_from_start
 
 
 @dataclass(frozen=True)
@@ -55,13 +56,18 @@ def _bind(
     if protocols:
         data["input_values"] = np.column_stack([protocol.at(times)[0] for protocol in protocols])
     solver, notes = None, []
+    cure = ", or set start in [time]" * bool(model.states)
+    cautions = far_from_start(times, model.start_time if model.states else 0.0, cure)
+    values = [output.value for output in model.outputs.values() if output.value]
+    if not (model.states or model.stan_code or "t" in model.needed(values)):
+        cautions = []  # it does not know the time
     if model.states:
         if times[0] < model.start_time:
             raise InputError(
                 f"the data starts at time {times[0]:g}, before the model's {model.start_time:g}; "
                 "set start in [time]"
             )
-        if times[0] - model.start_time > np.ptp(times):
+        if times[0] - model.start_time > np.ptp(times) and not cautions:
             notes.append(
                 f"the model starts at time {begin:g}, long before the data; [time] can set start"
             )
@@ -76,9 +82,7 @@ def _bind(
         write_program(model),
         _on_log_scale(dataset, logged),
         {
-            name: priors[name].within(p.prior.lower, p.prior.upper, name)
-            if name in priors
-            else p.prior
+            name: priors[name].within(*p.limits, name) if name in priors else p.prior
             for name, p in model.parameters.items()
         },
         data,
@@ -90,7 +94,25 @@ def _bind(
         stan_names={name: (stan_name(name), prior_name(name)) for name in model.parameters},
         solver=solver,
         notes=notes,
+        cautions=[*cautions, *_unused(model, others, priors)],
     )
+
+
+def _unused(
+    model: Model, settings: Mapping[str, object], priors: Mapping[str, Prior]
+) -> Iterator[Caution]:
+    for key in () if model.states else settings:
+        yield Caution(
+            Flag.UNUSED_OPTION, f"--set {key} was not used: the model has no states to solve"
+        )
+    for name, prior in priors.items():
+        cut = prior.within(*model.parameters[name].limits, name)
+        if any(
+            np.isfinite(a) and a != b
+            for a, b in [(prior.lower, cut.lower), (prior.upper, cut.upper)]
+        ):
+            text = f"--prior {name} was cut to the model's bounds, {cut}; change those in its file"
+            yield Caution(Flag.UNUSED_OPTION, text)
 
 
 def _on_log_scale(dataset: Dataset, outputs: list[int]) -> Dataset:
@@ -99,12 +121,15 @@ def _on_log_scale(dataset: Dataset, outputs: list[int]) -> Dataset:
             i = np.argmax(s.values <= 0)
             raise InputError(
                 f"{dataset.labels[s.output]!r} is {s.values[i]:g} at time {s.time[i]:g}, "
-                'which has no logarithm; write NA there, or remove scale = "log"'
+                'which has no logarithm; remove scale = "log", and lagfit will look for noise '
+                "that grows with the signal, as that of counts does; or write NA if it is missing"
             )
     return replace(
         dataset,
         series=[
-            replace(s, values=np.log(s.values)) if s.output in outputs else s
+            replace(s, values=np.log(s.values), sd=None if s.sd is None else s.sd / s.values)
+            if s.output in outputs
+            else s
             for s in dataset.series
         ],
         labels=[

@@ -28,6 +28,7 @@ class Parameter:
     prior: Prior
     start: float | None
     unit: str
+    limits: tuple[float, float]  # to which a prior that replaces this one is kept
 
 
 @dataclass(frozen=True)
@@ -193,7 +194,12 @@ def _parameter(name: str, given: Any) -> Parameter:
         raise InputError(
             f"{key}.start is {start:g}; keep it between {prior.lower:g} and {prior.upper:g}"
         )
-    return Parameter(prior, start, str(entry.get("unit", "")))
+    if prior.family != "uniform":
+        lower, upper = prior.lower, prior.upper
+    else:  # its ends are a belief, which another prior may widen; but not a sign or stated bounds
+        lower, upper = (lower, upper) if "prior" in entry else (-np.inf, np.inf)
+        lower = max(lower, 0.0) if prior.lower >= 0 else lower
+    return Parameter(prior, start, str(entry.get("unit", "")), (lower, upper))
 
 
 def _in_order(expressions: Mapping[str, Node]) -> dict[str, Node]:

@@ -27,8 +27,3 @@ class Growing(Term):
     def size(self, values: Floats, relative_signal: Floats) -> Floats:
         floor, power = values
         return np.sqrt(floor**2 + (1 - floor**2) * (relative_signal**2 + 1e-30) ** power)
-
-
-def relative_signal(signal: Floats, observed: Floats) -> Floats:
-    """The signal over the root mean square of all that was observed of its output."""
-    return signal / np.sqrt(np.mean(observed**2))

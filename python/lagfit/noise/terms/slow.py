@@ -7,7 +7,6 @@ L (I + W diag(gain) W') L', where W holds the orthonormal waves of `noise/waves.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from lagfit.arrays import Floats
 from lagfit.noise.terms.base import Clock, Filter, Parameter, Term
@@ -46,11 +45,12 @@ def log_gains(values: Floats, cycles: Floats) -> Floats:
 
 
 class _WithSlow(Filter):
+    """With several rows of coefficients, it has the mean of their covariances."""
+
     def __init__(self, fast: Filter, values: Floats, span: float) -> None:
         super().__init__(fast.grid)
         self.fast, self.values, self.span, self.waves = fast, values, span, waves_of(fast.grid)
-        self.log_gain = log_gains(values, span * self.waves.frequency)
-        self.gain = np.exp(self.log_gain)[:, None]
+        self.gain = self._gain(self.waves.frequency)[:, None]
 
     @property
     def variance(self) -> float:
@@ -59,16 +59,16 @@ class _WithSlow(Filter):
 
     def power(self, cycles: Floats) -> Floats:
         frequency = cycles / self.grid.interval
-        gain = np.exp(log_gains(self.values, self.span * frequency))
-        return self.fast.power(cycles) * (1 + gain * (frequency <= self.waves.frequency[-1]))
+        gain = self._gain(frequency) * (frequency <= self.waves.frequency[-1])
+        return self.fast.power(cycles) * (1 + gain)
 
     def whiten(self, columns: Floats, exact: bool = True) -> Floats:
         return self._stretched(self.fast.whiten(columns), (1 + self.gain) ** -0.5)
 
     def totals(self, column: Floats) -> tuple[float, float, int]:
         squares, log_det, n = self.fast.totals(column)
-        amplitude = self.waves.amplitudes(self.fast.whiten(column[:, None]))[:, 0]
-        explained = float(expit(self.log_gain) @ amplitude**2)
+        amplitude = self.waves.amplitudes(self.fast.whiten(column[:, None]))
+        explained = float(np.sum(self.gain / (1 + self.gain) * amplitude**2))
         return squares - explained, log_det + float(np.log1p(self.gain).sum()), n
 
     def colour(self, white: Floats) -> Floats:
@@ -83,6 +83,9 @@ class _WithSlow(Filter):
         fast = self.fast.times_covariance(columns)
         amplitude = self.waves.amplitudes(self.fast.whiten(fast))  # L' X is L^-1 S X
         return columns.T @ fast + amplitude.T @ (self.gain * amplitude)
+
+    def _gain(self, frequency: Floats) -> Floats:
+        return np.exp(log_gains(np.atleast_2d(self.values), self.span * frequency)).mean(axis=0)
 
     def _stretched(self, white: Floats, factor: Floats) -> Floats:
         return white + self.waves.curves((factor - 1) * self.waves.amplitudes(white))

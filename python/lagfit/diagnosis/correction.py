@@ -1,0 +1,103 @@
+"""Honest errors for least-squares estimates that were made elsewhere."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lagfit.arrays import Floats
+from lagfit.diagnosis.allowance import allowance_for, choose_allowance
+from lagfit.diagnosis.averaging import Allowance, Design
+from lagfit.diagnosis.findings import plain
+from lagfit.diagnosis.selection import Selection, select_noise, select_simple
+from lagfit.diagnosis.size import size_in_time, squared_innovations
+from lagfit.errors import InputError
+from lagfit.noise.process import Process
+from lagfit.noise.spec import IID, SLOW, NoiseSpec
+from lagfit.schema import Errors
+from lagfit.theory.constant import process_vir
+from lagfit.theory.linearised import Linearised
+from lagfit.theory.nonlinear import Sensitivities, mean_vir, parameter_variances, variances
+
+
+@dataclass(frozen=True)
+class Correction:
+    given: Sequence[Linearised]
+    series: Sequence[Linearised]  # those, over any size that changes in time
+    size_range: float  # the largest size over the least
+    selection: Selection
+    allowance: Allowance | None  # none for fast noise that was imposed, or that is not stationary
+
+    @classmethod
+    def of(
+        cls, given: Sequence[Linearised], imposed: NoiseSpec | None, has_jacobian: bool
+    ) -> "Correction":
+        series, weighted, size_range = given, given, 1.0
+        if imposed is None:
+            time = np.concatenate([part.grid.time for part in given])
+            size = size_in_time(
+                squared_innovations(select_simple(plain(given)).process, given), time
+            )
+            if size.matters(given):
+                series, weighted = size.standardised(given), size.dividing(given)
+                size_range = float(size.values.max() / size.values.min())
+        selection = select_noise(plain(series), stationary_only=has_jacobian)
+        allowance = None
+        if imposed is not None:
+            selection = _imposing(imposed.fast, selection, series)
+            if SLOW in imposed:
+                design = Design(weighted)
+                nothing = allowance_for(IID, design, ())
+                allowance = allowance_for(imposed.fast, design, selection.candidates, nothing)
+        elif selection.chosen.spec.stationary:
+            allowance = choose_allowance(Design(weighted), selection.candidates)
+        return cls(given, series, size_range, selection, allowance)
+
+    @property
+    def process(self) -> Process:
+        return self.allowance.process if self.allowance else self.selection.process
+
+    @property
+    def constant_mean_vir(self) -> float | None:
+        """Under the median slow spectrum, where slow noise is allowed for."""
+        if self.allowance is None:
+            return process_vir(self.process)
+        variance = float(np.concatenate([part.values for part in self.series]).var())
+        return mean_vir(self.process, [part.grid for part in self.series], variance)
+
+    def errors(self) -> list[Errors]:
+        """For each parameter. The IID errors are the usual ones."""
+        jacobian = np.vstack([part.jacobian for part in self.given])
+        values = np.concatenate([part.values for part in self.given])
+        usual = float(values @ values) / (len(values) - jacobian.shape[1])
+        iid = np.sqrt(usual * parameter_variances(jacobian.T @ jacobian))
+        if self.allowance:
+            corrected, refitted = (
+                self.allowance.errors_about(0.0) + 0 * iid,
+                self.allowance.errors + 0 * iid,
+            )
+        else:
+            corrected, refitted = self._by_sandwich(usual)
+        return [
+            Errors(iid=a, corrected=b, refitted=c, vir=(c / a) ** 2, sandwich_vir=(b / a) ** 2)
+            for a, b, c in zip(iid, corrected, refitted, strict=True)
+        ]
+
+    def _by_sandwich(self, usual: float) -> tuple[Floats, Floats]:
+        """The noise gets the same allowance for fitted parameters as the usual variance."""
+        process = self.process
+        if process.spec.stationary:
+            process = replace(process, sigma=process.sigma * np.sqrt(usual / process.variance))
+        found = variances([Sensitivities(s.jacobian, s.grid, process, usual) for s in self.given])
+        return np.sqrt(found.sandwich), np.sqrt(found.correlated)
+
+
+def _imposing(spec: NoiseSpec, selection: Selection, series: Sequence[Linearised]) -> Selection:
+    spec.check_grid(all(part.grid.regular for part in series))
+    selection = selection.listing([spec], plain(series))
+    imposed = next(c for c in selection.candidates if c.spec == spec)
+    if imposed.process is None:
+        raise InputError(
+            f"{spec.name} could not be fitted ({imposed.failure}); choose another noise model"
+        )
+    return replace(selection, chosen=imposed, reason="it was asked for")

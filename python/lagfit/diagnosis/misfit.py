@@ -1,0 +1,105 @@
+"""Signs in the residuals that the signal's model is wrong, and that noise is not what is left.
+
+Slow noise can take any shape, so the size of a residual proves nothing. But noise is rough at
+every scale, and differs between replicates. A missing part of a signal is smooth, and repeats.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy.linalg import block_diag
+from scipy.special import chdtrc, fdtrc
+
+from lagfit.arrays import Floats
+from lagfit.diagnosis.allowance import allowance_for
+from lagfit.diagnosis.averaging import Allowance, Design
+from lagfit.diagnosis.candidates import fit_candidates
+from lagfit.diagnosis.whiteness import Residuals
+from lagfit.noise.process import INDEPENDENT
+from lagfit.noise.spec import IID
+from lagfit.noise.waves import waves_of
+from lagfit.theory.linearised import Linearised, refitted
+
+DEGREES = (4, 8, 14)  # of the smooth curves that are tried
+SAMPLES_PER_DEGREE = 4
+STRONG = float(np.log(100))  # a Bayes factor
+MOST_COLUMNS = 120  # of a design with parameters for each replicate
+MOST_OF = 0.5  # of the residuals' variance: a fault that explains less is not a plain one
+BY_CHANCE = 1e-4
+
+
+def smooth_curves(series: Sequence[Linearised], signal: Floats) -> list[Floats]:
+    """Sets of polynomials, in a time that runs faster where the signal moves."""
+    time = np.concatenate([part.grid.time for part in series])
+    times, first, place = np.unique(time, return_index=True, return_inverse=True)
+    travelled = np.append(0, np.cumsum(np.abs(np.diff(signal[first]))))
+    warped = (times - times[0]) / np.ptp(times)
+    warped = warped + (travelled / travelled[-1] if travelled[-1] > 0 else warped) - 1
+    degrees = [d for d in DEGREES if d * SAMPLES_PER_DEGREE <= len(times)]
+    return [legvander(warped[place], degree) for degree in degrees]
+
+
+def own_parameters(series: Sequence[Linearised]) -> list[Floats]:
+    """The columns that give each replicate parameters of its own, if there are a few replicates."""
+    if not 1 < len(series) <= MOST_COLUMNS / series[0].jacobian.shape[1]:
+        return []
+    columns = block_diag(*(np.linalg.qr(part.jacobian)[0] for part in series))
+    return [columns * np.sqrt(len(columns) / len(series))]
+
+
+def explains_most(series: Sequence[Linearised], columns: Floats) -> bool:
+    """A quick test to pass before `beats_noise`."""
+    return (
+        _rms(refitted(INDEPENDENT, _extended(series, columns))) ** 2
+        < (1 - MOST_OF) * _rms(series) ** 2
+    )
+
+
+def beats_noise(
+    series: Sequence[Linearised], spread: Floats, columns: Floats, noise: Allowance
+) -> bool:
+    """Whether a signal with these columns added has strong evidence over the best noise alone.
+
+    The columns have a root mean square near 1, and their prior gives them the residuals' size.
+    """
+    extended = _extended(series, columns)
+    size = np.full(columns.shape[1], _rms(series))
+    design = Design(extended, np.append(spread, size))
+    left = [Residuals(part.grid, part.values) for part in refitted(INDEPENDENT, extended)]
+    specs = list(dict.fromkeys([IID, noise.process.spec.fast]))
+    alone = fit_candidates(specs, left)
+    best = max(allowance_for(spec, design, alone).log_evidence for spec in specs)
+    return best > noise.log_evidence + STRONG
+
+
+def repeated_share(series: Sequence[Linearised]) -> float:
+    """The share of the residuals' variance that replicates at the same times have in common.
+
+    It is 0 unless that is beyond chance, by an F test on each of the slowest waves.
+    """
+    alike = defaultdict(list)
+    for part in series:
+        alike[len(part.grid), part.grid.time[0], part.grid.time[-1]].append(part)
+    group = max(alike.values(), key=len)
+    count, values = len(group), np.column_stack([part.values for part in group])
+    if count < 2:
+        return 0.0
+    amplitudes = waves_of(group[0].grid).amplitudes(values)
+    ratio = count * amplitudes.mean(axis=1) ** 2 / (amplitudes.var(axis=1, ddof=1) + 1e-300)
+    # Fisher's combination, over as many of the slowest waves as gives the least chance.
+    surprise = -2 * np.cumsum(np.log(fdtrc(1, count - 1, ratio) + 1e-300))
+    chance = chdtrc(2 * np.arange(1, len(ratio) + 1), surprise).min() * np.log2(2 * len(ratio))
+    common = np.mean(values.mean(axis=1) ** 2) - values.var(axis=1, ddof=1).mean() / count
+    return float(common / np.mean(values**2)) if chance < BY_CHANCE else 0.0
+
+
+def _extended(series: Sequence[Linearised], columns: Floats) -> list[Linearised]:
+    rows = np.split(columns, np.cumsum([len(part.values) for part in series])[:-1])
+    pairs = zip(series, rows, strict=True)
+    return [part._replace(jacobian=np.hstack([part.jacobian, own])) for part, own in pairs]
+
+
+def _rms(series: Sequence[Linearised]) -> float:
+    return float(np.sqrt(np.mean(np.concatenate([part.values for part in series]) ** 2)))

@@ -1,0 +1,49 @@
+"""Single samples that stand far from their neighbours."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.ndimage import percentile_filter
+
+from lagfit.arrays import Floats, Ints
+from lagfit.caution import Caution, Flag
+from lagfit.series.dataset import Dataset
+
+MOST_NAMED = 8
+FAR = 7.0  # standard deviations: normal noise gets there once in 400,000 million samples
+NEIGHBOURS = 3  # on each side, so that a pair of spikes does not hide itself
+STRETCH = 41  # samples, over which the noise's size counts as constant
+
+
+def outlier_cautions(dataset: Dataset, residuals: Sequence[Floats]) -> Iterator[Caution]:
+    """From each series' residuals, over the size of their noise."""
+    pairs = zip(dataset.series, residuals, strict=True)
+    found = [(s.rows[i], s.time[i]) for s, values in pairs for i in outliers(values)]
+    if found:
+        named, word = sorted(set(found[:MOST_NAMED])), dataset.row_word
+        places = ", ".join(f"{word} {dataset.number_of(row)} (time {t:g})" for row, t in named)
+        more = f", and {len(found) - MOST_NAMED} more" * (len(found) > MOST_NAMED)
+        rows = ",".join(dict.fromkeys(str(dataset.number_of(row)) for row, _ in named))
+        count = "is an outlier" if len(found) == 1 else f"are {len(found)} outliers"
+        yield Caution(
+            Flag.OUTLIERS,
+            f"there {count}, at {places}{more}; outliers hide correlation and inflate the noise, "
+            f"so if they are faults of the measurement, leave them out with --exclude {rows}",
+            f"there {count}",
+        )
+
+
+def outliers(values: Floats) -> Ints:
+    """Indices of residuals, from the furthest out. A step or a slow event is no outlier."""
+    if len(values) <= 3 * NEIGHBOURS:
+        return np.zeros(0, np.int64)
+    windows = sliding_window_view(np.pad(values, NEIGHBOURS, "reflect"), 2 * NEIGHBOURS + 1)
+    around = np.sort(np.delete(windows, NEIGHBOURS, axis=1), axis=1)
+    usual = np.abs(values - np.median(around, axis=1))
+    # A high quantile, so that coarse rounding does not make the scale zero.
+    local = percentile_filter(usual, 80, min(STRETCH, len(values)), mode="mirror") / 1.28
+    scale = np.maximum(local, np.quantile(usual, 0.9) / 1.64)
+    beyond = np.maximum(values - around[:, -3], around[:, 2] - values)
+    far = np.flatnonzero((beyond > FAR * scale) & (scale > 0))
+    return far[np.argsort(-beyond[far] / scale[far])]

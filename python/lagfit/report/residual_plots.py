@@ -1,0 +1,48 @@
+"""Two views of the residuals that show what a noise model must follow."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from lagfit.arrays import Floats
+from lagfit.schema import SpectrumRows
+from lagfit.style import BLUE, GREY, LIGHT_GREY, ORANGE, SKY, literal, panel
+
+MOST_POINTS = 5000
+GROUPS = 15  # of the signal's values, in each of which the residuals' size is drawn
+
+
+def spectrum_figure(
+    own: SpectrumRows, iid: SpectrumRows, label: str, time_unit: str, of: str
+) -> Figure:
+    figure, ax = panel(height=3.1)
+    ax.axvspan(*own["band"], color=SKY, alpha=0.2, lw=0, label="what the parameters depend on")
+    ax.plot(own["frequency"], own["observed"], "o", ms=3, color=GREY, label="residuals")
+    ax.plot(iid["frequency"], iid["model"], color=ORANGE, lw=1.2, label="iid")
+    if own is not iid:
+        ax.plot(own["frequency"], own["model"], "--", color=BLUE, lw=1.4, label=label)
+    ax.set(
+        xscale="log",
+        yscale="log",
+        xlabel=literal(f"frequency (cycles per {time_unit or 'unit of time'})"),
+        ylabel=literal(f"power of the residuals{of}"),
+    )
+    figure.legend(loc="outside upper center", ncols=2, columnspacing=1, fontsize=8)
+    return figure
+
+
+def against_signal_figure(signal: Floats, residuals: Floats, name: str, over_sd: bool) -> Figure:
+    figure, ax = panel(height=3.1)
+    order = np.argsort(signal, kind="stable")
+    shown = order[:: len(order) // MOST_POINTS + 1]
+    ax.plot(
+        signal[shown], residuals[shown], ".", ms=4 if len(shown) < 300 else 1.5, color=LIGHT_GREY
+    )
+    groups = np.array_split(order, max(1, min(GROUPS, len(order) // 10)))
+    at = [np.median(signal[group]) for group in groups]
+    size = 2 * np.array([np.sqrt(np.mean(residuals[group] ** 2)) for group in groups])
+    ax.plot(at, size, ".-", color=BLUE, lw=1.2, label="twice the root mean square")
+    ax.plot(at, -size, ".-", color=BLUE, lw=1.2)
+    ax.axhline(0, color=GREY, lw=0.6)
+    ax.set(xlabel=literal(f"fitted {name}"), ylabel="residual" + " over the given sd" * over_sd)
+    figure.legend(loc="outside upper center", fontsize=8)
+    return figure

@@ -1,0 +1,106 @@
+"""Screen a column's cells for what is not a measurement, and say what was taken as missing."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from lagfit.arrays import Bools, Floats, Ints
+from lagfit.caution import Caution, Flag
+from lagfit.errors import InputError
+from lagfit.series.table import Column, Table
+
+_SENTINELS = (-999.0, -9999.0, -99999.0)
+_OVERLOAD = 1e30  # instruments write 9.9e37, or the largest number that 32 bits hold
+_NOT_DETECTED = ("nd", "n.d.")
+
+
+def measured(table: Table, column: Column, time: Floats, left_out: Bools | bool = False) -> Floats:
+    """The column's numbers, with NaN for the missing and those left out."""
+    values = np.where(left_out, np.nan, table.numbers(column))
+    if (untimed := np.isfinite(values) & np.isnan(time)).any():
+        where = table.where(int(np.argmax(untimed)))
+        raise InputError(f"{table.source}, {where}: a value has no time; add it or remove the row")
+    for coded, meaning, apart in [
+        (np.abs(values) >= _OVERLOAD, "an overload", 1e6),
+        (np.isin(values, _SENTINELS), "a missing value", 1),
+    ]:
+        rest = values[~coded & np.isfinite(values)]
+        if coded.any() and len(rest):
+            beyond = np.maximum(rest.min() - values[coded], values[coded] - rest.max())
+            if beyond.min() > apart * np.ptp(rest):
+                row = int(np.argmax(coded))
+                raise InputError(
+                    f"{table.source}, {table.where(row)}: {values[row]:g} looks like a code for "
+                    f"{meaning}; write NA instead"
+                )
+    return values
+
+
+def sizes_in(table: Table, column: Column, values: Floats) -> Floats:
+    sizes = table.numbers(column)
+    if (bad := np.isfinite(values) & ~((sizes > 1e-100) & (sizes < 1e100))).any():
+        row = int(np.argmax(bad))
+        raise InputError(
+            f"{table.source}, {table.where(row)}: {column.label} is "
+            f"{'missing' if np.isnan(sizes[row]) else f'{sizes[row]:g}'}; --sd needs a positive "
+            "standard deviation for every value, so give one, or write NA for the value"
+        )
+    return sizes
+
+
+def excluded_rows(lines: Sequence[int] | None, count: int, ranges: Sequence[range]) -> Bools:
+    """Which rows are on those lines of a file, or else have those numbers, counted from 1."""
+    left_out = np.zeros(count, bool)
+    for each in ranges:
+        numbers = np.arange(1, count + 1) if lines is None else np.asarray(lines)
+        if not (named := (numbers >= each.start) & (numbers < each.stop)).any():
+            raise InputError(
+                f"--exclude names {each.start}, where there is no data; "
+                f"give numbers from {numbers[0]} to {numbers[-1]}"
+            )
+        left_out |= named
+    return left_out
+
+
+def missing_notes(column: Column, missing: Bools) -> list[str]:
+    count = int(missing.sum())
+    cells = "1 cell" if count == 1 else f"{count:,} cells"
+    return [f"read {cells} of {column.label} as missing"] if count else []
+
+
+def not_detected(table: Table, column: Column) -> Iterator[Caution]:
+    if isinstance(column.cells, np.ndarray):
+        return
+    if rows := [row for row, cell in enumerate(column.cells) if cell.lower() in _NOT_DETECTED]:
+        yield Caution(
+            Flag.NOT_DETECTED,
+            f"{column.label} says {column.cells[rows[0]]} in {len(rows)} of its cells, from "
+            f"{table.where(rows[0])}, and they were left out; if that means 'not detected', the "
+            "lowest values are missing, which biases the fit upwards. If it means 'not done', "
+            "write NA",
+            "values below detection may have been left out",
+        )
+
+
+def merged_inputs(
+    table: Table, column: Column, time: Floats, groups: Mapping[str, Ints]
+) -> Iterator[Caution]:
+    """Replicates share their inputs. If each gives its own, each must lie between the others'."""
+    values = table.numbers(column)
+    known = [own for rows in groups.values() if len(own := rows[np.isfinite(values[rows])])]
+    if len(known) < 2:
+        return
+    fullest = max(known, key=len)
+    for rows in known:
+        after = np.searchsorted(time[fullest], time[rows])
+        ends = values[fullest][np.clip([after - 1, after], 0, len(fullest) - 1)]
+        off = np.maximum(values[rows] - ends.max(axis=0), ends.min(axis=0) - values[rows])
+        # A smooth input passes its neighbours a little at a peak, and at the ends.
+        if np.sum(off > 0.05 * (np.nanmax(values) - np.nanmin(values))) > min(2, len(rows) // 4):
+            yield Caution(
+                Flag.INPUTS_MERGED,
+                f"the replicates have different values of the input {column.label}, but one model "
+                "has one input, so their values were interleaved in time; fit each by itself",
+                "the replicates' different inputs were merged",
+            )
+            return

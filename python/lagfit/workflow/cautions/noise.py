@@ -1,0 +1,85 @@
+"""What the noise models leave unexplained."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from lagfit.caution import Caution, Flag
+from lagfit.diagnosis.findings import Findings
+from lagfit.diagnosis.selection import AGREE, too_short
+from lagfit.diagnosis.size import size_in_time, squared_innovations
+from lagfit.noise.spec import GROWING
+from lagfit.series.grid import rates_differ
+from lagfit.theory.constant import process_vir
+from lagfit.workflow.fitted import Fit
+
+MUCH_WIDER = 1.5
+
+
+def noise_cautions(
+    findings: Sequence[Findings], selected: Fit, requested: Sequence[Fit]
+) -> Iterator[Caution]:
+    """`requested` holds the fits that the user asked for, the selected one among them."""
+    problem = selected.problem
+    for k, found in enumerate(findings):
+        of = problem.of_output(k)
+        for fit in requested:
+            if fit.name != "iid" or fit is selected:
+                yield from _left_over(fit, k, found, fit is selected)
+        yield from _changing_size(selected, k, found)
+        count = len(problem.dataset.values_of(k))
+        yield from too_short(count, process_vir(selected.processes[k]), of)
+    for fit in requested:
+        factor = float(np.max(selected.widths / fit.widths))
+        if "iid" not in (fit.name, selected.name) and fit.converged and factor > MUCH_WIDER:
+            yield Caution(
+                Flag.OVERCONFIDENT,
+                f"{fit.name} is itself overconfident: {selected.name} fits the residuals better, "
+                f"and its intervals are up to {factor:.1f} times as wide",
+            )
+
+
+def _left_over(fit: Fit, output: int, found: Findings, selected: bool) -> Iterator[Caution]:
+    of, spec = fit.problem.of_output(output), fit.posterior.specs[output]
+    if spec.per_step and rates_differ(fit.problem.dataset.grids_of(output)):
+        yield Caution(
+            Flag.DIFFERENT_RATES,
+            f"the replicates{of} are sampled at different rates, but {spec.name} gives them all "
+            "the same correlation for each step; use --noise auto or car1",
+            f"{spec.name} does not suit replicates with different rates" * selected,
+        )
+    if (widening := fit.spectra[output].widening) > AGREE:
+        better = found.selection.chosen.spec
+        cure = f"; the diagnosis prefers {better.name}" if better != spec else "; try --noise auto"
+        yield Caution(
+            Flag.CORRELATION_REMAINS,
+            f"correlation remains in the residuals{of} after {fit.name}, so its intervals may "
+            f"still be {widening:.1f} times too narrow" + cure * (spec == spec.fast),
+            f"correlation remains after {fit.name}" * selected,
+        )
+
+
+def _changing_size(fit: Fit, output: int, found: Findings) -> Iterator[Caution]:
+    of, process, series = (
+        fit.problem.of_output(output),
+        fit.processes[output],
+        fit.residuals[output],
+    )
+    if found.grows:
+        text = f"the variance of the noise{of} changes: it grows with the signal"
+        if GROWING not in process.spec:
+            cure = f"{fit.name} ignores that, so use --noise auto, or add +growing"
+            yield Caution(Flag.CHANGING_VARIANCE, f"{text}; {cure}", "the noise's variance changes")
+            return
+        yield Caution(Flag.CHANGING_VARIANCE, f"{text}. {fit.name} models that, and IID does not")
+    if process.spec.stationary:
+        time = np.concatenate([part.grid.time for part in series])
+        size = size_in_time(squared_innovations(process, series), time)
+        if size.matters(series):
+            yield Caution(
+                Flag.CHANGING_VARIANCE,
+                f"the size of the noise{of} changes {size.values.max() / size.values.min():.1f}"
+                f"-fold over time, in a way that {fit.name} does not follow; if you know each "
+                "value's standard deviation, give it with --sd",
+                "the noise's variance changes over time",
+            )

@@ -1,0 +1,54 @@
+"""Whether the data or the priors set each parameter's interval."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lagfit.arrays import Floats
+from lagfit.caution import Caution, Flag
+from lagfit.models.priors import Prior
+from lagfit.workflow.fitted import Comparison
+
+PRIOR_TAIL = 0.002
+
+
+def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
+    priors, draws = comparison.fit.problem.priors, comparison.fit.draws.named
+    unidentified = ", ".join(
+        name
+        for (name, prior), variance in zip(priors.items(), comparison.theory.typical, strict=True)
+        if not variance < prior.spread**2 and not _pressed_bound(prior, draws[name])
+    )
+    if unidentified:
+        doubt = f"the data cannot identify {unidentified}"
+        text = f"{doubt}: the prior sets the interval, so the VIR says little"
+        yield Caution(Flag.UNIDENTIFIED, text, doubt)
+    for name, prior in priors.items():
+        if bound := _pressed_bound(prior, draws[name]):
+            doubt = f"{name} presses against its bound of {bound}"
+            yield Caution(Flag.PRIOR_CONFLICT, f"{doubt}, so its VIR says little", doubt)
+        elif _in_conflict(prior, float(np.median(draws[name]))):
+            doubt = f"{name} presses against its prior"
+            yield Caution(Flag.PRIOR_CONFLICT, f"{doubt}, {prior}, so its VIR says little", doubt)
+
+
+def _pressed_bound(prior: Prior, values: Floats) -> str:
+    """The bound that the draws pile up at, if they are not simply spread over the whole prior."""
+    low, median, high = np.quantile(values, [0.025, 0.5, 0.975])
+    if prior.family in ("lognormal", "inv_gamma") and prior.lower == 0 and np.isinf(prior.upper):
+        return ""
+    at_lower = low - prior.lower < 0.15 * (median - low)
+    at_upper = prior.upper - high < 0.15 * (high - median)
+    narrowed = np.ptp(np.quantile(prior.unconstrain(values), [0.16, 0.84])) < 1.8 * prior.spread
+    moved = abs(prior.unconstrain(median) - prior.centre) > prior.spread / 2
+    if at_lower == at_upper or not (narrowed or moved):
+        return ""
+    return f"{prior.lower if at_lower else prior.upper:g}"
+
+
+def _in_conflict(prior: Prior, estimate: float) -> bool:
+    """Whether the estimate is far out in the prior's tail, and not just near a flat one's end."""
+    typical = prior.log_density(prior.constrain(prior.centre))
+    return prior.tail(estimate) < PRIOR_TAIL and (
+        prior.family == "lognormal" or prior.log_density(estimate) < typical - 3
+    )

@@ -1,0 +1,53 @@
+"""Whether the draws and the optimum can be trusted."""
+
+from collections.abc import Iterator
+
+from lagfit.caution import Caution, Flag
+from lagfit.inference.curve import Curve
+from lagfit.workflow.fitted import Fit
+
+
+def sampling_cautions(fit: Fit, needed: bool) -> Iterator[Caution]:
+    """`needed` says whether the selected intervals or their VIRs rest on this fit."""
+    posterior, draws = fit.posterior, fit.draws
+    if draws.problems:
+        yield Caution(
+            Flag.NOT_CONVERGED,
+            f"the {fit.name} fit did not converge: {'; '.join(draws.problems)}",
+            f"the {fit.name} fit did not converge" * needed,
+        )
+    if rejected := draws.details.get("laplace_rejected"):
+        text = f"{fit.name} was sampled by NUTS, because for its Laplace approximation {rejected}"
+        yield Caution(Flag.LAPLACE_REJECTED, text)
+    if fit.modes and fit.modes[0].stalled:
+        yield Caution(Flag.OPTIMUM_UNSURE, f"the search for the mode under {fit.name} stalled")
+    several = "the posterior has more than one mode" * needed
+    only_one = "the intervals describe only the one that was sampled"
+    if draws.separated:
+        yield Caution(
+            Flag.SEVERAL_MODES,
+            f"under {fit.name} the chains sat in different modes, near "
+            f"{' and near '.join(draws.separated)}" + f"; {only_one}" * fit.converged,
+            several,
+        )
+    for mode in fit.modes:
+        other = posterior.named(posterior.constrain(mode.z))
+        differing = [
+            f"{name} = {other[name]:.4g}"
+            for name, values in draws.named.items()
+            if not values.min() - values.std() < other[name] < values.max() + values.std()
+        ]
+        if differing:
+            text = f"there is another mode of comparable mass, near {', '.join(differing)}"
+            yield Caution(Flag.SEVERAL_MODES, f"under {fit.name} {text}; {only_one}", several)
+
+
+def optimum_cautions(curve: Curve) -> Iterator[Caution]:
+    if not curve.optima[0].converged:
+        fault = "the search for the IID optimum stalled before it converged"
+    elif not curve.confirmed:
+        fault = "the best IID optimum was found from only one start"
+    else:
+        return
+    text = f"{fault}, so there may be a better one; try other values with --start"
+    yield Caution(Flag.OPTIMUM_UNSURE, text, "the best fit may not have been found")

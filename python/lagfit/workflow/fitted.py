@@ -1,0 +1,171 @@
+"""One sampled posterior, with all that follows from its draws, and its comparison with IID."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lagfit.arrays import Floats
+from lagfit.diagnosis.findings import plain
+from lagfit.diagnosis.spectrum import Spectrum, spectrum_under
+from lagfit.inference.convergence import Draws
+from lagfit.inference.curve import Curve
+from lagfit.inference.mode import Mode
+from lagfit.models.posterior import Posterior
+from lagfit.models.problem import Problem
+from lagfit.models.residuals import linearised, noise_sizes
+from lagfit.noise.process import INDEPENDENT, Process
+from lagfit.noise.spec import GROWING, SLOW
+from lagfit.noise.whitening import log_likelihood
+from lagfit.theory.constant import process_vir
+from lagfit.theory.linearised import Linearised
+from lagfit.theory.nonlinear import Sensitivities, Variances, mean_vir, variances
+
+SPECTRA = 400  # draws of slow coefficients over which theory averages
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    posterior: Posterior
+    modes: list[Mode]
+    draws: Draws
+    curve: Curve
+
+    @property
+    def name(self) -> str:
+        return self.posterior.name
+
+    @property
+    def problem(self) -> Problem:
+        return self.posterior.problem
+
+    @property
+    def converged(self) -> bool:
+        return not self.draws.problems
+
+    @cached_property
+    def widths(self) -> Floats:
+        """Of the signal's parameters' 95% intervals."""
+        own = self._values[:, : len(self.problem.priors)]
+        return np.ptp(np.quantile(own, [0.025, 0.975], axis=0), axis=0)
+
+    @cached_property
+    def centre(self) -> Floats:
+        """The medians; or, if they lie off a curved ridge, the most central draw. Constrained."""
+        medians = np.median(self._values, axis=0)
+        z = self.posterior.unconstrain(self._values)
+        offsets = (z - np.median(z, axis=0)) / (z.std(axis=0) + 1e-300)
+        leverage = np.sum(np.linalg.qr(offsets)[0] ** 2, axis=1)
+        central = self._values[np.argmin(leverage)]
+        # Half of the draws are within about this of the greatest likelihood.
+        usual = len(medians) / 2
+        on_ridge = self._log_likelihood(medians) > self._log_likelihood(central) - usual
+        return medians if on_ridge else central
+
+    @cached_property
+    def signal(self) -> Floats:
+        return self.curve.signal(self._signal_point(self.centre))
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        return np.nan_to_num(self.curve.jacobian(self._signal_point(self.centre)))
+
+    @cached_property
+    def processes(self) -> list[Process]:
+        return self.posterior.processes(self.centre)
+
+    @cached_property
+    def sizes(self) -> Floats:
+        return noise_sizes(self.problem, self.processes, self.signal)
+
+    @cached_property
+    def residuals(self) -> list[list[Linearised]]:
+        """By output, over the size of the noise."""
+        return linearised(self.problem, self.signal, self.jacobian, self.sizes)
+
+    @cached_property
+    def spectra(self) -> list[Spectrum]:
+        return [spectrum_under(*pair) for pair in zip(self.processes, self.residuals, strict=True)]
+
+    def slow_draws(self, output: int) -> Floats | None:
+        thinned = self._values[:: max(1, len(self._values) // SPECTRA)]
+        coefficients = self.posterior.noise_values(thinned)[output][1]
+        return dict(self.posterior.specs[output].split(coefficients)).get(SLOW)
+
+    @property
+    def _values(self) -> Floats:
+        return self.draws.chains.values.reshape(-1, len(self.posterior.priors))
+
+    def _signal_point(self, values: Floats) -> Floats:
+        return self.posterior.unconstrain(values)[: len(self.problem.priors)]
+
+    def _log_likelihood(self, values: Floats) -> float:
+        signal, processes = (
+            self.curve.signal(self._signal_point(values)),
+            self.posterior.processes(values),
+        )
+        if not np.isfinite(signal).all():
+            return -np.inf
+        sizes = noise_sizes(self.problem, processes, signal)
+        pairs = zip(processes, linearised(self.problem, signal, None, sizes), strict=True)
+        total = sum(log_likelihood(p, *part) for p, series in pairs for part in plain(series))
+        return total - float(np.log(sizes).sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Variances are of the signal's parameters, and those from theory on their sampled scale."""
+
+    fit: Fit
+    iid: Fit
+
+    @cached_property
+    def empirical(self) -> Floats:
+        own, iid = self.fit.draws.named, self.iid.draws.named
+        return np.array([own[name].var() / iid[name].var() for name in self.fit.problem.priors])
+
+    @property
+    def widening(self) -> Floats:
+        """Of the 95% intervals. With heavy tails it is less than the root of the VIR."""
+        return self.fit.widths / self.iid.widths
+
+    @cached_property
+    def theory(self) -> Variances:
+        return variances(self._sensitivities, self.fit.posterior.exact)
+
+    @cached_property
+    def from_size(self) -> Floats | None:
+        """The VIRs of independent noise with the same changing size, if there is one."""
+        if not any(GROWING in spec for spec in self.fit.posterior.specs):
+            return None
+        by_output = [np.concatenate([part.values for part in own]) for own in self.fit.residuals]
+        independent = [replace(INDEPENDENT, sigma=float(np.sqrt(np.mean(e**2)))) for e in by_output]
+        pairs = zip(self._sensitivities, self.fit.problem.dataset.series, strict=True)
+        return variances(
+            [replace(s, process=independent[own.output], spectra=None) for s, own in pairs]
+        ).vir
+
+    def constant_mean_vir(self, output: int) -> float | None:
+        """In the limit of a long series; but for this series if it has slow noise."""
+        process, series = self.fit.processes[output], self.fit.residuals[output]
+        if SLOW not in process.spec:
+            return process_vir(process)
+        variance = float(np.concatenate([part.values for part in series]).var())
+        return mean_vir(process, [part.grid for part in series], variance)
+
+    @cached_property
+    def _sensitivities(self) -> list[Sensitivities]:
+        """As in the paper, an IID fit is taken to find the variance of stationary fast noise."""
+        fit, problem = self.fit, self.fit.problem
+        found = [
+            p.variance if p.spec.stationary and p.spec == p.spec.fast else q.variance
+            for p, q in zip(fit.processes, self.iid.processes, strict=True)
+        ]
+        spectra = [fit.slow_draws(k) for k in range(len(found))]
+        stacked = problem.split(fit.jacobian / problem.sd[:, None]), problem.split(fit.sizes)
+        return [
+            Sensitivities(
+                rows, s.grid, fit.processes[s.output], found[s.output], size, spectra[s.output]
+            )
+            for s, rows, size in zip(problem.dataset.series, *stacked, strict=True)
+        ]
