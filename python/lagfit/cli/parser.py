@@ -77,7 +77,10 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         help="for each of 4 chains (default 1000, or 500 for long series)",
     )
     group.add_argument(
-        "--attempts", type=int, metavar="N", help="tries at convergence, each harder (default 4)"
+        "--attempts",
+        type=int,
+        metavar="N",
+        help="tries at convergence, each harder (default 4; fewer if the model plainly fails)",
     )
     group.add_argument(
         "--threads", type=int, metavar="N", help="chains that the embedded engine runs at once"

@@ -60,11 +60,11 @@ class Findings:
         process = self._allowance.process
         return process.plus(GROWING, self.growth.coefficients) if self.grows else process
 
-    @property
+    @cached_property
     def smooth_misfit(self) -> bool:
         return self._explained_by(smooth_curves(self.series, self.relative_signal))
 
-    @property
+    @cached_property
     def replicates_disagree(self) -> bool:
         return self._explained_by(own_parameters(self._used(self.grows)))
 

@@ -13,16 +13,22 @@ from lagfit.series.dataset import Dataset
 MOST_NAMED = 8
 FAR = 7.0  # standard deviations: normal noise gets there once in 400,000 million samples
 NEIGHBOURS = 3  # on each side, so that a pair of spikes does not hide itself
+FEW_COUNTS = 4.5
 STRETCH = 41  # samples, over which the noise's size counts as constant
 
 
 def outlier_cautions(dataset: Dataset, residuals: Sequence[Floats]) -> Iterator[Caution]:
     """From each series' residuals, over the size of their noise."""
     pairs = zip(dataset.series, residuals, strict=True)
-    found = [(s.rows[i], s.time[i]) for s, values in pairs for i in outliers(values)]
+    found = [
+        (s.rows[i], s.time[i])
+        for s, values in pairs
+        for i in outliers(values)
+        if not _by_rounding(s.values, i)
+    ]
     if found:
         named, word = sorted(set(found[:MOST_NAMED])), dataset.row_word
-        places = ", ".join(f"{word} {dataset.number_of(row)} (time {t:g})" for row, t in named)
+        places = ", ".join(f"{word} {dataset.number_of(row)} (time {t:.10g})" for row, t in named)
         more = f", and {len(found) - MOST_NAMED} more" * (len(found) > MOST_NAMED)
         rows = ",".join(dict.fromkeys(str(dataset.number_of(row)) for row, _ in named))
         count = "is an outlier" if len(found) == 1 else f"are {len(found)} outliers"
@@ -44,6 +50,15 @@ def outliers(values: Floats) -> Ints:
     # A high quantile, so that coarse rounding does not make the scale zero.
     local = percentile_filter(usual, 80, min(STRETCH, len(values)), mode="mirror") / 1.28
     scale = np.maximum(local, np.quantile(usual, 0.9) / 1.64)
+    # On a steep slope, a sample at the end is far from its neighbours too.
+    scale = np.maximum(scale, np.sort(np.abs(np.diff(windows, axis=1)), axis=1)[:, 2] / 2)
     beyond = np.maximum(values - around[:, -3], around[:, 2] - values)
     far = np.flatnonzero((beyond > FAR * scale) & (scale > 0))
     return far[np.argsort(-beyond[far] / scale[far])]
+
+
+def _by_rounding(values: Floats, index: int) -> bool:
+    """Whether the sample is only a few counts from its neighbours, as a 1 is among zeros."""
+    step = np.diff(np.unique(values)).min(initial=np.inf)
+    around = values[max(index - NEIGHBOURS, 0) : index + NEIGHBOURS + 1]
+    return bool(np.ptp(around) < FEW_COUNTS * step)

@@ -19,7 +19,7 @@ from lagfit.noise.process import INDEPENDENT, Process
 from lagfit.noise.spec import GROWING
 from lagfit.noise.whitening import whiten
 from lagfit.optimise import minimise
-from lagfit.theory.linearised import Linearised, refitted
+from lagfit.theory.linearised import Linearised, refitted, variance_shares
 from lagfit.theory.nonlinear import parameter_variances
 
 KNOTS = (2, 3, 5, 9, 17)  # of the profiles in time that are tried
@@ -53,6 +53,13 @@ class Size:
         return not agree(
             parameter_variances(weighted.T @ weighted)[known] ** 0.5, plain[known] ** 0.5
         )
+
+
+def understated(size: Floats, series: Sequence[Linearised]) -> float:
+    """The most by which any interval is too narrow, if a fit ignores that the noise has this size."""
+    jacobian = np.vstack([part.jacobian for part in series])
+    share = variance_shares(jacobian)
+    return float(np.sqrt((size**2 @ share).max() / np.mean(size**2)))
 
 
 def squared_innovations(process: Process, series: Sequence[Linearised]) -> Floats:

@@ -14,7 +14,7 @@ from lagfit.arrays import Floats
 from lagfit.noise.process import Process
 from lagfit.noise.whitening import whiten, without_drift
 from lagfit.schema import SpectrumRows
-from lagfit.theory.linearised import Linearised
+from lagfit.theory.linearised import Linearised, variance_shares
 
 LEAST_IN_BIN = 6  # cosines
 BIN_GROWTH = 1.3
@@ -55,11 +55,7 @@ def spectrum_under(process: Process, series: Sequence[Linearised]) -> Spectrum:
     order = np.argsort(np.concatenate(frequencies), kind="stable")
     frequency, power = np.concatenate(frequencies)[order], np.concatenate(powers)[order]
     cosines = np.vstack(parts)[order]
-    # How much of each estimate's variance comes from each cosine.
-    slopes = cosines[:, :-1] / np.maximum(np.linalg.norm(cosines[:, :-1], axis=0), 1e-100)
-    share = (slopes @ np.linalg.pinv(slopes.T @ slopes, 1e-12, hermitian=True)) ** 2
-    share = share[:, share.sum(axis=0) > 0]
-    share = share / share.sum(axis=0) if share.size else np.ones((len(order), 1)) / len(order)
+    share = variance_shares(cosines[:, :-1])
     starts = _bin_starts(len(order))
     count = np.diff(starts, append=len(order))
     excess, weight = (

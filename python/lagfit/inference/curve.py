@@ -33,6 +33,13 @@ class Curve:
     def z(self) -> Floats:
         return self.optima[0].x
 
+    @property
+    def lost_in_noise(self) -> bool:
+        """Whether the best curve varies less than the data do around it, in every output."""
+        stacked = self.problem.observed - self.residuals, self.residuals
+        pairs = zip(*map(self.problem.by_output, stacked), strict=True)
+        return all(signal.var() < left.var() for signal, left in pairs)
+
     def jacobian(self, z: Floats) -> Floats:
         """The signal's sensitivities to the unconstrained parameters."""
         step = np.minimum(

@@ -26,6 +26,10 @@ SHORT_WARMUP = 100
 FULL_WARMUP = 1000
 FULL_ADAPTATION_AFTER = 3  # failures
 SOUND_RHAT = 1.05
+FAR_FROM_NORMAL = 0.7  # a departure of the log density
+# Wary sampling tries again only while the work so far, with as much again, stays within this.
+# A posterior that is easy never gets there.
+WARY_GRADIENTS = 60_000
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,7 @@ class Sampling:
     draws: int  # kept by each chain, at the first attempt
     attempts: int
     threads: int
+    wary: bool = False  # of a posterior that may not be worth the work: see WARY_GRADIENTS
 
 
 def sample_nuts(
@@ -42,8 +47,9 @@ def sample_nuts(
     density, mode = outline.for_nuts(rng)
     posterior = density.posterior
     starts, acceptance = _starts(density, mode, rng), _first_acceptance(outline)
+    depth, gradients = 5 if how.wary else 7, 0.0
     run = Run(
-        starts, mode.covariance, SHORT_WARMUP, how.draws, acceptance, 7, _seed(rng), how.threads
+        starts, mode.covariance, SHORT_WARMUP, how.draws, acceptance, depth, _seed(rng), how.threads
     )
     history: list[str] = []
     kept: Chains | None = None
@@ -61,6 +67,11 @@ def sample_nuts(
         draws, finished = check_chains(posterior, kept.followed_by(chains) if kept else chains), run
         separated = separated or draws.separated
         if not draws.problems or len(history) + 1 >= how.attempts or current_deadline().passed:
+            break
+        gradients += chains.statistics["n_steps"].mean() * CHAINS * (run.warmup + run.draws)
+        if how.wary and (
+            2 * gradients > WARY_GRADIENTS or len(history) + 1 >= FULL_ADAPTATION_AFTER
+        ):
             break
         history.append("; ".join(draws.problems))
         # Chains that are only too short carry on. Any others are discarded.
@@ -135,7 +146,7 @@ def _first_acceptance(outline: Outline) -> float:
     Near a normal, 0.6 gives three leapfrog steps a draw where Stan's 0.8 gives five to seven, for
     no fewer effective draws. It begins to cause divergences at a departure of about 0.8.
     """
-    if outline.departure < 0.7 and not outline.slow:
+    if outline.departure < FAR_FROM_NORMAL and not outline.slow:
         return 0.6
     return 0.8 if outline.departure < 1.5 else 0.9
 

@@ -24,6 +24,12 @@ def interval(parameter: Estimate, error: float) -> str:
     return f"{to_precision(parameter['lower'], error)} to {to_precision(parameter['upper'], error)}"
 
 
+def _error(parameter: Estimate) -> float:
+    """Its sd, unless a long tail makes that far more than the distance to the nearer limit."""
+    nearer = min(parameter["median"] - parameter["lower"], parameter["upper"] - parameter["median"])
+    return min(parameter["sd"], nearer)
+
+
 def heading(summary: Summary) -> str:
     data = summary["data"]
     if summary["synthetic"]:
@@ -71,7 +77,7 @@ def comparison_rows(summary: Summary, noise: str) -> Rows:
     rows = [["parameter", "estimate", "IID 95%", "corrected 95%", "VIR", "theory"]]
     for name, about in summary["parameters"].items():
         iid, fit = (summary["fits"][key]["parameters"][name] for key in ("iid", noise))
-        ratios, error = summary["fits"][noise]["vir"][name], 2 * min(iid["sd"], fit["sd"])
+        ratios, error = summary["fits"][noise]["vir"][name], 2 * min(_error(iid), _error(fit))
         label = f"{name} ({about['unit']})" if about["unit"] else name
         rows.append(
             [label, to_precision(fit["median"], error), interval(iid, error), interval(fit, error)]
@@ -117,7 +123,7 @@ def result_text(summary: Summary) -> str:
             *aligned(comparison_rows(summary, name)),
             *textwrap.wrap(split_sentence(summary["fits"][name]), 100),
         ]
-    return _finished([*lines, "", summary["verdict"]], summary["warnings"])
+    return _finished(lines, summary["verdict"], summary["warnings"])
 
 
 def diagnosis_verdict(summary: DiagnosisSummary) -> str:
@@ -152,7 +158,7 @@ def diagnosis_text(summary: DiagnosisSummary) -> str:
             sizes = ["-" if row[key] is None else f"{row[key]:.3g}" for key in ("iid", "corrected")]
             rows.append([name, *sizes, short(row["sandwich_vir"])])
         lines += ["", *aligned(rows)]
-    return _finished([*lines, "", diagnosis_verdict(summary)], summary["warnings"])
+    return _finished(lines, diagnosis_verdict(summary), summary["warnings"])
 
 
 def aligned(rows: Rows) -> list[str]:
@@ -166,7 +172,11 @@ def aligned(rows: Rows) -> list[str]:
     ]
 
 
-def _finished(lines: list[str], warnings: Sequence[str]) -> str:
-    printable = ["".join(c if c.isprintable() else "?" for c in line) for line in lines]
-    wrapped = [textwrap.fill(f"Warning: {text}.", 100, subsequent_indent="  ") for text in warnings]
-    return "\n".join(printable + wrapped)
+def _finished(lines: list[str], verdict: str, warnings: Sequence[str]) -> str:
+    """The verdict stays on one line, for scripts that look for it."""
+    lines = [*lines, "", verdict]
+    for text in warnings:
+        lines += textwrap.wrap(
+            f"Warning: {text}.", 100, subsequent_indent="  ", break_on_hyphens=False
+        )
+    return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)

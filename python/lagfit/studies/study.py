@@ -40,6 +40,7 @@ class Study:
             "likelihood": "conditional",
             "search": "lazy",
             "engine": self.engine,
+            "attempts": 4,
         }
         small: dict[str, Any] = {"draws": 400, "attempts": 2} if self.quick else {}
         return lagfit.fit_job(label, model, data, **(usual | options | small))

@@ -68,5 +68,13 @@ def refitted(process: Process, series: Sequence[Linearised]) -> list[Linearised]
     return [part.moved(step) for part in series]
 
 
+def variance_shares(jacobian: Floats) -> Floats:
+    """How much of each least-squares estimate's variance comes from each row. Columns sum to 1."""
+    slopes = jacobian / np.maximum(np.linalg.norm(jacobian, axis=0), 1e-100)
+    share = (slopes @ np.linalg.pinv(slopes.T @ slopes, 1e-12, hermitian=True)) ** 2
+    share = share[:, share.sum(axis=0) > 0]
+    return share / share.sum(axis=0) if share.size else np.full((len(slopes), 1), 1 / len(slopes))
+
+
 def _whitened(process: Process, part: Linearised) -> Floats:
     return process.fast.at(part.grid).whiten(np.column_stack([part.jacobian, part.values]))

@@ -40,7 +40,7 @@ class FitKeywords(DiagnosisKeywords, total=False):
     engine: str
     seed: int
     draws: int | None
-    attempts: int
+    attempts: int | None
     threads: int | None
     search: str | None
     time_limit: float | None
@@ -77,7 +77,7 @@ class Options:
     engine: str = "auto"
     seed: int = 1
     draws: int | None = None
-    attempts: int = 4
+    attempts: int | None = None
     threads: int | None = None
     search: str | None = None
     priors: Mapping[str, str] = field(default_factory=dict)

@@ -23,8 +23,8 @@ def verdict(
     comparison: Comparison, findings: Sequence[Findings], cautions: Sequence[Caution], laplace: bool
 ) -> str:
     """`cautions` are in order of weight."""
-    doubts = list(dict.fromkeys(c.doubt for c in cautions if c.doubt))
-    lead = " and ".join(doubts[:2]) + " (and more: see the warnings)" * (len(doubts) > 2)
+    doubts = list({c.flag: c.doubt for c in cautions if c.doubt}.values())  # one of each kind
+    lead = ", and ".join(doubts[:2]) + " (and more: see the warnings)" * (len(doubts) > 2)
     lead = lead[:1].upper() + lead[1:] if lead.startswith(("the", "corr")) else lead
     if any(c.doubt and c.flag in _FATAL for c in cautions):
         return f"{lead}, so these intervals and VIRs cannot be trusted."

@@ -7,6 +7,7 @@ import numpy as np
 from lagfit.caution import Caution, Flag
 from lagfit.diagnosis.findings import Findings
 from lagfit.diagnosis.misfit import MOST_OF, repeated_share
+from lagfit.inference.curve import Curve
 from lagfit.workflow.fitted import Comparison, Fit
 
 APART = 4.0  # standard errors
@@ -22,8 +23,7 @@ def misfit_cautions(
 ) -> Iterator[Caution]:
     """One warning with every sign; and one for any other fit whose noise took the signal."""
     fit = selected.fit
-    signs = [sign for k, found in enumerate(findings) for sign in _in_residuals(fit, k, found)]
-    signs += [*_absorbed(fit), *_moved(selected, others)]
+    signs = [*signs_in_residuals(fit.curve, findings), *_absorbed(fit), *_moved(selected)]
     if signs:
         yield Caution(
             Flag.MODEL_MISFIT,
@@ -36,26 +36,30 @@ def misfit_cautions(
             yield Caution(Flag.OVERCONFIDENT, text)
 
 
-def _in_residuals(fit: Fit, output: int, found: Findings) -> Iterator[str]:
-    of = fit.problem.of_output(output)
+def signs_in_residuals(curve: Curve, findings: Sequence[Findings]) -> list[str]:
+    """Those that are known before anything is sampled."""
+    return [sign for k, found in enumerate(findings) for sign in _in_residuals(curve, k, found)]
+
+
+def _in_residuals(curve: Curve, output: int, found: Findings) -> Iterator[str]:
+    of = curve.problem.of_output(output)
     if (share := repeated_share(found.series)) > MOST_OF:
         yield f"{share:.0%} of the variance of the residuals{of} repeats in every replicate"
     elif found.replicates_disagree:
         yield f"the replicates{of} disagree by more than their noise explains, so fit them apart"
     elif found.smooth_misfit:
         yield f"the residuals{of} follow a smooth curve, which no noise would"
-    elif share := _missed_share(fit, output):
+    elif share := _missed_share(curve, output):
         yield f"the best fit misses {share:.0%} of the variance of the data{of}, and not by scatter"
 
 
-def _missed_share(fit: Fit, output: int) -> float:
+def _missed_share(curve: Curve, output: int) -> float:
     """The share of the data's variance in the IID residuals, if it is large and they are smooth.
 
     A signal that does not move claims none of that variance, and so misses none.
     """
-    data, left = (
-        fit.problem.by_output(x)[output] for x in (fit.problem.observed, fit.curve.residuals)
-    )
+    problem = curve.problem
+    data, left = (problem.by_output(x)[output] for x in (problem.observed, curve.residuals))
     share, scatter = left.var() / data.var(), np.mean(np.diff(left) ** 2) / 2
     moves = np.ptp(data - left) > 1e-9 * np.ptp(data)
     return float(share) if moves and share > MISSED and scatter < SCATTER * left.var() else 0.0
@@ -81,7 +85,7 @@ def _absorbed(fit: Fit) -> Iterator[str]:
                 )
 
 
-def _moved(selected: Comparison, others: Sequence[Comparison]) -> Iterator[str]:
+def _moved(selected: Comparison) -> Iterator[str]:
     """Hausman's test. If the model is right, both fits estimate the same values, and their
     difference has the IID estimate's real variance less that of the efficient one."""
     fit, iid = selected.fit, selected.iid

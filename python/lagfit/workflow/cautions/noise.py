@@ -6,8 +6,9 @@ import numpy as np
 
 from lagfit.caution import Caution, Flag
 from lagfit.diagnosis.findings import Findings
+from lagfit.diagnosis.outliers import outliers
 from lagfit.diagnosis.selection import AGREE, too_short
-from lagfit.diagnosis.size import size_in_time, squared_innovations
+from lagfit.diagnosis.size import size_in_time, squared_innovations, understated
 from lagfit.noise.spec import GROWING
 from lagfit.series.grid import rates_differ
 from lagfit.theory.constant import process_vir
@@ -72,14 +73,15 @@ def _changing_size(fit: Fit, output: int, found: Findings) -> Iterator[Caution]:
             yield Caution(Flag.CHANGING_VARIANCE, f"{text}; {cure}", "the noise's variance changes")
             return
         yield Caution(Flag.CHANGING_VARIANCE, f"{text}. {fit.name} models that, and IID does not")
-    if process.spec.stationary:
+    # An outlier is a change of size too, and has a warning of its own.
+    if process.spec.stationary and not any(len(outliers(part.values)) for part in series):
         time = np.concatenate([part.grid.time for part in series])
         size = size_in_time(squared_innovations(process, series), time)
-        if size.matters(series):
+        if size.evidence > 0 and (factor := understated(size.values, series)) > AGREE:
             yield Caution(
                 Flag.CHANGING_VARIANCE,
-                f"the size of the noise{of} changes {size.values.max() / size.values.min():.1f}"
-                f"-fold over time, in a way that {fit.name} does not follow; if you know each "
-                "value's standard deviation, give it with --sd",
+                f"the variance of the noise{of} changes over time in a way that {fit.name} does "
+                f"not follow, so its intervals may be {factor:.1f} times too narrow; if you know "
+                "each value's standard deviation, give it with --sd",
                 "the noise's variance changes over time",
             )

@@ -21,6 +21,8 @@ def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
     )
     if unidentified:
         doubt = f"the data cannot identify {unidentified}"
+        if comparison.fit.curve.lost_in_noise:
+            doubt = f"the best curve is flat beside the noise, so {doubt}"
         text = f"{doubt}: the prior sets the interval, so the VIR says little"
         yield Caution(Flag.UNIDENTIFIED, text, doubt)
     for name, prior in priors.items():
