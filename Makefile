@@ -20,7 +20,7 @@ help: $(VENV)/.base
 	@echo "make demo          simulate a logistic series, fit it, and write a report"
 	@echo "make test          the tests; test-slow adds whole recordings, test-cmdstan a real CmdStan"
 	@echo "make lint          ruff, mypy and the direction of imports"
-	@echo "make calibration   interval coverage and simulation-based calibration"
+	@echo "make calibration   coverage on real and synthetic noise, wrong models, and ranks"
 	@echo "make benchmark     speed beside the peers, and growth with the length of the series"
 	@echo "make examples      rewrite the synthetic example data"
 	@echo "make docs-figures  copy the figures and the claims into docs/"
@@ -36,7 +36,7 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.dask $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.dask $(VENV)/.calibration $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	@touch $@ $(VENV)/.base
 
@@ -71,8 +71,11 @@ docs-figures: $(VENV)/.base
 examples: $(VENV)/.base
 	$(BIN)/python tools/make_examples.py
 
-calibration: $(VENV)/.base
+calibration: $(VENV)/.calibration
 	$(BIN)/python -m benchmarks.coverage $(ARGS)
+	$(BIN)/python -m benchmarks.elsewhere $(ARGS)
+	$(BIN)/python -m benchmarks.wrong_models $(ARGS)
+	$(BIN)/python -m benchmarks.sweeps
 	$(BIN)/python -m benchmarks.ranks $(ARGS)
 
 benchmark: $(VENV)/.benchmark

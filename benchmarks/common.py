@@ -19,13 +19,16 @@ from lagfit.models.residuals import linearised
 from lagfit.noise.spec import parse_noise
 from lagfit.progress import silent
 from lagfit.studies.claims import markdown
-from lagfit.workflow.fit import sample_plan, usable_cores
+from lagfit.workflow.effort import usable_cores, usual_effort
+from lagfit.workflow.fit import sample_plan
 from lagfit.workflow.fitted import Fit
 from lagfit.workflow.noise_plan import NoisePlan
 from lagfit.workflow.options import Options, generator
 from lagfit.workflow.prepare import prepare
 
 RESULTS = Path("results")
+# The lazy search only shortens the table of candidates. It changes no choice.
+QUICK_FIT: dict[str, Any] = {"search": "lazy", "engine": "embedded", "threads": 1, "draws": 300}
 
 
 def sample_one(model: Any, data: Any, noise: str, **given: Any) -> Fit:
@@ -36,7 +39,8 @@ def sample_one(model: Any, data: Any, noise: str, **given: Any) -> Fit:
         process = estimate(
             parse_noise(noise), plain(linearised(curve.problem, curve.signal(curve.z))[0])
         )
-        return sample_plan(curve, NoisePlan((process,), 0.0), options, silent)
+        how = usual_effort(options, len(curve.residuals))
+        return sample_plan(curve, NoisePlan((process,), 0.0), how, options, silent)
 
 
 def resumable(

@@ -4,7 +4,6 @@ Parameters are drawn from their priors and data from them. If the recipe samples
 the rank of the true value among the draws is uniform.
 """
 
-import argparse
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from scipy import stats
 
 import lagfit
 from benchmarks.common import RESULTS, publish, resumable, sample_one
+from benchmarks.coverage import parser_for
 from lagfit.files import write_atomically
 from lagfit.style import BLUE, GREY, LIGHT_GREY, rendered, styled
 
@@ -81,9 +81,8 @@ def rank_plots(results: pd.DataFrame) -> tuple[Figure, pd.DataFrame]:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description="Simulation-based calibration")
-    parser.add_argument("--replicates", type=int, default=2000)
-    tasks = [(noise, i) for i in range(parser.parse_args().replicates) for noise in RANGES]
+    replicates = parser_for("Simulation-based calibration").parse_args().replicates or 2000
+    tasks = [(noise, i) for i in range(replicates) for noise in RANGES]
     plots, p_values = rank_plots(resumable(RESULTS / "calibration" / "ranks.jsonl", ranks, tasks))
     write_atomically(RESULTS / "calibration" / "ranks.png", rendered(plots, "png", 110))
     publish("calibration/ranks.md", p_values)

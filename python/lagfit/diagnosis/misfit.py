@@ -17,9 +17,10 @@ from lagfit.diagnosis.allowance import allowance_for
 from lagfit.diagnosis.averaging import Allowance, Design
 from lagfit.diagnosis.candidates import fit_candidates
 from lagfit.diagnosis.whiteness import Residuals
-from lagfit.noise.process import INDEPENDENT
+from lagfit.noise.process import INDEPENDENT, Process
 from lagfit.noise.spec import IID
 from lagfit.noise.waves import waves_of
+from lagfit.noise.whitening import whiten
 from lagfit.theory.linearised import Linearised, refitted
 
 DEGREES = (4, 8, 14)  # of the smooth curves that are tried
@@ -28,6 +29,7 @@ STRONG = float(np.log(100))  # a Bayes factor
 MOST_COLUMNS = 120  # of a design with parameters for each replicate
 MOST_OF = 0.5  # of the residuals' variance: a fault that explains less is not a plain one
 BY_CHANCE = 1e-4
+JUMP = 3.0  # times the change in the signal before it and after it
 
 
 def smooth_curves(series: Sequence[Linearised], signal: Floats) -> list[Floats]:
@@ -93,6 +95,23 @@ def repeated_share(series: Sequence[Linearised]) -> float:
     chance = chdtrc(2 * np.arange(1, len(ratio) + 1), surprise).min() * np.log2(2 * len(ratio))
     common = np.mean(values.mean(axis=1) ** 2) - values.var(axis=1, ddof=1).mean() / count
     return float(common / np.mean(values**2)) if chance < BY_CHANCE else 0.0
+
+
+def jump_excess(process: Process, series: Sequence[Linearised], signal: Floats) -> float:
+    """How many times their usual size the innovations are where the signal jumps, or else 0.
+
+    Noise does not know when an input steps. `signal` is over the noise's size.
+    """
+    white = np.concatenate([whiten(process, part.grid, part.values) for part in series])
+    change = np.abs(np.diff(signal, prepend=signal[0]))
+    change[np.cumsum([len(part.values) for part in series])[:-1]] = 0
+    beside = np.maximum(np.roll(change, 1), np.roll(change, -1))
+    jumps = (change > JUMP * beside) & (change > 1e-3 * process.sigma) & np.isfinite(white)
+    if jumps.sum() < 2:
+        return 0.0
+    squares = np.sort(white[jumps] ** 2 / np.nanmean(white**2))[:-1]  # one may be an outlier
+    excess = float(np.sqrt(squares.mean()))
+    return excess if excess > 1.5 and chdtrc(len(squares), squares.sum()) < BY_CHANCE else 0.0
 
 
 def _extended(series: Sequence[Linearised], columns: Floats) -> list[Linearised]:

@@ -56,7 +56,7 @@ class Size:
 
 
 def understated(size: Floats, series: Sequence[Linearised]) -> float:
-    """The most by which any interval is too narrow, if a fit ignores that the noise has this size."""
+    """The most by which any interval is too narrow, if a fit ignores this size of the noise."""
     jacobian = np.vstack([part.jacobian for part in series])
     share = variance_shares(jacobian)
     return float(np.sqrt((size**2 @ share).max() / np.mean(size**2)))

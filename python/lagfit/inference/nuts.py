@@ -38,7 +38,8 @@ class Sampling:
     draws: int  # kept by each chain, at the first attempt
     attempts: int
     threads: int
-    wary: bool = False  # of a posterior that may not be worth the work: see WARY_GRADIENTS
+    warmup: int = SHORT_WARMUP
+    wary_draws: int = 0  # if any, a posterior that is far from normal gets these, and little work
 
 
 def sample_nuts(
@@ -47,10 +48,12 @@ def sample_nuts(
     density, mode = outline.for_nuts(rng)
     posterior = density.posterior
     starts, acceptance = _starts(density, mode, rng), _first_acceptance(outline)
-    depth, gradients = 5 if how.wary else 7, 0.0
+    wary = how.wary_draws > 0 and outline.departure > FAR_FROM_NORMAL
+    n_draws, depth = (how.wary_draws, 5) if wary else (how.draws, 7)
     run = Run(
-        starts, mode.covariance, SHORT_WARMUP, how.draws, acceptance, depth, _seed(rng), how.threads
+        starts, mode.covariance, how.warmup, n_draws, acceptance, depth, _seed(rng), how.threads
     )
+    gradients = 0.0
     history: list[str] = []
     kept: Chains | None = None
     separated: Sequence[str] = ()
@@ -69,9 +72,7 @@ def sample_nuts(
         if not draws.problems or len(history) + 1 >= how.attempts or current_deadline().passed:
             break
         gradients += chains.statistics["n_steps"].mean() * CHAINS * (run.warmup + run.draws)
-        if how.wary and (
-            2 * gradients > WARY_GRADIENTS or len(history) + 1 >= FULL_ADAPTATION_AFTER
-        ):
+        if wary and (2 * gradients > WARY_GRADIENTS or len(history) + 1 >= FULL_ADAPTATION_AFTER):
             break
         history.append("; ".join(draws.problems))
         # Chains that are only too short carry on. Any others are discarded.

@@ -40,6 +40,7 @@ class Variances:
     correlated: Floats  # the Cramer-Rao bound under the noise process
     typical: Floats  # the same, but the median over slow spectra where that is the mean
     sandwich: Floats  # what the IID estimate really has; NaN for non-stationary noise
+    sandwich_covariance: Floats
 
     @property
     def vir(self) -> Floats:
@@ -54,9 +55,9 @@ def variances(series: Sequence[Sensitivities], exact: bool = True) -> Variances:
     """Variances of the parameters that independent series share."""
     claimed = np.sum([s.jacobian.T @ s.jacobian / s.iid_variance for s in series], axis=0)
     bread, known = _invert(claimed, claimed)
-    sandwich = np.full(len(claimed), np.nan)
+    sandwich = np.full(claimed.shape, np.nan)
     if all(s.process.spec.stationary for s in series):
-        sandwich = np.diag(bread @ np.sum([_score_variance(s) for s in series], axis=0) @ bread)
+        sandwich = bread @ np.sum([_score_variance(s) for s in series], axis=0) @ bread
     information = reduce(np.add, [_information(s, exact) for s in series])
     inverses, still_known = map(
         np.array, zip(*(_invert(x, claimed) for x in information), strict=True)
@@ -66,7 +67,8 @@ def variances(series: Sequence[Sensitivities], exact: bool = True) -> Variances:
         np.where(known, np.diag(bread), np.nan),
         np.where(informed, each.mean(axis=0), np.nan),
         np.where(informed, np.median(each, axis=0), np.nan),
-        np.where(known, sandwich, np.nan),
+        np.where(known, np.diag(sandwich), np.nan),
+        sandwich,
     )
 
 

@@ -1,7 +1,6 @@
 """The whole workflow: IID optimum, diagnosis, noise model, sampling, and VIRs."""
 
 import os
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
@@ -11,14 +10,13 @@ from threadpoolctl import threadpool_limits
 
 from lagfit.caution import Caution, Flag
 from lagfit.deadline import Deadline, OutOfTime, check_time, time_limit
-from lagfit.diagnosis.findings import Findings
 from lagfit.errors import InputError
 from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.choice import choose_engine
 from lagfit.inference.curve import Curve
 from lagfit.inference.engine import SamplingError
 from lagfit.inference.laplace import around_optimum, sample_laplace
-from lagfit.inference.nuts import FAR_FROM_NORMAL, Sampling, sample_nuts
+from lagfit.inference.nuts import Sampling, sample_nuts
 from lagfit.inference.outline import outline_of
 from lagfit.models.catalogue import ModelLike
 from lagfit.models.posterior import Posterior
@@ -27,16 +25,12 @@ from lagfit.progress import WARNING, Progress, silent
 from lagfit.report.result import Result
 from lagfit.report.store import SUMMARY, check_destination
 from lagfit.series.table import Data
-from lagfit.workflow.cautions.misfit import signs_in_residuals
+from lagfit.workflow.effort import effort_for
 from lagfit.workflow.fitted import Fit
 from lagfit.workflow.noise_plan import NoisePlan, examine, plan_noise
 from lagfit.workflow.options import FitKeywords, Options, generator, named_keywords
 from lagfit.workflow.prepare import prepare
 from lagfit.workflow.summarise import summarise
-
-LONG_SERIES = 10_000  # beyond this, chains keep 500 draws by default and not 1,000
-WARY_DRAWS = 300
-ATTEMPTS = 4
 
 
 class Interrupted(KeyboardInterrupt):
@@ -102,11 +96,11 @@ def fit_problem(problem: Problem, options: Options, progress: Progress = silent)
             try:
                 findings = examine(curve, options, progress)
                 plans, ranking = plan_noise(findings, options.requests(problem.outputs))
-                wary = options.attempts is None and _hopeless(curve, findings)
+                how = effort_for(curve, findings, plans, options)
                 for i, plan in enumerate(plans):
                     check_time()
                     try:
-                        fits[i] = sample_plan(curve, plan, options, progress, wary)
+                        fits[i] = sample_plan(curve, plan, how, options, progress)
                     except (InputError, SamplingError, np.linalg.LinAlgError) as error:
                         name = Posterior(problem, plan.specs).name
                         lost.append(_failed(name, error, needed=i in (0, ranking[0])))
@@ -130,7 +124,7 @@ def fit_problem(problem: Problem, options: Options, progress: Progress = silent)
 
 
 def sample_plan(
-    curve: Curve, plan: NoisePlan, options: Options, progress: Progress, wary: bool = False
+    curve: Curve, plan: NoisePlan, how: Sampling, options: Options, progress: Progress
 ) -> Fit:
     posterior = Posterior(curve.problem, plan.specs, options.likelihood == "exact")
     posterior.check()
@@ -139,26 +133,11 @@ def sample_plan(
     quick = sample_laplace(outline, rng, progress) if options.method == "laplace" else None
     if quick and not quick.problems:
         return Fit(posterior, outline.modes, quick, curve)
-    usual = 500 if len(curve.residuals) > LONG_SERIES else 1000
-    wary = wary and outline.departure > FAR_FROM_NORMAL
-    how = Sampling(
-        options.engine,
-        options.draws or (WARY_DRAWS if wary else usual),
-        options.attempts or ATTEMPTS,
-        options.threads or usable_cores(),
-        wary,
-    )
     draws = sample_nuts(outline, how, rng, progress)
     if quick:
         draws.details["k_hat"] = quick.details["k_hat"]
         draws.details["laplace_rejected"] = "; ".join(quick.problems)
     return Fit(posterior, outline.modes, draws, curve)
-
-
-def _hopeless(curve: Curve, findings: Sequence[Findings]) -> bool:
-    """Whether the verdict is plain before any sampling: the model is wrong, or has no signal."""
-    astray = any(caution.flag is Flag.FAR_FROM_START for caution in curve.problem.cautions)
-    return astray or curve.lost_in_noise or bool(signs_in_residuals(curve, findings))
 
 
 def _failed(name: str, error: Exception, needed: bool) -> Caution:
@@ -176,7 +155,3 @@ def _stopped(deadline: Deadline) -> Caution:
         "finished; give more with --time-limit, or try --method laplace or --every",
         "the fit ran out of time",
     )
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

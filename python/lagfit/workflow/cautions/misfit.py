@@ -3,14 +3,15 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.special import chdtrc
 
 from lagfit.caution import Caution, Flag
 from lagfit.diagnosis.findings import Findings
-from lagfit.diagnosis.misfit import MOST_OF, repeated_share
+from lagfit.diagnosis.misfit import MOST_OF, jump_excess, repeated_share
 from lagfit.inference.curve import Curve
 from lagfit.workflow.fitted import Comparison, Fit
 
-APART = 4.0  # standard errors
+ALONE, BESIDE_OTHERS = 0.01, 0.1  # the chance at which a difference of estimates is a sign
 MISSED = 0.25  # of the data's variance
 SCATTER = 0.1  # of the residuals' variance, from one sample to the next
 ONE_SIDED = 0.98  # of the residuals
@@ -23,7 +24,8 @@ def misfit_cautions(
 ) -> Iterator[Caution]:
     """One warning with every sign; and one for any other fit whose noise took the signal."""
     fit = selected.fit
-    signs = [*signs_in_residuals(fit.curve, findings), *_absorbed(fit), *_moved(selected)]
+    signs = [*signs_in_residuals(fit.curve, findings), *_absorbed(fit), *_jumps(fit)]
+    signs += _moved(selected, BESIDE_OTHERS if signs else ALONE)
     if signs:
         yield Caution(
             Flag.MODEL_MISFIT,
@@ -85,26 +87,38 @@ def _absorbed(fit: Fit) -> Iterator[str]:
                 )
 
 
-def _moved(selected: Comparison) -> Iterator[str]:
-    """Hausman's test. If the model is right, both fits estimate the same values, and their
-    difference has the IID estimate's real variance less that of the efficient one."""
-    fit, iid = selected.fit, selected.iid
-    if not (fit.converged and iid.converged):
-        return
-    theory, moves = selected.theory, []
-    variance = np.maximum(theory.sandwich - theory.correlated, theory.correlated)
-    for (name, prior), own in zip(fit.problem.priors.items(), variance, strict=True):
-        before, after = (np.median(each.draws.named[name]) for each in (iid, fit))
-        if own < prior.spread**2:
-            distance = abs(prior.unconstrain(after) - prior.unconstrain(before)) / np.sqrt(own)
-            moves.append((distance, name, before, after))
-    import os
+def _jumps(fit: Fit) -> Iterator[str]:
+    problem = fit.problem
+    for k, (process, series) in enumerate(zip(fit.processes, fit.residuals, strict=True)):
+        if excess := jump_excess(process, series, problem.by_output(fit.signal / fit.sizes)[k]):
+            yield (
+                f"the residuals{problem.of_output(k)} jump where the signal does, "
+                f"{excess:.1f} times as far as the noise would"
+            )
 
-    if os.environ.get("DBG"):
-        print(sorted(moves)[::-1])
-    if moves and max(moves)[0] > APART:
-        _, name, before, after = max(moves)
-        yield (
-            f"{name} is {before:.3g} under IID and {after:.3g} under {fit.name}, which is "
-            "further apart than that noise can explain"
-        )
+
+def _moved(selected: Comparison, chance: float) -> list[str]:
+    """Hausman's test. If the model is right, both fits estimate the same values, and their
+    difference varies less than the IID estimate really does."""
+    fit, iid, theory = selected.fit, selected.iid, selected.theory
+    priors = fit.problem.priors
+    tested = np.fmax(theory.typical, theory.sandwich) < [p.spread**2 for p in priors.values()]
+    tested &= np.isfinite(theory.sandwich)
+    if not (fit.converged and iid.converged and tested.any()):
+        return []
+    names = np.array(list(priors))[tested]
+    before, after = ({k: np.median(each.draws.named[k]) for k in names} for each in (iid, fit))
+    error = np.sqrt(theory.sandwich[tested])
+    moves = [priors[k].unconstrain(after[k]) - priors[k].unconstrain(before[k]) for k in names]
+    moves /= error
+    correlation = theory.sandwich_covariance[np.ix_(tested, tested)] / np.outer(error, error)
+    # Medians stray from a thin ridge by its curvature and by sampling error alone.
+    squares = moves @ np.linalg.solve(correlation + 0.01 * np.eye(len(names)), moves)
+    if chdtrc(len(names), squares) > chance:
+        return []
+    most = names[np.argsort(-np.abs(moves))[:2]]
+    listed = ", and ".join(f"{k} from {before[k]:.3g} to {after[k]:.3g}" for k in most)
+    return [
+        f"the estimates under IID and {fit.name} are further apart than that noise can explain "
+        f"(it takes {listed})"
+    ]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from lagfit.caution import Caution, Flag
 from lagfit.inference.curve import Curve
+from lagfit.inference.slow import slow_names
 from lagfit.workflow.fitted import Fit
 
 
@@ -30,12 +31,15 @@ def sampling_cautions(fit: Fit, needed: bool) -> Iterator[Caution]:
             f"{' and near '.join(draws.separated)}" + f"; {only_one}" * fit.converged,
             several,
         )
+    # A mode is found with any slow coefficients pinned, which moves the noise's other parameters.
+    compared = fit.problem.priors if slow_names(posterior) else draws.named
     for mode in fit.modes:
         other = posterior.named(posterior.constrain(mode.z))
         differing = [
             f"{name} = {other[name]:.4g}"
             for name, values in draws.named.items()
-            if not values.min() - values.std() < other[name] < values.max() + values.std()
+            if name in compared
+            and not values.min() - values.std() < other[name] < values.max() + values.std()
         ]
         if differing:
             text = f"there is another mode of comparable mass, near {', '.join(differing)}"

@@ -1,0 +1,74 @@
+"""Stretches of what real instruments record when nothing happens. data/noise.toml has the files."""
+
+import os
+import tomllib
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pooch
+import pyabf
+
+from lagfit.arrays import Floats
+from lagfit.files import cache_folder, shipped
+
+SETS = ("amplifier", "cell", "membrane", "counter")
+TRANSIENT = slice(174, 1074)  # the samples of a sweep in which a voltage step's current decays
+
+
+def folder() -> Path:
+    return Path(os.environ.get("LAGFIT_NOISE") or cache_folder("noise"))
+
+
+def manifest() -> dict[str, tuple[str, str]]:
+    """Each file's address and hash."""
+    sources = tomllib.loads(shipped("data", "noise.toml").read_text(encoding="utf-8"))["source"]
+    address = "https://raw.githubusercontent.com/{repository}/{commit}/{path}"
+    return {
+        name: (address.format(**source) + name, digest)
+        for source in sources
+        for name, digest in source["files"].items()
+    }
+
+
+def fetch(name: str) -> str:
+    url, digest = manifest()[name]
+    return pooch.retrieve(url, f"sha256:{digest}", name, folder())
+
+
+def sweeps(name: str) -> Floats:
+    """The first channel, with a row for each sweep."""
+    file = pyabf.ABF(fetch(name))
+    return np.array(np.split(file.data[0], file.sweepCount), float)
+
+
+def transients(name: str) -> tuple[Floats, Floats]:
+    """The times in ms, and a row of currents for each sweep."""
+    currents = sweeps(name)[:, TRANSIENT]
+    return np.arange(currents.shape[1]) * 1000 / pyabf.ABF(fetch(name)).dataRate, currents
+
+
+@cache
+def windows(name: str, tuning: bool = False) -> Floats:
+    """Rows with a mean of 0, and a median standard deviation of 1.
+
+    Every third and every fourth window guided the design. The others are kept for judging it.
+    """
+    if name == "amplifier":  # the current is steady between the two steps, and after the second
+        current = sweeps("model_vc_step.abf")
+        rows = np.vstack([_pieces(current[:, 2000:4000]), _pieces(current[:, 6000:])])
+    elif name == "cell":
+        rows = _pieces(sweeps("171116sh_0020.abf")[:, 20_000:])[::6]
+    elif name == "membrane":
+        rows = _pieces(sweeps("2020_07_29_0062.abf")[0])
+    else:
+        rows = _pieces(np.loadtxt(fetch("tic_phase.txt")), 1000)
+    rows = rows - rows.mean(axis=1)[:, None]
+    index = np.arange(len(rows))
+    used = (index % 3 == 0) | (index % 4 == 0)
+    return rows[used == tuning] / np.median(rows.std(axis=1))
+
+
+def _pieces(samples: Floats, length: int = 2000) -> Floats:
+    count = samples.size // length
+    return np.resize(samples, (count, length))
