@@ -2,6 +2,7 @@
 
 import numpy as np
 
+import lagfit
 from lagfit.inference.embedded import Density
 from lagfit.models.posterior import Posterior
 from lagfit.noise.polynomials import pacf_to_ar
@@ -10,6 +11,7 @@ from lagfit.noise.spec import parse_noise
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
 
+QUICK = {"engine": "embedded", "search": "lazy", "draws": 400}
 ORDERS = [
     "iid",
     "ar1",
@@ -64,3 +66,9 @@ def stan_log_likelihood(posterior, process, mu=0.0):
         for p, x in zip(posterior.priors, values, strict=True)
     )
     return Density(posterior)(z)[0] - jacobian, z
+
+
+def fading(size):
+    """A decay to zero, from about this size at a rate of about 0.3."""
+    priors = {"A": f"lognormal(log({size}), 2)", "k": "lognormal(log(0.3), 2)"}
+    return lagfit.Model(parameters=priors, outputs={"y": "A * exp(-k * t)"})

@@ -37,6 +37,16 @@ def recordings_or_skip(request, private_cache):
         pytest.skip(reason)
 
 
+@pytest.fixture(autouse=True)
+def real_noise_or_skip(request, private_cache):
+    if request.node.get_closest_marker("real_noise"):
+        from benchmarks.real_noise import folder, manifest
+
+        if not all((folder() / name).exists() for name in manifest()):
+            reason = "the files of data/noise.toml are not here: set LAGFIT_NOISE"
+            (pytest.fail if os.environ.get("LAGFIT_REQUIRE_RECORDINGS") else pytest.skip)(reason)
+
+
 @pytest.fixture(scope="session")
 def examples():
     return shipped("data", "examples")

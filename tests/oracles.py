@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy.integrate import solve_ivp
-from scipy.linalg import toeplitz
+from scipy.linalg import eigh, toeplitz
 from scipy.stats import multivariate_normal, norm
 from statsmodels.tsa.arima_process import arma_acovf
 from statsmodels.tsa.statespace.sarimax import SARIMAX
@@ -16,6 +16,24 @@ def arma_covariance(ar, ma, sigma, step):
 def car1_covariance(rho, white, sigma, time):
     correlation = rho ** np.abs(np.subtract.outer(time, time))
     return sigma**2 / (1 - rho**2) * ((1 - white) * correlation + white * np.eye(len(time)))
+
+
+def with_slow_noise(fast, time, crossover, knee, slope, span=None):
+    """The covariance of docs/noise.md, from that of the fast noise."""
+    knots = np.unique(np.r_[time[:: int(np.ceil(np.sqrt(len(time)) / 2))], time[-1]])
+    hats = np.column_stack([np.interp(time, knots, unit) for unit in np.eye(len(knots))])
+    slopes = np.diff(np.eye(len(knots)), axis=0) / np.diff(knots)[:, None]
+    mean_square_slope = slopes.T @ (np.diff(knots)[:, None] * slopes) / np.ptp(time)
+    omega_squared, shapes = eigh(mean_square_slope, hats.T @ hats / len(time))
+    cycles = np.sqrt(np.abs(omega_squared)) / (2 * np.pi) * (span or np.ptp(time))
+    gain = (crossover**2 / (knee**2 + np.maximum(cycles, 0.25) ** 2)) ** (slope / 2)
+    coloured = np.linalg.cholesky(fast) @ hats @ shapes / np.sqrt(len(time))
+    return fast + (coloured * gain) @ coloured.T
+
+
+def growing_size(signal, data, floor, power, step, sigma):
+    grown = (1 - floor**2) * (signal**2 / np.mean(data**2)) ** power
+    return np.sqrt(sigma**2 * (floor**2 + grown) + step**2 / 12) / sigma
 
 
 def dense_log_likelihood(e, covariance):

@@ -2,11 +2,13 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import threading
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import distributed
 import numpy as np
@@ -15,6 +17,7 @@ import psutil
 import pytest
 
 import lagfit
+from lagfit.files import shipped
 
 OPTIONS = {"engine": "embedded", "noise": "ar1", "search": "lazy"}
 
@@ -55,6 +58,22 @@ def test_the_key_follows_program_data_settings_and_seed():
         replace(job, problem=replace(job.problem, program=job.problem.program + " ")).key
     )
     assert len({key(), *changed}) == 7
+
+
+def test_the_key_follows_lagfits_own_code(tmp_path):
+    shutil.copytree(Path(lagfit.__file__).parent, tmp_path / "python" / "lagfit")
+    shutil.copytree(shipped("stan"), tmp_path / "stan")
+    code = "import lagfit; print(lagfit.fit_job('a', 'constant', [*range(20)]).key)"
+
+    def key():
+        command = [sys.executable, "-c", code]
+        return subprocess.check_output(command, cwd=tmp_path / "python")
+
+    before = key()
+    assert key() == before
+    with (tmp_path / "python" / "lagfit" / "optimise.py").open("a") as source:
+        source.write("# changed\n")
+    assert key() != before
 
 
 def test_results_do_not_depend_on_workers_or_order_and_a_failure_is_alone(tmp_path):

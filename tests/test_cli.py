@@ -172,7 +172,7 @@ def test_ctrl_c_stops_cleanly(engine, launch, examples, tmp_path):
     chains = psutil.Process(process.pid).children()
     process.send_signal(signal.SIGINT)
     assert process.wait(60) == 130
-    said = [line for line in process.stderr if "sampling iid" not in line]
-    assert said == ["lagfit: interrupted; nothing was left half written\n"]
+    said = [line for line in process.stderr if not line.startswith("[")]
+    assert said == [f"lagfit: interrupted; what was finished is in {tmp_path / 'r'}\n"]
     assert not [chain for chain in chains if chain.is_running() and chain.status() != "zombie"]
-    assert not (tmp_path / "r").exists()
+    assert lagfit.load(tmp_path / "r").verdict.startswith("The fit was interrupted")

@@ -19,7 +19,7 @@ from lagfit.inference import cmdstan
 from lagfit.inference.curve import first_start
 from lagfit.inference.embedded import Density
 from lagfit.inference.engine import Run
-from lagfit.models.posterior import Posterior
+from lagfit.models.posterior import SPECTRA, Posterior
 from lagfit.models.problem import stan_program
 from lagfit.noise.spec import parse_noise
 from lagfit.workflow.export import COMMAND
@@ -118,10 +118,12 @@ def draws_in(folder):
     return pd.read_csv(folder / "output.csv", comment="#")
 
 
-def assert_same_density(model, data, noise, exact=True, **options):
+def assert_same_density(model, data, noise, exact=True, spectra=None, **options):
     """CmdStan's lp__ at its own draws is the embedded engine's log density there."""
     problem = prepare(model, data, Options(**options))
-    posterior = Posterior(problem, (parse_noise(noise),) * len(problem.outputs), exact)
+    posterior = Posterior(
+        problem, (parse_noise(noise),) * len(problem.outputs), exact, spectra or {}
+    )
     start = np.append(
         first_start(problem), np.full(len(posterior.priors) - len(problem.priors), 0.3)
     )
@@ -162,7 +164,22 @@ def test_every_noise_model_has_the_same_density(noise, exact):
 
 
 @pytest.mark.cmdstan
-@pytest.mark.parametrize(("name", "solver"), [("logistic", "closed"), ("herg", "rk45")])
+@pytest.mark.parametrize("summed", [False, True])
+@pytest.mark.parametrize(
+    "noise", ["iid+slow", "ar1+slow+growing", "arma11+slow", "arma(2,1)+slow", "car1+white+slow"]
+)
+def test_slow_noise_and_sizes_have_the_same_density(noise, summed):
+    sd = np.linspace(1, 2, 200)
+    data = lagfit.simulate("constant", {"mu": 3}, times="1:200:200", replicates=2, sd=sd)
+    options = {"sd": "sd"}
+    if summed:
+        options["spectra"] = {0: np.random.default_rng(0).uniform(1, 3, (SPECTRA, 4))}
+        options["fix"] = dict.fromkeys(["slow_crossover", "slow_knee", "slow_slope"], 2)
+    assert_same_density("constant", data.drop(index=[1, 50, 51, 52, 300]), noise, **options)
+
+
+@pytest.mark.cmdstan
+@pytest.mark.parametrize(("name", "solver"), [("logistic", "rk45"), ("herg", "rk45")])
 def test_the_other_solvers_have_the_same_density(name, solver):
     assert_same_density(
         name, lagfit.simulate(name, **SMALL[name][0]), "ar1", settings={"solver": solver}

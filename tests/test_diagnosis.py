@@ -126,22 +126,13 @@ def test_the_true_model_is_chosen_however_much_is_searched(ar, ma, expected):
     ] * 2
 
 
-def test_a_larger_model_must_win_decisively():
-    series = (unbroken(arma([0.4, -0.3, 0.3], [], 250, seed)) for seed in range(12))
-    selections = (select_noise(each, True, "lazy") for each in series)
-    margins = {True: [], False: []}
-    for selection in selections:
-        simple = min(c.bic for c in selection.candidates if c.size <= 2)
-        larger = min((c.bic for c in selection.candidates if c.size > 2), default=np.inf)
-        margins[selection.chosen.size > 2].append(simple - larger)
-    assert max(margins[False]) > 0
-    assert min(margins[True]) > 10
-
-
-def test_a_simple_model_that_is_nearly_as_good_wins():
-    selection = select_noise(unbroken(arma([0.9], [0.5, 0, 0.1], 10_000)))
-    assert selection.chosen.size <= 2 < selection.runner_up.size
-    assert selection.runner_up.bic < selection.chosen.bic
+def test_a_larger_model_wins_only_if_it_changes_the_intervals():
+    alike = select_noise(unbroken(arma([0.9], [0.5, 0, 0.1], 10_000)))
+    assert alike.chosen.size <= 2 < alike.runner_up.size
+    assert alike.runner_up.bic < alike.chosen.bic
+    slow = np.sqrt(0.2 * (1 - 0.995**2)) * arma([0.995], [], 20_000, 1)
+    process = select_noise(unbroken(0.6 * arma([0.8], [], 20_000) + slow), True).process
+    assert lagfit.vir(process.ar, process.ma) == pytest.approx(74, rel=0.4)
 
 
 def test_a_random_walk_has_no_vir():
@@ -182,7 +173,7 @@ def test_corrected_errors_for_least_squares_and_lmfit():
 
     y = 50 / (1 + 49 * np.exp(-0.5 * time)) + arma([0.8], [], 1000)
     fit = least_squares(lambda p: misfit(*p), [1, 40, 2])
-    diagnosis = lagfit.diagnose(fit.fun, fit.jac, names=["r", "kappa", "x0"])
+    diagnosis = lagfit.diagnose(fit.fun, fit.jac, names=["r", "kappa", "x0"], noise="ar1")
     other = lmfit.minimize(
         lambda p: misfit(**p.valuesdict()),
         lmfit.create_params(r=1, kappa=40, x0=2),
@@ -195,8 +186,9 @@ def test_corrected_errors_for_least_squares_and_lmfit():
     correlation = diagnosis.parameters["rho"] ** np.abs(np.subtract.outer(*[np.arange(1000)] * 2))
     dense = np.sqrt(np.diag(bread @ correlation @ bread.T) * 2 * fit.cost / 997)
     np.testing.assert_allclose(diagnosis.standard_errors, dense, rtol=1e-6)
-    same = lagfit.diagnose(other.residual, other.jac, names=other.var_names)
+    same = lagfit.diagnose(other.residual, other.jac, names=other.var_names, noise="ar1")
     np.testing.assert_allclose(same.standard_errors, dense, rtol=1e-3)
+    assert (lagfit.diagnose(fit).standard_errors / dense).between(1, 1.4).all()
 
 
 def test_the_jacobian_follows_unsorted_and_missing_residuals():

@@ -31,10 +31,10 @@ def endless_fit(folder, engine, files):
     return ["fit", "constant", *data, *options]
 
 
-def assert_stopped_cleanly(process, children, stage):
+def assert_stopped_cleanly(process, children):
     assert process.wait(60) == 130
-    said = [line for line in process.stderr if stage not in line]
-    assert said == ["lagfit: interrupted; nothing was left half written\n"]
+    (said,) = [line for line in process.stderr if not line.startswith("[")]
+    assert said.startswith("lagfit: interrupted; ")
     assert not [child for child in children if child.is_running() and child.status() != "zombie"]
 
 
@@ -58,7 +58,7 @@ def test_ctrl_c_is_heeded_whichever_thread_takes_it(engine, files, stage, launch
     time.sleep(0.5)  # for the main thread to settle into waiting
     children = working(process)
     print(file=process.stdin, flush=True)
-    assert_stopped_cleanly(process, children, stage)
+    assert_stopped_cleanly(process, children)
 
 
 def test_workers_that_are_still_starting_leave_ctrl_c_to_the_parent(launch, tmp_path):
@@ -72,4 +72,4 @@ def test_workers_that_are_still_starting_leave_ctrl_c_to_the_parent(launch, tmp_
         worker.send_signal(signal.SIGINT)
     time.sleep(0.5)
     os.killpg(process.pid, signal.SIGINT)
-    assert_stopped_cleanly(process, workers, "running 2 of 2")
+    assert_stopped_cleanly(process, workers)

@@ -33,13 +33,19 @@ def contents(folder):
 
 def test_the_summary_has_the_promised_form(saved):
     summary = json.loads((saved / "summary.json").read_text())
-    assert set(contents(saved)) == {"summary.json", "report.html", "iid.nc", "ar1.nc"}
+    assert set(contents(saved)) == {
+        "summary.json",
+        "report.html",
+        "iid.nc",
+        "ar1.nc",
+        "ar1+slow.nc",
+    }
     promised = {
         "format": 1,
         "model": "logistic",
         "observations": 2000,
         "engine": "embedded",
-        "selected": "ar1",
+        "selected": "ar1+slow",
     }
     assert promised.items() <= summary.items()
     assert {"median", "sd", "lower", "upper", "rhat", "ess"} <= summary["fits"]["iid"][
@@ -59,7 +65,7 @@ def test_arviz_reads_the_draws_and_agrees_with_the_summary(saved, logistic_resul
     assert float(ar1.posterior["r"].var() / iid.posterior["r"].var()) == pytest.approx(
         fit["vir"]["r"]["empirical"]
     )
-    assert list(az.summary(logistic_result.to_arviz()).index) == [
+    assert list(az.summary(logistic_result.to_arviz("ar1")).index) == [
         "r",
         "kappa",
         "x0",
@@ -130,11 +136,12 @@ def test_saving_again_removes_only_its_own_old_files(logistic_result, tmp_path):
         "report.html",
         "iid.nc",
         "ar1.nc",
+        "ar1+slow.nc",
         "notes.nc",
     }
 
 
-@pytest.mark.parametrize("name", ["summary.json", "report.html", "ar1.nc"])
+@pytest.mark.parametrize("name", ["summary.json", "report.html"])
 def test_someone_elses_file_is_not_overwritten(name, saved, tmp_path):
     (tmp_path / name).write_text("{}")
     with pytest.raises(lagfit.InputError, match="not part of a lagfit result"):
@@ -176,6 +183,9 @@ def test_what_cannot_be_loaded(tmp_path):
     shutil.copytree(STORED, tmp_path, dirs_exist_ok=True)
     (tmp_path / "ar1.nc").write_text("damaged")
     with pytest.raises(lagfit.InputError, match="missing or damaged"):
+        lagfit.load(tmp_path)
+    (tmp_path / "summary.json").write_text('{"format": 1, "fits": {}, "seed": "one"}')
+    with pytest.raises(lagfit.InputError, match=r"damaged.*seed"):
         lagfit.load(tmp_path)
     (tmp_path / "summary.json").write_text('{"format": 99, "fits": {}}')
     with pytest.raises(lagfit.InputError, match="upgrade"):

@@ -52,7 +52,7 @@ class Allowance:
     weights: Floats
     steps: Floats  # (spectra, parameters)
     scales: Floats
-    freedom: int
+    freedom: float
 
     @property
     def size(self) -> int:
@@ -91,9 +91,9 @@ def allow_for_slow(start: Process, design: Design) -> Allowance:
 def _averaged(process: Process, design: Design) -> tuple[Allowance, Floats]:
     """At the process's own fast coefficients; and the mean step, in the design's coordinates."""
     forms, rng = Forms(process, design.series), np.random.default_rng(0)
-    alone = forms.under(None)[0][0]
-    ridge = design.prior_precision * alone[-1, -1] / forms.count
-    freedom = max(forms.count - len(ridge), 3)
+    usual, left_to_priors = _balance(forms.under(process.coefficients[None, -3:])[0][0], design)
+    ridge = design.prior_precision * usual
+    freedom = max(forms.count - len(ridge) + left_to_priors, 3)
 
     def solved(z: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         form, log_det = forms.under(_constrained(z))
@@ -117,10 +117,23 @@ def _averaged(process: Process, design: Design) -> tuple[Allowance, Floats]:
     centred = replace(process, sigma=float(np.sqrt(weights @ variance)))
     centred = centred.plus(SLOW, _constrained(_medians(sample)))
     constant = design.log_prior + gammaln(freedom / 2) - freedom / 2 * np.log(np.pi)
+    constant += left_to_priors / 2 * np.log(2 * np.pi * usual)
     found = Allowance(
         centred, sample.log_mass + constant, weights, step @ back.T, scales + 1e-300, freedom
     )
     return found, weights @ step
+
+
+def _balance(form: Floats, design: Design) -> tuple[float, float]:
+    """The sigma^2 that weighs the priors against the data, and how many parameters they set."""
+    count = sum(len(part.values) for part in design.series)
+    variance = form[-1, -1] / count
+    for _ in range(4):
+        ridge = design.prior_precision * variance
+        covariance = np.linalg.pinv(form[:-1, :-1] + ridge, hermitian=True)
+        left = form[-1, -1] - form[-1, :-1] @ covariance @ form[:-1, -1]
+        variance = max(left, 1e-12 * form[-1, -1]) / count
+    return float(variance), float(np.trace(covariance @ ridge))
 
 
 def _constrained(z: Floats) -> Floats:

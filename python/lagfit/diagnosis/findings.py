@@ -10,7 +10,16 @@ from lagfit.arrays import Floats
 from lagfit.diagnosis.allowance import allowance_for, choose_allowance
 from lagfit.diagnosis.averaging import Allowance, Design
 from lagfit.diagnosis.candidates import Candidate, fit_candidates, search_space
-from lagfit.diagnosis.misfit import beats_noise, explains_most, own_parameters, smooth_curves
+from lagfit.diagnosis.misfit import (
+    MOST_OF,
+    NEARLY_ALL,
+    STRONG,
+    explained_share,
+    log_odds,
+    own_parameters,
+    smooth_curves,
+    sudden_step,
+)
 from lagfit.diagnosis.selection import Selection, select_simple
 from lagfit.diagnosis.size import Size, growing_size, squared_innovations
 from lagfit.diagnosis.whiteness import Residuals
@@ -62,11 +71,15 @@ class Findings:
 
     @cached_property
     def smooth_misfit(self) -> bool:
-        return self._explained_by(smooth_curves(self.series, self.relative_signal))
+        return self._explained_by(smooth_curves(self.series, self.relative_signal), NEARLY_ALL)
+
+    @cached_property
+    def baseline_steps(self) -> bool:
+        return self._explained_by(sudden_step(self.series), MOST_OF, len(self.relative_signal))
 
     @cached_property
     def replicates_disagree(self) -> bool:
-        return self._explained_by(own_parameters(self._used(self.grows)))
+        return self._explained_by(own_parameters(self._used(self.grows)), MOST_OF)
 
     def fitted(self, spec: NoiseSpec) -> tuple[Process, float]:
         """A process to start from, even if its optimiser failed, and its BIC."""
@@ -85,7 +98,7 @@ class Findings:
         if grows:
             process = process.plus(GROWING, self.growth.coefficients)
             bic += 2 * float(np.log(self.growth.values).sum())
-        added = len(spec.coefficients) - alone.size
+        added = sum(not parameter.is_rounding for parameter in spec.parameters) - alone.size
         return process, bic + added * float(np.log(alone.observations))
 
     @cached_property
@@ -93,12 +106,15 @@ class Findings:
         design = Design(self._used(self.grows), self.spread)
         return choose_allowance(design, self.selection.candidates)
 
-    def _explained_by(self, sets: Sequence[Floats]) -> bool:
-        """Whether any of these sets of columns, added to the signal, beats the best noise."""
+    def _explained_by(self, sets: Sequence[Floats], share: float, choices: int = 1) -> bool:
+        """Whether any of these sets of columns, added to the signal, beats the best noise.
+
+        `choices` counts those from which the data picked each set.
+        """
         series = self._used(self.grows)
         return any(
-            explains_most(series, columns)
-            and beats_noise(series, self.spread, columns, self._allowance)
+            explained_share(series, columns) > share
+            and log_odds(series, self.spread, columns, self._allowance) > STRONG + np.log(choices)
             for columns in sets
         )
 

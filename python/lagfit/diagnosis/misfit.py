@@ -8,39 +8,57 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 from scipy.linalg import block_diag
 from scipy.special import chdtrc, fdtrc
 
 from lagfit.arrays import Floats
 from lagfit.diagnosis.allowance import allowance_for
 from lagfit.diagnosis.averaging import Allowance, Design
-from lagfit.diagnosis.candidates import fit_candidates
+from lagfit.diagnosis.candidates import fit_candidates, search_space
 from lagfit.diagnosis.whiteness import Residuals
 from lagfit.noise.process import INDEPENDENT, Process
-from lagfit.noise.spec import IID
 from lagfit.noise.waves import waves_of
 from lagfit.noise.whitening import whiten
 from lagfit.theory.linearised import Linearised, refitted
 
-DEGREES = (4, 8, 14)  # of the smooth curves that are tried
-SAMPLES_PER_DEGREE = 4
+SCALES = (0.4, 0.2, 0.1)  # of the smooth curves that are tried, as shares of the series
+SAMPLES_PER_SCALE = 4
 STRONG = float(np.log(100))  # a Bayes factor
 MOST_COLUMNS = 120  # of a design with parameters for each replicate
 MOST_OF = 0.5  # of the residuals' variance: a fault that explains less is not a plain one
+NEARLY_ALL = 0.75  # the same for smooth curves, which also follow any one event in real noise
 BY_CHANCE = 1e-4
 JUMP = 3.0  # times the change in the signal before it and after it
 
 
 def smooth_curves(series: Sequence[Linearised], signal: Floats) -> list[Floats]:
-    """Sets of polynomials, in a time that runs faster where the signal moves."""
+    """Sets of sines, each weighted so that a random sum has a Gaussian correlation.
+
+    Their time runs faster where the signal moves.
+    """
     time = np.concatenate([part.grid.time for part in series])
     times, first, place = np.unique(time, return_index=True, return_inverse=True)
     travelled = np.append(0, np.cumsum(np.abs(np.diff(signal[first]))))
     warped = (times - times[0]) / np.ptp(times)
-    warped = warped + (travelled / travelled[-1] if travelled[-1] > 0 else warped) - 1
-    degrees = [d for d in DEGREES if d * SAMPLES_PER_DEGREE <= len(times)]
-    return [legvander(warped[place], degree) for degree in degrees]
+    warped = (warped + (travelled / travelled[-1] if travelled[-1] > 0 else warped)) / 2
+    sets = []
+    for scale in (scale for scale in SCALES if scale * len(times) >= SAMPLES_PER_SCALE):
+        margin = 1.5 * scale  # the sines vanish this far beyond each end
+        lowest = np.pi / (1 + 2 * margin)
+        omega = np.arange(lowest, 4.5 / scale, lowest)
+        power = np.exp(-((omega * scale) ** 2) / 2)
+        # A fit has taken up part of any missing curve, so that was larger than the residuals are.
+        weights = (1 + 5 * scale) * np.sqrt(2 * power / power.sum())
+        sets.append(weights * np.sin(np.outer(warped[place] + margin, omega)))
+    return sets
+
+
+def sudden_step(series: Sequence[Linearised]) -> list[Floats]:
+    """The column of a step in the baseline, where the residuals change most in one sample."""
+    change = [np.abs(np.diff(part.values, prepend=part.values[0])) for part in series]
+    own = np.argmax([each.max() for each in change])
+    after = [(np.arange(len(c)) >= c.argmax()) & (i == own) for i, c in enumerate(change)]
+    return [2.0 * np.concatenate(after)[:, None]]
 
 
 def own_parameters(series: Sequence[Linearised]) -> list[Floats]:
@@ -51,29 +69,27 @@ def own_parameters(series: Sequence[Linearised]) -> list[Floats]:
     return [columns * np.sqrt(len(columns) / len(series))]
 
 
-def explains_most(series: Sequence[Linearised], columns: Floats) -> bool:
-    """A quick test to pass before `beats_noise`."""
-    return (
-        _rms(refitted(INDEPENDENT, _extended(series, columns))) ** 2
-        < (1 - MOST_OF) * _rms(series) ** 2
-    )
+def explained_share(series: Sequence[Linearised], columns: Floats) -> float:
+    """Of the residuals' variance."""
+    return 1 - (_rms(refitted(INDEPENDENT, _extended(series, columns))) / _rms(series)) ** 2
 
 
-def beats_noise(
+def log_odds(
     series: Sequence[Linearised], spread: Floats, columns: Floats, noise: Allowance
-) -> bool:
-    """Whether a signal with these columns added has strong evidence over the best noise alone.
+) -> float:
+    """The log of the evidence for a signal with these columns added, over the best noise alone.
 
-    The columns have a root mean square near 1, and their prior gives them the residuals' size.
+    The prior gives each column's coefficient the residuals' size.
     """
     extended = _extended(series, columns)
     size = np.full(columns.shape[1], _rms(series))
     design = Design(extended, np.append(spread, size))
     left = [Residuals(part.grid, part.values) for part in refitted(INDEPENDENT, extended)]
-    specs = list(dict.fromkeys([IID, noise.process.spec.fast]))
+    smallest = [spec for spec in search_space(left, True) if len(spec.coefficients) == spec.p]
+    specs = list(dict.fromkeys([*smallest[:2], noise.process.spec.fast]))
     alone = fit_candidates(specs, left)
     best = max(allowance_for(spec, design, alone).log_evidence for spec in specs)
-    return best > noise.log_evidence + STRONG
+    return best - noise.log_evidence
 
 
 def repeated_share(series: Sequence[Linearised]) -> float:

@@ -73,16 +73,16 @@ def growing_size(squares: Floats, relative_signal: Floats) -> Size:
     """Its coefficients are those of the growing term."""
 
     def coefficients(z: Floats) -> Floats:
-        return np.array([expit(z[0]), np.exp(z[1])])
+        return np.array([expit(z[0]), np.exp(z[1]), 0.0])
 
     def objective(z: Floats) -> float:
-        misfit = _deviance(squares, 2 * np.log(GROWING.size(coefficients(z), relative_signal)))
+        misfit = _deviance(squares, 2 * np.log(GROWING.size(coefficients(z), relative_signal, 1)))
         # The priors keep the estimate off the ends of its range.
         return misfit / 2 + 2 * np.logaddexp(z[0] / 2, -z[0] / 2) + 2 * (z[1] - np.log(0.7)) ** 2
 
     start = np.array([0.0, np.log(0.7)])
     best = coefficients(minimize(objective, start, bounds=[(-12, 12), (-3, 2)], tol=1e-6).x)
-    return _judged(squares, GROWING.size(best, relative_signal), best, len(best))
+    return _judged(squares, GROWING.size(best, relative_signal, 1), best, len(start))
 
 
 def size_in_time(squares: Floats, time: Floats) -> Size:

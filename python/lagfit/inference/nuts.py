@@ -120,14 +120,14 @@ def _escalated(
 ) -> Run:
     """The next run, under the metric that the last draws showed.
 
-    Divergences get smaller steps, and anything else twice the draws. Later failures get smaller
-    steps in any case, and at last Stan's full adaptation.
+    Chains that carry on double their draws. Others get smaller steps, twice the draws unless they
+    diverged, and at last Stan's full adaptation.
     """
     z = density.posterior.unconstrain(last.chains.values)
     pooled = z.reshape(-1, z.shape[-1])
     covariance = 0.99 * np.cov(pooled, rowvar=False) + 0.01 * run.inverse_metric
     acceptance, diverged = run.target_acceptance, last.details["divergences"] > 0
-    if not extending or failures > 1:
+    if not extending:
         acceptance = max(1 - (1 - acceptance) / 4, 0.9)
     return replace(
         run,

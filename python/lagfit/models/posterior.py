@@ -261,6 +261,9 @@ class Posterior:
                 priors.append(Prior.of("uniform", value, value))
             elif prior:
                 priors.append(prior.within(parameter.lower, parameter.upper, parameter.name))
+            elif parameter.is_rounding:
+                step = self.problem.dataset.rounding(output)
+                priors.append(Prior.of("uniform", step, step))
             else:
                 priors.append(default_prior(parameter, self._spread(output)))
         return priors

@@ -71,7 +71,7 @@ class Process:
 
     def size(self, relative_signal: Floats) -> Floats:
         parts = self.spec.split(self.coefficients)
-        return np.prod([term.size(values, relative_signal) for term, values in parts], axis=0)
+        return np.prod([term.size(own, relative_signal, self.sigma) for term, own in parts], axis=0)
 
     @property
     def values(self) -> dict[str, float]:
@@ -129,7 +129,7 @@ def to_sampled(spec: NoiseSpec, coefficients: Floats) -> Floats:
     """Coefficients on the scale that Stan samples, checked against their ranges."""
     sampled = np.concatenate([term.to_sampled(own) for term, own in spec.split(coefficients)])
     for parameter, value in zip(spec.parameters, sampled, strict=True):
-        if not parameter.lower < value < parameter.upper:
+        if not (parameter.lower < value < parameter.upper or value == parameter.mild):
             raise InputError(
                 f"{parameter.name} is {value:g}; "
                 f"for {spec.name} noise keep it between {parameter.lower:g} and {parameter.upper:g}"

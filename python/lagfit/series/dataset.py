@@ -92,6 +92,13 @@ class Dataset:
     def grids_of(self, output: int) -> list[Grid]:
         return [s.grid for s in self.series if s.output == output]
 
+    def rounding(self, output: int) -> float:
+        """The step of an output's values, if they often repeat and have no given size; else 0."""
+        values = self.values_of(output)
+        steps = np.diff(np.unique(values))
+        coarse = 0 < len(steps) < 0.9 * len(values) and not self.has_sd(output)
+        return float(steps.min()) if coarse else 0.0
+
     def has_sd(self, output: int) -> bool:
         return any(s.sd is not None for s in self.series if s.output == output)
 

@@ -29,7 +29,8 @@ from lagfit.workflow.options import Options, generator, whole_number
 from lagfit.workflow.prepare import bind
 
 Times = str | ArrayLike  # "FIRST:LAST:COUNT", or the times themselves
-_OPTIONAL = ("slow_knee", "slow_slope")  # without them, slow noise is like a random walk
+# Without these, slow noise is like a random walk, and a size owes nothing to rounding.
+_OPTIONAL = ("slow_knee", "slow_slope", "size_step")
 
 
 def simulate(

@@ -33,7 +33,7 @@ int<lower=0, upper=1> exact; // 1: the exact likelihood. 0: the conditional one.
 array[n_noise] vector[6] prior_sigma;
 // For each process in turn: p AR and q MA partial autocorrelations (at order 1, rho and phi
 // themselves), then the drift of kind 2 or the white share of kind 4, then slow noise's crossover,
-// knee and slope, then a growing size's floor and power.
+// knee and slope, then a growing size's floor, power and step of rounding.
 // Equal bounds fix a coefficient at that value.
 // Slow coefficients that are summed over are fixed here, at any value. After all n_coef rows come
 // 512 more for each such process: [crossover, knee, slope, log prior weight, 0, 0].

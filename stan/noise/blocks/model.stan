@@ -17,7 +17,7 @@
     int n = series_size[s];
     int kind = noise_kind[k];
     int n_own = first_coef[k + 1] - first_coef[k];
-    int n_fast = n_own - 3 * (digit(kind, 10) > 0) - 2 * digit(kind, 100);
+    int n_fast = n_own - 3 * (digit(kind, 10) > 0) - 3 * digit(kind, 100);
     vector[n] e = residual[first:last];
     vector[n - 1] intervals = spacing[first:(last - 1)] / noise_interval[k];
     vector[n_fast] fast = segment(all_coef, first_coef[k], n_fast);
@@ -27,8 +27,8 @@
     }
     if (digit(kind, 100)) {
       vector[n] relative = expected[first:last] / typical_value[k];
-      vector[2] growth = segment(all_coef, first_coef[k + 1] - 2, 2);
-      vector[n] log_size = growing_log_size(relative, growth);
+      vector[3] growth = segment(all_coef, first_coef[k + 1] - 3, 3);
+      vector[n] log_size = growing_log_size(relative, growth, sigma[k]);
       e = e ./ exp(log_size);
       target += -sum(log_size);
     }

@@ -41,7 +41,7 @@ for (k in 1:n_noise) {
   if (fast < 1 || fast > 4 || slow > 2 || growing > 1) reject("noise_kind ", k, " is unknown");
   if (slow > 0 && (fast == 2 || noise_d[k] > 0)) reject("slow noise needs stationary fast noise");
   first_coef[k + 1] = first_coef[k] + noise_p[k] + noise_q[k] + (fast == 2 || fast == 4)
-                      + 3 * (slow > 0) + 2 * growing;
+                      + 3 * (slow > 0) + 3 * growing;
   sigma_lower[k] = prior_sigma[k][1];
   sigma_upper[k] = prior_sigma[k][2];
 }

@@ -21,6 +21,7 @@ class Parameter:
     prior: tuple[str, float, float] | None = None  # None is uniform over the range
     in_data_units: bool = False  # whether the prior's width counts the data's standard deviations
     group: str = ""  # coefficients of one group can only be fixed together
+    is_rounding: bool = False  # whether it is fixed at the step to which the data were rounded
 
 
 class Clock(NamedTuple):
@@ -90,7 +91,7 @@ class Term(ABC):
         """What each coefficient multiplies to give the noise's mean, if the term has one."""
         return []
 
-    def size(self, values: Floats, relative_signal: Floats) -> Floats:
+    def size(self, values: Floats, relative_signal: Floats, sigma: float) -> Floats:
         """What multiplies the whole sum, given the signal over its typical value."""
         return np.ones_like(relative_signal)
 

@@ -7,12 +7,12 @@ from scipy.special import chdtrc
 
 from lagfit.caution import Caution, Flag
 from lagfit.diagnosis.findings import Findings
-from lagfit.diagnosis.misfit import MOST_OF, jump_excess, repeated_share
+from lagfit.diagnosis.misfit import jump_excess, repeated_share
 from lagfit.inference.curve import Curve
 from lagfit.workflow.fitted import Comparison, Fit
 
 ALONE, BESIDE_OTHERS = 0.01, 0.1  # the chance at which a difference of estimates is a sign
-MISSED = 0.25  # of the data's variance
+MISSED = 0.25  # of the data's variance, or of the residuals' if it repeats
 SCATTER = 0.1  # of the residuals' variance, from one sample to the next
 ONE_SIDED = 0.98  # of the residuals
 _DOUBT = "the model does not fit the data"
@@ -45,10 +45,12 @@ def signs_in_residuals(curve: Curve, findings: Sequence[Findings]) -> list[str]:
 
 def _in_residuals(curve: Curve, output: int, found: Findings) -> Iterator[str]:
     of = curve.problem.of_output(output)
-    if (share := repeated_share(found.series)) > MOST_OF:
+    if (share := repeated_share(found.series)) > MISSED:
         yield f"{share:.0%} of the variance of the residuals{of} repeats in every replicate"
     elif found.replicates_disagree:
         yield f"the replicates{of} disagree by more than their noise explains, so fit them apart"
+    elif found.baseline_steps:
+        yield f"the residuals{of} step once from one level to another"
     elif found.smooth_misfit:
         yield f"the residuals{of} follow a smooth curve, which no noise would"
     elif share := _missed_share(curve, output):

@@ -10,6 +10,7 @@ from lagfit.diagnosis.outliers import outliers
 from lagfit.diagnosis.selection import AGREE, too_short
 from lagfit.diagnosis.size import size_in_time, squared_innovations, understated
 from lagfit.noise.spec import GROWING
+from lagfit.noise.whitening import whiten
 from lagfit.series.grid import rates_differ
 from lagfit.theory.constant import process_vir
 from lagfit.workflow.fitted import Fit
@@ -77,7 +78,9 @@ def _changing_size(fit: Fit, output: int, found: Findings) -> Iterator[Caution]:
     if process.spec.stationary and not any(len(outliers(part.values)) for part in series):
         time = np.concatenate([part.grid.time for part in series])
         size = size_in_time(squared_innovations(process, series), time)
-        if size.evidence > 0 and (factor := understated(size.values, series)) > AGREE:
+        white = np.concatenate([whiten(process, grid, values) for grid, values, _ in series])
+        factor = understated(size.values, series) * min(np.sqrt(np.mean(white**2)), 1)
+        if size.evidence > 0 and factor > AGREE:
             yield Caution(
                 Flag.CHANGING_VARIANCE,
                 f"the variance of the noise{of} changes over time in a way that {fit.name} does "
