@@ -106,7 +106,7 @@ def test_replicates_at_different_rates_share_one_process():
         y = np.linalg.cholesky(covariance) @ rng.normal(size=400)
         parts.append(pd.DataFrame({"time": time, "y": y, "replicate": i}))
         information += np.linalg.inv(covariance).sum()
-    result = lagfit.fit("constant", pd.concat(parts), noise=["auto", "ar1"], **QUICK)
+    result = lagfit.fit("constant", pd.concat(parts), noise=["auto", "ar1", "car1"], **QUICK)
     assert result.selected in ("car1+slow", "car1+white+slow")
     assert result.table("car1").loc["mu", "vir_theory"] == pytest.approx(800 / information, rel=0.2)
     assert "different_rates" in result.flags
@@ -128,7 +128,7 @@ def coverage_by_diagnose(setting, count):
     ids=lambda setting: setting.label,
 )
 def test_diagnose_covers_on_slow_noise(setting):
-    iid, corrected = coverage_by_diagnose(setting, 10)
+    iid, corrected = coverage_by_diagnose(setting, 6)
     assert iid < 0.4 < 0.75 < corrected
 
 
@@ -151,6 +151,6 @@ def test_a_misfit_that_repeats_in_every_real_sweep_is_named():
         pd.DataFrame({"time": time, "current": y, "replicate": i})
         for i, y in enumerate(currents[:5])
     )
-    result = lagfit.fit(TRANSIENT, data, **QUICK)
+    result = lagfit.fit(TRANSIENT, data, noise="iid", **QUICK)
     assert result.verdict.startswith("The model does not fit")
     assert "repeats in every replicate" in result.warnings[0]

@@ -32,7 +32,8 @@ def test_the_papers_logistic_series(logistic_result):
     np.testing.assert_allclose(simple["vir"], simple["vir_theory"], rtol=0.2)
     np.testing.assert_allclose(simple["vir_theory"], 18.8, rtol=0.15)
     np.testing.assert_allclose(table["vir"], table["vir_theory"], rtol=0.3)
-    assert (table["vir_theory"] / simple["vir_theory"]).between(1, 2).all()
+    widths = (table["upper"] - table["lower"]) / (simple["upper"] - simple["lower"])
+    assert widths.between(1, 1.5).all()
     assert "times too narrow" in logistic_result.verdict
 
 

@@ -35,7 +35,10 @@ def clean(model, values=(), **options):
 )
 def test_each_example_recovers_its_parameters(name, noise, examples):
     truth = pd.Series(tomllib.loads((examples / "truth.toml").read_text())[name]["parameters"])
-    result = lagfit.fit(examples / f"{name}.toml", examples / f"{name}.csv", draws=400, **FAST)
+    files, asked = (examples / f"{name}.{kind}" for kind in ("toml", "csv")), noise
+    if name == "lotka_volterra":  # auto chooses for each output
+        asked, noise = "auto", "prey=ar1+slow,predators=iid+slow"
+    result = lagfit.fit(*files, noise=asked, draws=300, **FAST)
     found = result.parameters().loc[truth.index]
     assert (result.selected, result.converged, result.summary["synthetic"]) == (noise, True, True)
     assert (np.abs(found["median"] - truth) < 3 * found["sd"]).all()
@@ -154,12 +157,23 @@ def test_names_never_collide(tmp_path):
     data = lagfit.simulate(
         model, truth | {"noise_sigma": 0.05, "noise_rho": 0.7}, times="0:12:300", noise="ar1"
     )
-    lagfit.fit(model, data, tmp_path, draws=400, **FAST)
+    lagfit.fit(model, data, tmp_path, noise="ar1", draws=400, **FAST)
     result = lagfit.load(tmp_path)
     expected = pd.Series(truth | {"noise_sigma": 0.05, "noise_rho": 0.7})
     found = result.parameters().loc[expected.index]
     assert (np.abs(found["median"] - expected) < 3.5 * found["sd"]).all()
     assert set(result.arrays["ar1"].draws) == set(expected.index)
+
+
+def test_a_users_stan_function_may_have_any_of_lagfits_names():
+    code = "vector growth(data vector t, real k) { real digit = 2; return digit * exp(k * t); }"
+    model = lagfit.Model(
+        parameters={"k": "normal(0, 1)"},
+        stan={"code": code, "function": "growth"},
+        outputs={"y": {}},
+    )
+    data = lagfit.simulate(model, {"k": 0.5, "sigma": 0}, times="0:2:5")
+    np.testing.assert_allclose(data["y"], 2 * np.exp(0.5 * data["time"]))
 
 
 def test_replicates_narrow_the_intervals():

@@ -10,7 +10,7 @@ from lagfit.diagnosis.allowance import allowance_for, choose_allowance
 from lagfit.diagnosis.averaging import Allowance, Design
 from lagfit.diagnosis.findings import plain
 from lagfit.diagnosis.selection import Selection, select_noise, select_simple
-from lagfit.diagnosis.size import size_in_time, squared_innovations
+from lagfit.diagnosis.size import Size, size_in_time, squared_innovations
 from lagfit.errors import InputError
 from lagfit.noise.process import Process
 from lagfit.noise.spec import IID, SLOW, NoiseSpec
@@ -18,6 +18,8 @@ from lagfit.schema import Errors
 from lagfit.theory.constant import process_vir
 from lagfit.theory.linearised import Linearised
 from lagfit.theory.nonlinear import Sensitivities, mean_vir, parameter_variances, variances
+
+SILENT = 0.01  # of the noise's largest size
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,9 @@ class Correction:
     ) -> "Correction":
         series, weighted, size_range = given, given, 1.0
         if imposed is None:
-            time = np.concatenate([part.grid.time for part in given])
-            size = size_in_time(
-                squared_innovations(select_simple(plain(given)).process, given), time
-            )
+            floored, size = _with_size(given)
             if size.matters(given):
-                series, weighted = size.standardised(given), size.dividing(given)
+                series, weighted = size.standardised(floored), size.dividing(floored)
                 size_range = float(size.values.max() / size.values.min())
         selection = select_noise(plain(series), stationary_only=has_jacobian)
         allowance = None
@@ -90,6 +89,26 @@ class Correction:
             process = replace(process, sigma=process.sigma * np.sqrt(usual / process.variance))
         found = variances([Sensitivities(s.jacobian, s.grid, process, usual) for s in self.given])
         return np.sqrt(found.sandwich), np.sqrt(found.correlated)
+
+
+def _with_size(series: Sequence[Linearised]) -> tuple[Sequence[Linearised], Size]:
+    """The series and their size, after faint white noise is added if any stretch is all but silent.
+
+    Such a stretch is usually a run of zero counts. Its residuals are only the fitted curve, and
+    magnified they would pass for very large slow noise.
+    """
+    time = np.concatenate([part.grid.time for part in series])
+
+    def size_of(used: Sequence[Linearised]) -> Size:
+        return size_in_time(squared_innovations(select_simple(plain(used)).process, used), time)
+
+    size = size_of(series)
+    if size.values.min() > SILENT * size.values.max():
+        return series, size
+    rng, values = np.random.default_rng(0), np.concatenate([part.values for part in series])
+    floor = SILENT * size.values.max() * np.sqrt(np.mean(values**2) / np.mean(size.values**2))
+    series = [s._replace(values=rng.normal(s.values, floor)) for s in series]
+    return series, size_of(series)
 
 
 def _imposing(spec: NoiseSpec, selection: Selection, series: Sequence[Linearised]) -> Selection:

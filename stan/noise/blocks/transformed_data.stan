@@ -74,9 +74,9 @@ for (s in 1:n_series) {
 for (k in 1:n_noise) {
   if (digit(noise_kind[k], 10) == 2) {
     for (m in 1:n_summed) {
-      vector[6] node = prior_coef[n_coef + n_summed * (count_summed(noise_kind[1:k]) - 1) + m];
-      vector[3] slow = node[1:3];
-      log_weight[m, k] = node[4];
+      vector[6] spectrum_row = prior_coef[n_coef + n_summed * (count_summed(noise_kind[1:k]) - 1) + m];
+      vector[3] slow = spectrum_row[1:3];
+      log_weight[m, k] = spectrum_row[4];
       for (s in 1:n_series) {
         if (series_noise[s] == k) {
           int K = first_wave[s + 1] - first_wave[s];

@@ -9,6 +9,11 @@ from lagfit.models.custom.stan_text import is_vector, stan_name, to_stan, vector
 from lagfit.models.problem import expand_includes
 
 _USERS_CODE = "// (the user's functions)"
+_USERS_FUNCTION = "(the user's signal)"
+_DECLARED = re.compile(
+    r"(?:\b(?:void|int|real|vector|row_vector|matrix)(?:<[^;>]*>)?(?:\[[^;=]*?\])?\s+|\bfor \()"
+    r"(\w+)\s*(\(?)"
+)
 _SOLVER_DATA = """\
 // The solver restarts at each segment_start and reports at that segment's stops: its samples,
 // from t[first_time[k]] on, and its end.
@@ -80,7 +85,21 @@ def write_program(model: Model) -> str:
         ),
     ]
     code = expand_includes(re.sub(r"(?m)^ +#include", "#include", "\n".join(lines) + "\n"))
-    return code.replace(f"  {_USERS_CODE}", textwrap.indent(model.stan_code, "  "))
+    users = textwrap.indent(model.stan_code, "  ")
+    renamed = {name: f"own_{name}" for name in _clashes(users, code)}
+    users = re.sub(r"\w+", lambda word: renamed.get(word[0], word[0]), users)
+    code = code.replace(_USERS_FUNCTION, renamed.get(model.stan_function, model.stan_function))
+    return code.replace(f"  {_USERS_CODE}", users)
+
+
+def _clashes(users: str, ours: str) -> set[str]:
+    """The names that both declare, and one of them as a function, which Stan does not allow."""
+    theirs, own = (
+        _DECLARED.findall(re.sub(r'(?s)//[^\n]*|/\*.*?\*/|"[^"]*"', "", code))
+        for code in (users, ours)
+    )
+    functions = {name for name, bracket in theirs + own if bracket}
+    return functions & {name for name, _ in theirs} & {name for name, _ in own}
 
 
 def _block(head: str, body: Iterable[str]) -> list[str]:
@@ -182,7 +201,7 @@ def _signal(model: Model) -> list[str]:
     if model.stan_code:
         arguments = ["t", *map(stan_name, [*model.parameters, *model.constants])]
         target = "signal" if len(model.outputs) > 1 else "signal[:, 1]"
-        body.append(f"{target} = {_call(model.stan_function, arguments)};")
+        body.append(f"{target} = {_call(_USERS_FUNCTION, arguments)};")
     else:
         if model.states:
             body += [f"matrix[n, {len(model.states)}] path;", "{", *_block("", _solve(model))[1:]]
