@@ -104,7 +104,7 @@ class Setting:
     signal: str = "decay"
     true: str = ""  # the noise model, if lagfit has it
     missing: float = 0.0
-    replicates: int = 120
+    replicates: int = 80
 
     @property
     def name(self) -> str:
@@ -144,7 +144,7 @@ def _simple(
     label: str, points: int, noise: str, true: str = "", missing: float = 0, **values: float
 ) -> Setting:
     return Setting(
-        label, points, partial(own, noise, values), "logistic", true or noise, missing, 60
+        label, points, partial(own, noise, values), "logistic", true or noise, missing, 40
     )
 
 

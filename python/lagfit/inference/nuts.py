@@ -133,7 +133,7 @@ def _escalated(
         run,
         starts=z[:, -1],
         inverse_metric=covariance,
-        warmup=FULL_WARMUP if failures >= FULL_ADAPTATION_AFTER else SHORT_WARMUP,
+        warmup=FULL_WARMUP if failures >= FULL_ADAPTATION_AFTER else run.warmup,
         draws=z.shape[1] if extending or diverged else 2 * z.shape[1],
         target_acceptance=acceptance,
         max_depth=min(run.max_depth + 1, 10),

@@ -75,11 +75,16 @@ class SlowApproximation:
         )
         signal, processes = curve.signal(z), posterior.processes(values)
         sizes = noise_sizes(curve.problem, processes, signal)
-        by_output = linearised(curve.problem, signal, curve.jacobian(z) / stretch, sizes)
+        jacobian = curve.jacobian(z) / stretch
+        by_output = linearised(curve.problem, signal, jacobian, sizes)
         self.forms = [Forms(*pair) for pair in zip(processes, by_output, strict=True)]
         self.prior_precision = np.diag(
             (np.array([prior.spread for prior in usual]) * stretch) ** -2
         )
+        # A size that follows the signal tells of its parameters too, however slow the noise is.
+        nudge = 1e-6 * signal.std() + 1e-300
+        slope = np.log(noise_sizes(curve.problem, processes, signal + nudge) / sizes) / nudge
+        self.prior_precision += 2 * (jacobian.T * slope**2) @ jacobian
         self.p, self.pull = p, np.zeros(p)
         self.pull = -self._information(mode.z[None])[1][0]  # the priors', which balances the data's
         self.proposal = self._first_proposal(rng).adapted(self._log_density, 256, 2, rng)

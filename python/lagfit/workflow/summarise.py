@@ -114,6 +114,7 @@ def _entry(comparison: Comparison) -> FitEntry:
             for k, process in enumerate(fit.processes)
             for name, value in process.values.items()
             if priors[label := fit.posterior.label(name, k)].fixed
+            and (value or name != "size_step")
         },
         "noise": {output: _noise(comparison, k) for k, output in enumerate(fit.problem.outputs)},
     }

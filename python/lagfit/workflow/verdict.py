@@ -54,6 +54,10 @@ def _noise_sentence(comparison: Comparison, findings: Sequence[Findings], sure: 
         lead = (
             "The noise's variance grows with the signal" + ", and it is autocorrelated" * correlated
         )
+        # Weighting narrows an interval, which does not make the unweighted one too wide.
+        size = (
+            f"the intervals are {span(factors)} times as wide as the IID ones (VIR {span(ratios)})"
+        )
     elif correlated:
         lead = "The noise is autocorrelated"
     elif not any(SLOW in spec for spec in specs):

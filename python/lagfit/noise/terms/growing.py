@@ -22,7 +22,7 @@ class Growing(Term):
     @property
     def parameters(self) -> list[Parameter]:
         return [
-            Parameter("size_floor", 0.0, 1.0, 0.9),
+            Parameter("size_floor", 0.0, 1.0, 0.9, ("beta", 2.0, 1.0)),
             Parameter("size_power", 0.0, np.inf, 0.7, ("lognormal", float(np.log(0.7)), 0.5)),
             Parameter("size_step", 0.0, np.inf, 0.0, is_rounding=True),
         ]
