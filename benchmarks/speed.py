@@ -19,9 +19,9 @@ from lagfit.arrays import Floats
 from lagfit.arviz_api import rhat_and_ess
 from lagfit.files import shipped
 from lagfit.inference.embedded import Density, Signal
+from lagfit.workflow.fitted import Fit
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
-from lagfit.workflow.summarise import Fit
 
 EXAMPLES = shipped("data", "examples")
 SAME_DENSITY = 0.01  # the most that two log densities may differ by, about their mean difference

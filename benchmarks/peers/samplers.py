@@ -8,7 +8,7 @@ import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.inference.engine import to_json
-from lagfit.workflow.summarise import Fit
+from lagfit.workflow.fitted import Fit
 
 CHAINS = 4
 Timed = tuple[Floats, float]

@@ -12,7 +12,7 @@ import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.deadline import OutOfTime, current_deadline
-from lagfit.inference.convergence import Draws, check_chains
+from lagfit.inference.convergence import MIN_ESS, Draws, check_chains
 from lagfit.inference.embedded import Density
 from lagfit.inference.engine import Chains, Run
 from lagfit.inference.mode import Mode
@@ -129,12 +129,15 @@ def _escalated(
     acceptance, diverged = run.target_acceptance, last.details["divergences"] > 0
     if not extending:
         acceptance = max(1 - (1 - acceptance) / 4, 0.9)
+    draws = z.shape[1] if extending or diverged else 2 * z.shape[1]
+    if extending and failures == 1 and all(each.ess > 2 * MIN_ESS for each in last.mixing.values()):
+        draws //= 2  # with so many effective draws, R-hat has only just missed
     return replace(
         run,
         starts=z[:, -1],
         inverse_metric=covariance,
         warmup=FULL_WARMUP if failures >= FULL_ADAPTATION_AFTER else run.warmup,
-        draws=z.shape[1] if extending or diverged else 2 * z.shape[1],
+        draws=draws,
         target_acceptance=acceptance,
         max_depth=min(run.max_depth + 1, 10),
         seed=_seed(rng),

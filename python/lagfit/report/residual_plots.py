@@ -17,9 +17,15 @@ def spectrum_figure(
     figure, ax = panel(height=3.1)
     ax.axvspan(*own["band"], color=SKY, alpha=0.2, lw=0, label="what the parameters depend on")
     ax.plot(own["frequency"], own["observed"], "o", ms=3, color=GREY, label="residuals")
-    ax.plot(iid["frequency"], iid["model"], color=ORANGE, lw=1.2, label="iid")
+
+    def line(rows: SpectrumRows) -> tuple[list[float], list[float]]:
+        """The first value is a mean over all the slowest frequencies, so it spans them."""
+        lowest = min(own["band"][0], rows["frequency"][0])
+        return [lowest, *rows["frequency"]], [rows["model"][0], *rows["model"]]
+
+    ax.plot(*line(iid), color=ORANGE, lw=1.2, label="iid")
     if own is not iid:
-        ax.plot(own["frequency"], own["model"], "--", color=BLUE, lw=1.4, label=label)
+        ax.plot(*line(own), "--", color=BLUE, lw=1.4, label=label)
     ax.set(
         xscale="log",
         yscale="log",
@@ -43,6 +49,7 @@ def against_signal_figure(signal: Floats, residuals: Floats, name: str, over_sd:
     ax.plot(at, size, ".-", color=BLUE, lw=1.2, label="twice the root mean square")
     ax.plot(at, -size, ".-", color=BLUE, lw=1.2)
     ax.axhline(0, color=GREY, lw=0.6)
+    ax.locator_params("x", nbins=5)
     ax.set(xlabel=literal(f"fitted {name}"), ylabel="residual" + " over the given sd" * over_sd)
     figure.legend(loc="outside upper center", fontsize=8)
     return figure
