@@ -233,8 +233,9 @@ ODD = {  # the curve on times from 0 to 1, its number of points, and whether it 
 }
 
 
+@pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.parametrize("shape", ODD)
-def test_an_odd_but_ordinary_series_ends_with_a_true_verdict(shape, seed=0):
+def test_an_odd_but_ordinary_series_ends_with_a_true_verdict(shape, seed):
     curve, n, right = ODD[shape]
     rng, time = np.random.default_rng([seed, *shape.encode()]), np.linspace(0, 1, n)
     size, span = 10 ** rng.uniform(-3, 6), 10 ** rng.uniform(0, 4)

@@ -19,6 +19,7 @@ from lagfit.diagnosis.misfit import (
     own_parameters,
     smooth_curves,
     sudden_step,
+    with_corner,
 )
 from lagfit.diagnosis.selection import Selection, select_simple
 from lagfit.diagnosis.size import Size, growing_size, squared_innovations
@@ -71,7 +72,10 @@ class Findings:
 
     @cached_property
     def smooth_misfit(self) -> bool:
-        return self._explained_by(smooth_curves(self.series, self.relative_signal), NEARLY_ALL)
+        sets, places = smooth_curves(self.series, self.relative_signal), len(self.relative_signal)
+        return self._explained_by(sets, NEARLY_ALL) or self._explained_by(
+            with_corner(self.series, sets[:2]), NEARLY_ALL, places
+        )
 
     @cached_property
     def baseline_steps(self) -> bool:

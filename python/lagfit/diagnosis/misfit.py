@@ -61,6 +61,14 @@ def sudden_step(series: Sequence[Linearised]) -> list[Floats]:
     return [2.0 * np.concatenate(after)[:, None]]
 
 
+def with_corner(series: Sequence[Linearised], sets: Sequence[Floats]) -> list[Floats]:
+    """Each set with a corner at the largest residual, as where a detector saturates."""
+    time = np.concatenate([part.grid.time for part in series])
+    furthest = np.argmax(np.abs(np.concatenate([part.values for part in series])))
+    corner = 5 * np.exp(-np.abs(time - time[furthest]) / (min(SCALES) * np.ptp(time)))
+    return [np.column_stack([columns, corner]) for columns in sets]
+
+
 def own_parameters(series: Sequence[Linearised]) -> list[Floats]:
     """The columns that give each replicate parameters of its own, if there are a few replicates."""
     if not 1 < len(series) <= MOST_COLUMNS / series[0].jacobian.shape[1]:

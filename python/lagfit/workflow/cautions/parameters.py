@@ -14,9 +14,13 @@ PRIOR_TAIL = 0.002
 
 def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
     priors, draws = comparison.fit.problem.priors, comparison.fit.draws.named
+    variances = comparison.theory.typical
+    if comparison.fit.curve.lost_in_noise:  # its sensitivities are those of a chance wiggle
+        drawn = [prior.unconstrain(draws[name]).var() for name, prior in priors.items()]
+        variances = np.maximum(variances, 4 * np.array(drawn))
     unidentified = ", ".join(
         name
-        for (name, prior), variance in zip(priors.items(), comparison.theory.typical, strict=True)
+        for (name, prior), variance in zip(priors.items(), variances, strict=True)
         if not variance < prior.spread**2 and not _pressed_bound(prior, draws[name])
     )
     if unidentified:
