@@ -246,3 +246,19 @@ def test_an_export_is_self_contained_and_spares_other_files(examples, tmp_path):
     (tmp_path / "data.json").write_text("mine")
     with pytest.raises(lagfit.InputError, match="not from lagfit"):
         lagfit.export("logistic", examples / "logistic.csv", tmp_path)
+
+
+def test_an_export_under_auto_runs_alone_and_gives_the_fits_posterior(
+    examples, logistic_result, tmp_path
+):
+    program = lagfit.export("logistic", examples / "logistic.csv", tmp_path, search="lazy")
+    model = stanli.Model(stan_code=program.read_text(), data=tmp_path / "data.json")
+    metric = np.array(json.loads((tmp_path / "metric.json").read_text())["inv_metric"])
+    start = model.unconstrain(tmp_path / "inits.json")
+    options = {"metric": "dense_e", "inv_metric": metric, "warmup": 100, "samples": 600}
+    draws = model.sample(chains=1, seed=1, inits=start[None], refresh=0, **options)["r"]
+    ours = logistic_result.arrays["ar1+slow"].draws["r"]
+    levels = [0.1, 0.5, 0.9]
+    np.testing.assert_allclose(
+        np.quantile(draws, levels), np.quantile(ours, levels), atol=0.3 * ours.std()
+    )

@@ -124,8 +124,9 @@ def _noise_figures(
     name, figures = summary["selected"], {}
     own, iid = (summary["fits"][key]["noise"][output].get("spectrum") for key in (name, "iid"))
     if own and iid:  # older results have none
+        weighted = "+growing" in summary["fits"][name]["noise"][output]["model"]  # and IID's not
         figures[f"spectrum{of}"] = spectrum_figure(
-            own, iid, _label(summary, name), summary["time_unit"], of
+            own, None if weighted else iid, _label(summary, name), summary["time_unit"], of
         )
     observed, signal = arrays[name].observed, arrays[name].signal
     rows = np.array([series["output"] == output for series in summary["series"]])[

@@ -12,7 +12,7 @@ GROUPS = 15  # of the signal's values, in each of which the residuals' size is d
 
 
 def spectrum_figure(
-    own: SpectrumRows, iid: SpectrumRows, label: str, time_unit: str, of: str
+    own: SpectrumRows, iid: SpectrumRows | None, label: str, time_unit: str, of: str
 ) -> Figure:
     figure, ax = panel(height=3.1)
     ax.axvspan(*own["band"], color=SKY, alpha=0.2, lw=0, label="what the parameters depend on")
@@ -23,15 +23,19 @@ def spectrum_figure(
         lowest = min(own["band"][0], rows["frequency"][0])
         return [lowest, *rows["frequency"]], [rows["model"][0], *rows["model"]]
 
-    ax.plot(*line(iid), color=ORANGE, lw=1.2, label="iid")
+    if iid:
+        ax.plot(*line(iid), color=ORANGE, lw=1.2, label="iid")
     if own is not iid:
         ax.plot(*line(own), "--", color=BLUE, lw=1.4, label=label)
     ax.set(
         xscale="log",
         yscale="log",
         xlabel=literal(f"frequency (cycles per {time_unit or 'unit of time'})"),
-        ylabel=literal(f"power of the residuals{of}"),
+        ylabel=literal(f"power of the {'' if iid else 'weighted '}residuals{of}"),
     )
+    low, high = ax.get_ylim()
+    room = max(30 * low / high, 1) ** 0.5  # a flat spectrum should look flat
+    ax.set_ylim(low / room, high * room)
     figure.legend(loc="outside upper center", ncols=2, columnspacing=1, fontsize=8)
     return figure
 
