@@ -45,7 +45,7 @@ demo: $(VENV)/.base
 	$(BIN)/lagfit fit logistic results/demo/synthetic.csv --engine embedded --out results/demo
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 -m "not cmdstan and not slow" $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not cmdstan and not slow" $(ARGS)
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -m slow $(ARGS)
