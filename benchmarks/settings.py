@@ -104,7 +104,7 @@ class Setting:
     signal: str = "decay"
     true: str = ""  # the noise model, if lagfit has it
     missing: float = 0.0
-    replicates: int = 80
+    replicates: int = 50
 
     @property
     def name(self) -> str:
@@ -144,11 +144,14 @@ def _simple(
     label: str, points: int, noise: str, true: str = "", missing: float = 0, **values: float
 ) -> Setting:
     return Setting(
-        label, points, partial(own, noise, values), "logistic", true or noise, missing, 40
+        label, points, partial(own, noise, values), "logistic", true or noise, missing, 30
     )
 
 
-REAL = [Setting(name, 1000 if name == "counter" else 2000, name) for name in real_noise.SETS]
+REAL = [
+    Setting(name, 1000 if name == "counter" else 2000, name, replicates=60)
+    for name in real_noise.SETS
+]
 HARD = [
     Setting("two timescales", 2000, two_timescales),
     Setting("1/f", 2000, flicker),
@@ -156,10 +159,10 @@ HARD = [
     Setting("Poisson counts", 500, counts),
 ]
 OTHER_SIGNALS = [
-    Setting("membrane", 500, "membrane", "ODE", replicates=25),
-    Setting("two timescales", 500, two_timescales, "ODE", replicates=25),
-    Setting("counter", 1000, "counter", "hERG", replicates=15),
-    Setting("two timescales", 1000, two_timescales, "hERG", replicates=15),
+    Setting("membrane", 500, "membrane", "ODE", replicates=12),
+    Setting("two timescales", 500, two_timescales, "ODE", replicates=12),
+    Setting("counter", 1000, "counter", "hERG", replicates=12),
+    Setting("two timescales", 1000, two_timescales, "hERG", replicates=12),
 ]
 SIMPLE = [
     _simple("IID", 500, "iid"),

@@ -65,7 +65,7 @@ def replicate(name: str, index: int) -> dict[str, Any]:
 if __name__ == "__main__":
     arguments = parser_for(__doc__).parse_args()
     first, names = FIRST * (not arguments.tuning), [k for k in WRONG if arguments.only in k]
-    tasks = [(name, first + i) for i in range(arguments.replicates or 10) for name in names]
+    tasks = [(name, first + i) for i in range(arguments.replicates or 6) for name in names]
     results = resumable(RESULTS / "calibration" / "wrong.jsonl", replicate, tasks)
     lines = [
         {"model": name, "series": len(rows), "called misfit": flagged(rows, "model_misfit")}
