@@ -16,7 +16,7 @@ from lagfit.models.posterior import Posterior
 from lagfit.noise.process import Process
 from lagfit.progress import Progress
 
-GRADIENTS = 1_000_000  # that the default time limit allows a fit; most need 30,000
+GRADIENTS = 400_000  # that the default time limit allows a fit; most need 30,000
 
 
 @dataclass(frozen=True)
