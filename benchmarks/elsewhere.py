@@ -20,7 +20,7 @@ from benchmarks.coverage import (
 from benchmarks.settings import HARD, REAL, SIGNALS, SIMPLE, decay
 
 CHOSEN = [*REAL, *HARD, *(replace(SIMPLE[i], signal="decay") for i in (0, 2, 9))]
-SETTINGS = {setting.name: replace(setting, replicates=30) for setting in CHOSEN}
+SETTINGS = {setting.name: replace(setting, replicates=20) for setting in CHOSEN}
 
 
 def replicate(name: str, index: int, tuning: bool) -> dict[str, Any]:

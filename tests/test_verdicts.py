@@ -52,10 +52,17 @@ def test_a_missing_baseline_is_a_misfit_and_the_curve_is_that_of_the_draws(n, ba
 
 
 @pytest.mark.parametrize(
-    "name", ["one exponential, for two", "one rate, for replicates that differ"]
+    ("name", "index", "sign"),
+    [
+        ("one exponential, for two", 0, "smooth curve"),
+        ("one rate, for replicates that differ", 5, "replicates disagree"),
+        ("exponential, with a step in the baseline", 0, "step once"),
+    ],
 )
-def test_other_wrong_models_are_named(name):
-    assert "model_misfit" in lagfit.fit(WRONG[name][0], series(name, 0), **QUICK).flags
+def test_other_wrong_models_are_named(name, index, sign):
+    result = lagfit.fit(WRONG[name][0], series(name, index), noise="iid", **QUICK)
+    assert result.flags[0] == "model_misfit"
+    assert sign in result.warnings[0]
 
 
 @pytest.mark.parametrize(

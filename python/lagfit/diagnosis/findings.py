@@ -11,6 +11,7 @@ from lagfit.diagnosis.allowance import allowance_for, choose_allowance
 from lagfit.diagnosis.averaging import Allowance, Design
 from lagfit.diagnosis.candidates import Candidate, fit_candidates, search_space
 from lagfit.diagnosis.misfit import (
+    ALL_BUT_SCATTER,
     MOST_OF,
     NEARLY_ALL,
     STRONG,
@@ -83,7 +84,10 @@ class Findings:
 
     @cached_property
     def replicates_disagree(self) -> bool:
-        return self._explained_by(own_parameters(self._used(self.grows)), MOST_OF)
+        plainly = (explained_share(self.series, own) for own in own_parameters(self.series))
+        return max(plainly, default=0) > ALL_BUT_SCATTER or self._explained_by(
+            own_parameters(self._used(self.grows)), MOST_OF
+        )
 
     def fitted(self, spec: NoiseSpec) -> tuple[Process, float]:
         """A process to start from, even if its optimiser failed, and its BIC."""

@@ -27,6 +27,8 @@ STRONG = float(np.log(100))  # a Bayes factor
 MOST_COLUMNS = 120  # of a design with parameters for each replicate
 MOST_OF = 0.5  # of the residuals' variance: a fault that explains less is not a plain one
 NEARLY_ALL = 0.75  # the same for smooth curves, which also follow any one event in real noise
+# Of it too: a few parameters seldom follow so much of even a random walk, whatever the odds say.
+ALL_BUT_SCATTER = 0.95
 BY_CHANCE = 1e-4
 JUMP = 3.0  # times the change in the signal before it and after it
 
