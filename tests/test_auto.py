@@ -128,7 +128,7 @@ def coverage_by_diagnose(setting, count):
     ids=lambda setting: setting.label,
 )
 def test_diagnose_covers_on_slow_noise(setting):
-    iid, corrected = coverage_by_diagnose(setting, 6)
+    iid, corrected = coverage_by_diagnose(setting, 10)
     assert iid < 0.4 < 0.75 < corrected
 
 
