@@ -149,7 +149,7 @@ def _simple(
 
 
 REAL = [
-    Setting(name, 1000 if name == "counter" else 2000, name, replicates=60)
+    Setting(name, 1000 if name == "counter" else 2000, name, replicates=30)
     for name in real_noise.SETS
 ]
 HARD = [
