@@ -91,7 +91,8 @@ def allow_for_slow(start: Process, design: Design) -> Allowance:
 def _averaged(process: Process, design: Design) -> tuple[Allowance, Floats]:
     """At the process's own fast coefficients; and the mean step, in the design's coordinates."""
     forms, rng = Forms(process, design.series), np.random.default_rng(0)
-    usual, left_to_priors = _balance(forms.under(process.coefficients[None, -3:])[0][0], design)
+    at_start = forms.under(process.coefficients[None, -len(_PRIORS) :])[0][0]
+    usual, left_to_priors = _balance(at_start, forms.count, design)
     ridge = design.prior_precision * usual
     freedom = max(forms.count - len(ridge) + left_to_priors, 3)
 
@@ -124,9 +125,8 @@ def _averaged(process: Process, design: Design) -> tuple[Allowance, Floats]:
     return found, weights @ step
 
 
-def _balance(form: Floats, design: Design) -> tuple[float, float]:
+def _balance(form: Floats, count: int, design: Design) -> tuple[float, float]:
     """The sigma^2 that weighs the priors against the data, and how many parameters they set."""
-    count = sum(len(part.values) for part in design.series)
     variance = form[-1, -1] / count
     for _ in range(4):
         ridge = design.prior_precision * variance

@@ -120,8 +120,8 @@ def _escalated(
 ) -> Run:
     """The next run, under the metric that the last draws showed.
 
-    Chains that carry on double their draws. Others get smaller steps, twice the draws unless they
-    diverged, and at last Stan's full adaptation.
+    Chains that carry on double their draws, or add half if only R-hat missed. Others get smaller
+    steps, twice the draws unless they diverged, and at last Stan's full adaptation.
     """
     z = density.posterior.unconstrain(last.chains.values)
     pooled = z.reshape(-1, z.shape[-1])

@@ -78,9 +78,11 @@ def _changing_size(fit: Fit, output: int, found: Findings) -> Iterator[Caution]:
     if process.spec.stationary and not any(len(outliers(part.values)) for part in series):
         time = np.concatenate([part.grid.time for part in series])
         size = size_in_time(squared_innovations(process, series), time)
+        if not size.evidence > 0:
+            return
         white = np.concatenate([whiten(process, grid, values) for grid, values, _ in series])
         factor = understated(size.values, series) * min(np.sqrt(np.mean(white**2)), 1)
-        if size.evidence > 0 and factor > AGREE:
+        if factor > AGREE:
             yield Caution(
                 Flag.CHANGING_VARIANCE,
                 f"the variance of the noise{of} changes over time in a way that {fit.name} does "
