@@ -75,9 +75,11 @@ calibration: $(VENV)/.calibration
 	$(BIN)/python -m benchmarks.coverage $(ARGS)
 	$(BIN)/python -m benchmarks.elsewhere $(ARGS)
 	$(BIN)/python -m benchmarks.wrong_models $(ARGS)
+	$(BIN)/python -m benchmarks.answers $(ARGS)
 	$(BIN)/python -m benchmarks.sweeps
 	$(BIN)/python -m benchmarks.ranks $(ARGS)
 
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.experiments

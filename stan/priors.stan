@@ -8,7 +8,7 @@
  *   1  normal(a, b)                  6  cauchy(a, b)
  *   2  lognormal(a, b)               7  student_t(a, b, c)
  *   3  gamma(a, b), b is a rate      8  inv_gamma(a, b)
- *   4  beta(a, b)
+ *   4  beta(a, b)                    9  log-uniform between the bounds
  *
  * Truncation by the bounds only changes a constant, which is left out.
  */
@@ -21,6 +21,7 @@ real prior_lpdf(real x, data vector prior) {
   if (prior[3] == 6) return cauchy_lpdf(x | prior[4], prior[5]);
   if (prior[3] == 7) return student_t_lpdf(x | prior[4], prior[5], prior[6]);
   if (prior[3] == 8) return inv_gamma_lpdf(x | prior[4], prior[5]);
-  if (prior[3] != 0) reject("A prior's third element, its family, must be 0 to 8, not ", prior[3]);
+  if (prior[3] == 9) return -log(x);
+  if (prior[3] != 0) reject("A prior's third element, its family, must be 0 to 9, not ", prior[3]);
   return 0;
 }

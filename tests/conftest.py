@@ -6,7 +6,9 @@ from contextlib import suppress
 
 import pytest
 
+import dosing
 import lagfit
+from cases import QUICK
 from lagfit.files import shipped
 from lagfit.series.recordings import recordings
 
@@ -56,6 +58,11 @@ def examples():
 def logistic_result(examples, private_cache):
     """The paper's series: r 0.5, kappa 50, x0 1, and AR(1) noise with rho 0.9."""
     return lagfit.fit("logistic", examples / "logistic.csv", engine="embedded")
+
+
+@pytest.fixture(scope="session")
+def dosing_result(private_cache):
+    return lagfit.fit(dosing.MODEL, dosing.study(rho=0.7), noise="ar1", **QUICK)
 
 
 @pytest.fixture

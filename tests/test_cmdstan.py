@@ -14,6 +14,7 @@ import pytest
 import stanli
 
 import lagfit
+import test_experiments as experiments
 from lagfit.files import shipped
 from lagfit.inference import cmdstan
 from lagfit.inference.curve import first_start
@@ -25,6 +26,7 @@ from lagfit.noise.spec import parse_noise
 from lagfit.workflow.export import COMMAND
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
+from test_censoring import censored_table, ragged_table
 
 PROGRAMS = sorted(path.stem for path in shipped("stan").glob("*.stan") if path.stem != "priors")
 NOISY = {"noise": "ar1", "parameters": {"rho": 0.6}}
@@ -133,7 +135,7 @@ def assert_same_density(model, data, noise, exact=True, spectra=None, **options)
     np.testing.assert_allclose(
         chains.statistics["lp"][0],
         expected,
-        rtol=1e-6 if problem.data.get("use_solver") else 1e-9,
+        rtol=1e-6 if problem.data.get("use_solver") or problem.solver else 1e-9,
     )
 
 
@@ -184,6 +186,26 @@ def test_the_other_solvers_have_the_same_density(name, solver):
     assert_same_density(
         name, lagfit.simulate(name, **SMALL[name][0]), "ar1", settings={"solver": solver}
     )
+
+
+@pytest.mark.cmdstan
+@pytest.mark.parametrize("noise", ["iid", "iid+growing", "ar1", "arma(2,1)", "arma11+slow", "car1+white+slow"])
+def test_censored_values_and_short_series_have_the_same_density(noise):
+    assert_same_density("constant", censored_table(), noise, sd="sd")
+    assert_same_density("constant", ragged_table(), noise)
+
+
+@pytest.mark.cmdstan
+def test_experiments_with_every_kind_of_event_have_the_same_density():
+    model = lagfit.Model(**experiments.RESTING)
+    data = lagfit.simulate(model, {"sigma": 0.1}, at=experiments.resting_design())
+    assert_same_density(model, data, "car1", per_experiment="k", priors={"k": "loguniform(0.1, 9)"})
+
+
+@pytest.mark.cmdstan
+def test_cells_side_by_side_have_the_same_density():
+    data, options = experiments.two_cells()
+    assert_same_density("herg", data, "ar1", **options)
 
 
 @pytest.mark.cmdstan

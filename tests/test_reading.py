@@ -110,7 +110,6 @@ REFUSED = {
         "date,y\n" + "".join(f"{1 + i % 7:02}/{1 + i // 7:02}/2024,{i}\n" for i in range(14)),
         "day/month",
     ),
-    "repeated times": (text(order=[*range(14), 3]), "--replicate"),
     "a value without a time": (text().replace("\n90,", "\n,"), "line 5: a value has no time"),
     "two candidates": (text("time,a,b\n", "{t},{v},{i}\n"), "--value"),
     "no time": (text("value\n", "{v}\n"), "no time column"),

@@ -36,6 +36,7 @@ def test_the_summary_has_the_promised_form(saved):
     assert set(contents(saved)) == {
         "summary.json",
         "report.html",
+        "model.json",
         "iid.nc",
         "ar1.nc",
         "ar1+slow.nc",
@@ -134,6 +135,7 @@ def test_saving_again_removes_only_its_own_old_files(logistic_result, tmp_path):
     assert set(contents(tmp_path)) == {
         "summary.json",
         "report.html",
+        "model.json",
         "iid.nc",
         "ar1.nc",
         "ar1+slow.nc",

@@ -191,8 +191,8 @@ def test_a_prior_widens_a_model_files_uniform_but_not_its_bounds():
     assert upper({"prior": "normal(0, 1)", "upper": 2}) == 2
 
 
-@pytest.mark.parametrize(("second_rate", "flags"), [(10, []), (20, [Flag.INPUTS_MERGED])])
-def test_staggered_replicates_with_different_inputs_are_not_merged_silently(second_rate, flags):
+@pytest.mark.parametrize(("second_rate", "experiments"), [(10, 1), (20, 2)])
+def test_staggered_replicates_with_different_inputs_are_experiments(second_rate, experiments):
     model = lagfit.Model(
         parameters={"k": "lognormal(0, 1)"},
         inputs={"dose": {"column": "rate"}},
@@ -204,7 +204,7 @@ def test_staggered_replicates_with_different_inputs_are_not_merged_silently(seco
         pd.DataFrame({"t": time + i / 2, "rate": rate * (time < 9), "y": noise(30, i), "rep": i})
         for i, rate in enumerate([10, second_rate])
     )
-    assert [caution.flag for caution in prepare(model, data, Options()).dataset.cautions] == flags
+    assert len(prepare(model, data, Options()).dataset.experiments) == experiments
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import lagfit
 
@@ -34,6 +35,24 @@ def write_csv(name: str, recipe: dict[str, Any]) -> None:
     data.to_csv(folder / f"{name}.csv", index=False, float_format="%.6g")
 
 
+def write_dosing() -> None:
+    """Three subjects in NONMEM's layout. The third gets infusions."""
+    model = lagfit.Model(
+        parameters={"k": "lognormal(0, 1)", "V": "lognormal(0, 1)"},
+        states={"amount": {"initial": "0", "rate": "-k * amount", "dose": "AMT"}},
+        outputs={"DV": "amount / V"},
+    )
+    parts = []
+    for subject, amount, rate in [(1, 100, 0), (2, 50, 0), (3, 200, 100)]:
+        samples = pd.DataFrame({"TIME": np.arange(1, 97) / 4, "AMT": 0, "RATE": 0, "EVID": 0})
+        doses = pd.DataFrame({"TIME": [0, 12], "AMT": amount, "RATE": rate, "EVID": 1})
+        parts.append(pd.concat([samples, doses]).sort_values("TIME", kind="stable"))
+        parts[-1].insert(0, "ID", subject)
+    values = {"k": 0.2, "V[1]": 8, "V[2]": 10, "V[3]": 14, "sigma": 0.1, "rho": 0.7}
+    data = lagfit.simulate(model, values, at=pd.concat(parts), noise="ar1").round(2)
+    data.to_csv(ROOT / "data" / "examples" / "dosing.csv", index=False, float_format="%.6g")
+
+
 def write_json(name: str, times: str, values: dict[str, float], settings: dict[str, Any]) -> None:
     data = lagfit.simulate(
         name, {**values, "rho": 0.6}, times=times, noise="ar1", settings=settings
@@ -48,5 +67,6 @@ def write_json(name: str, times: str, values: dict[str, float], settings: dict[s
 if __name__ == "__main__":
     for example, recipe in tomllib.loads((ROOT / "data/examples/truth.toml").read_text()).items():
         write_csv(example, recipe)
+    write_dosing()
     for program, arguments in STAN_EXAMPLES.items():
         write_json(program, *arguments)

@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     from lagfit.errors import InputError
     from lagfit.models.custom.definition import Model
     from lagfit.report.diagnosis import Diagnosis
-    from lagfit.report.result import Result, load
+    from lagfit.report.result import Result, load, predict
     from lagfit.series.recordings import RecordingUnavailable
+    from lagfit.workflow.compare import compare
     from lagfit.workflow.diagnose import diagnose, residuals
     from lagfit.workflow.export import export
     from lagfit.workflow.fit import fit
@@ -31,12 +32,14 @@ _HOMES = {
     "Model": "models.custom.definition",
     "RecordingUnavailable": "series.recordings",
     "Result": "report.result",
+    "compare": "workflow.compare",
     "diagnose": "workflow.diagnose",
     "diagnosis_job": "batch.jobs",
     "export": "workflow.export",
     "fit": "workflow.fit",
     "fit_job": "batch.jobs",
     "load": "report.result",
+    "predict": "report.result",
     "residuals": "workflow.diagnose",
     "run_jobs": "batch.runner",
     "simulate": "workflow.simulate",
@@ -49,12 +52,14 @@ __all__ = [
     "Model",
     "RecordingUnavailable",
     "Result",
+    "compare",
     "diagnose",
     "diagnosis_job",
     "export",
     "fit",
     "fit_job",
     "load",
+    "predict",
     "residuals",
     "run_jobs",
     "simulate",

@@ -9,9 +9,10 @@ class Flag(StrEnum):
     """From what most undermines a result to what least does."""
 
     OUT_OF_TIME = auto()
-    INPUTS_MERGED = auto()
+    DOSES_UNUSED = auto()
     FAR_FROM_START = auto()
     MODEL_MISFIT = auto()
+    BASELINE = auto()
     UNIDENTIFIED = auto()
     NOT_CONVERGED = auto()
     FIT_FAILED = auto()
@@ -24,8 +25,10 @@ class Flag(StrEnum):
     CHANGING_VARIANCE = auto()
     CORRELATION_REMAINS = auto()
     NOT_DETECTED = auto()
+    LIMITS_DROPPED = auto()
     TOO_SHORT = auto()
     OVERCONFIDENT = auto()
+    NOT_DERIVED = auto()
     UNUSED_OPTION = auto()
     LAPLACE_REJECTED = auto()
 

@@ -28,3 +28,9 @@ def number(value: object, what: str) -> float:
     if not math.isfinite(result):
         raise InputError(f"{what} is {value!r}; give a finite number")
     return result
+
+
+def listed(names: Iterable[str], most: int = 12) -> str:
+    """For a message, in which fifty would be too many."""
+    every = list(names)
+    return ", ".join(every[:most]) + f" and {len(every) - most} more" * (len(every) > most)

@@ -39,20 +39,28 @@ class Proposal:
         d = len(self.centre)
         uniform = qmc.Sobol(d + 1, seed=rng).random(n).clip(1e-12, 1 - 1e-12)
         t = ndtri(uniform[:, 1:]) * np.sqrt(FREEDOM / chdtri(FREEDOM, uniform[:, :1]))
+        points = self.centre + t @ self.root.T
+        with np.errstate(all="ignore"):
+            values = np.nan_to_num(target(points), nan=-1e300, posinf=-1e300, neginf=-1e300)
+        return Weighted(points, values - self._density_at(t), values)
+
+    def log_density(self, points: Floats) -> Floats:
+        return self._density_at(np.linalg.solve(self.root, (points - self.centre).T).T)
+
+    def _density_at(self, t: Floats) -> Floats:
+        d = len(self.centre)
         constant = (
             gammaln((FREEDOM + d) / 2) - gammaln(FREEDOM / 2) - d / 2 * np.log(FREEDOM * np.pi)
         )
         own = constant - (FREEDOM + d) / 2 * np.log1p(np.sum(t**2, axis=1) / FREEDOM)
-        points = self.centre + t @ self.root.T
-        with np.errstate(all="ignore"):
-            values = np.nan_to_num(target(points), nan=-1e300, posinf=-1e300, neginf=-1e300)
-        return Weighted(points, values - own + np.linalg.slogdet(self.root)[1], values)
+        return own - np.linalg.slogdet(self.root)[1]
 
     def adapted(
         self, target: LogDensity, n: int, rounds: int, rng: np.random.Generator
     ) -> "Proposal":
+        """With too few points for so many dimensions, it would only learn their scatter."""
         proposal = self
-        for _ in range(rounds):
+        for _ in range(rounds if 8 * len(self.centre) < n else 0):
             sample = proposal.weigh(target, n, rng)
             weights = _tempered(sample.log_weights, 8 * len(self.centre))
             centre = weights @ sample.points

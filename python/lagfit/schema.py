@@ -1,10 +1,10 @@
-"""The form of summary.json and of a diagnosis, for writing and for reading.
+"""The form of summary.json, of model.json and of a diagnosis, for writing and for reading.
 
 A key that is `NotRequired` is one that some fits lack, or that older results of this format lack.
 A number that is not finite is stored as null.
 """
 
-from typing import NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 Number = float | None
 
@@ -51,7 +51,7 @@ class Estimate(TypedDict):
 
 
 class Ratios(TypedDict):
-    empirical: float
+    empirical: Number
     theory: Number
     sandwich: Number
     variance: NotRequired[Number]  # these two multiply to `theory`, where the size grows
@@ -107,6 +107,7 @@ class About(TypedDict):
 class SeriesEntry(TypedDict):
     output: str
     replicate: str
+    experiment: NotRequired[str]
     observations: int
     regular: bool
     interval: float
@@ -139,6 +140,47 @@ class Summary(TypedDict):
     series: list[SeriesEntry]
     diagnosis: dict[str, Choice]
     fits: dict[str, FitEntry]
+    derived: NotRequired[dict[str, str]]  # each quantity's unit
+    censored: NotRequired[int]  # values beyond a limit, which `observations` does not count
+    experiment_column: NotRequired[str]
+    model_file: NotRequired[str]  # which holds a StoredModel
+
+
+class StoredExperiment(TypedDict):
+    """Each table is a list of its columns."""
+
+    label: str
+    inputs: dict[str, list[list[float]]]  # time, value
+    doses: dict[str, list[list[float]]]  # time, amount, rate, compartment
+    resets: dict[str, list[list[float]]]  # time, value
+    restarts: list[float]
+    settings: dict[str, Any]
+
+
+class StoredSeries(TypedDict):
+    output: int  # of the model
+    experiment: int
+    replicate: str
+    measured: int  # how many of the stored observations are its own
+    sized: bool
+    regular: bool
+    interval: float
+    censored: list[list[float]]  # rows of time, limit, size, and side
+    early: list[int]  # the samples that were taken just before a dose
+
+
+class StoredModel(TypedDict):
+    tables: dict[str, Any]  # of a model file; empty for a built-in model
+    settings: dict[str, Any]
+    settings_from: dict[str, str]  # the column of each that the experiments have for themselves
+    own: list[str]  # parameters that they have for themselves
+    own_noise: bool
+    priors: dict[str, list[Any]]  # family, arguments, lower and upper bound
+    noise_priors: dict[str, list[Any]]
+    fixed: dict[str, float]
+    solver: list[Any]  # method, relative and absolute tolerance, and most steps
+    experiments: list[StoredExperiment]
+    series: list[StoredSeries]
 
 
 class Errors(TypedDict):

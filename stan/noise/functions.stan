@@ -13,3 +13,4 @@
 #include noise/continuous.stan
 #include noise/slow.stan
 #include noise/scale.stan
+#include noise/censored.stan

@@ -97,18 +97,22 @@ matrix slow_waves(data vector time, data real span) {
  */
 vector wave_powers(vector filtered, data matrix waves, data vector progress) {
   int n = rows(progress);
-  int K = rows(waves);
-  int stride = knot_stride(n);
-  matrix[K, K] shapes = waves[:, 1:K];
-  row_vector[stride] ones = rep_row_vector(1, stride);
-  matrix[stride, K - 1] white = to_matrix(append_row(filtered[3:(n + 1)],
-                                                     rep_vector(0, stride * (K - 1) - n + 1)),
-                                          stride, K - 1);
-  matrix[stride, K - 1] weighted = between_knots(progress) .* white;
-  vector[K - 1] onward = (ones * weighted)';
-  vector[K] at_knots = append_row((ones * white)' - onward, filtered[n + 2])
-                       + append_row(0, onward);
-  return square(shapes * at_knots);
+  if (n == 1) {
+    return square(filtered[3:3]);
+  } else {
+    int K = rows(waves);
+    int stride = knot_stride(n);
+    matrix[K, K] shapes = waves[:, 1:K];
+    row_vector[stride] ones = rep_row_vector(1, stride);
+    matrix[stride, K - 1] white = to_matrix(append_row(filtered[3:(n + 1)],
+                                                       rep_vector(0, stride * (K - 1) - n + 1)),
+                                            stride, K - 1);
+    matrix[stride, K - 1] weighted = between_knots(progress) .* white;
+    vector[K - 1] onward = (ones * weighted)';
+    vector[K] at_knots = append_row((ones * white)' - onward, filtered[n + 2])
+                         + append_row(0, onward);
+    return square(shapes * at_knots);
+  }
 }
 
 /**

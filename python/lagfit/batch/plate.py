@@ -26,7 +26,7 @@ def fit_each(
 ) -> dict[str, Summary | str]:
     """Write a result in `out` for each source. Returns each one's summary, or why it has none."""
     # A mistake that is common to all the files is said once.
-    Options.checked(options).requests(find_model(model).outputs)
+    Options.checked(options).requests(find_model(model, options.get("settings")).outputs)
     table = out / TABLE
     if table.exists() and not (
         table.is_file() and table.read_bytes().startswith(",".join(_LEADING).encode())

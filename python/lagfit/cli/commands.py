@@ -31,6 +31,53 @@ def fit(arguments: Namespace) -> int:
     return DONE if result.converged else NOT_CONVERGED
 
 
+def predict(arguments: Namespace) -> int:
+    from lagfit.report.tables import csv_text, save_prediction
+
+    options = _given(arguments)
+    out, result = options.pop("out", None), lagfit.load(options.pop("result"))
+    table = result.predict(**options)
+    kind = "a new observation" if options.get("observation") else "the signal"
+    percent = 100 * options.get("level", 0.95)
+    about = f"the {percent:g}% band of {kind} under {table.attrs['noise']} noise"
+    about += ", continuing the noise after the data" * table.attrs["remembers"]
+    about += ", from a fit to synthetic data" * table.attrs["synthetic"]
+    if out is None:
+        sys.stdout.write(csv_text(table))
+    else:
+        save_prediction(table, Path(out))
+    said = f"Wrote {len(table):,} rows to {out}: {about}." if out else f"This is {about}."
+    print(said, file=sys.stdout if out else sys.stderr)
+    return _status(result, table.attrs["noise"])
+
+
+def derive(arguments: Namespace) -> int:
+    from lagfit.report.text import derived_text
+
+    options = _given(arguments)
+    result, pairs = (
+        lagfit.load(options["result"]),
+        [text.partition("=") for text in options["formulas"]],
+    )
+    if lacking := [name for name, _, formula in pairs if not formula]:
+        raise lagfit.InputError(f'{lacking[0]!r} has no name or no formula; write "NAME=FORMULA"')
+    noise = options.get("noise", result.selected)
+    table = result.derive(noise, **{name.strip(): formula for name, _, formula in pairs})
+    print(derived_text(result.summary, noise, table))
+    return _status(result, noise, "iid")
+
+
+def compare(arguments: Namespace) -> int:
+    from lagfit.report.store import json_text, plain
+    from lagfit.report.text import comparison_text
+
+    with TerminalProgress() as progress:
+        table = lagfit.compare(*arguments.results, progress=progress)
+    found = {"models": table.to_dict("index"), "verdict": table.attrs["verdict"]}
+    print(json_text(plain(found)).rstrip() if "json" in arguments else comparison_text(table))
+    return DONE if table["converged"].all() else NOT_CONVERGED
+
+
 def diagnose(arguments: Namespace) -> int:
     from lagfit.report.store import json_text
 
@@ -147,11 +194,35 @@ def _print_outcomes(outcomes: dict[str, Summary | str], table: Path) -> int:
     return status
 
 
+def _status(result: "lagfit.Result", *used: str) -> int:
+    """Says what undermines an answer that rests on these fits of a result."""
+    if "model_misfit" in result.flags:
+        print("Warning: the model does not fit the data; see its report.", file=sys.stderr)
+    failed = [name for name in dict.fromkeys(used) if not result.summary["fits"][name]["converged"]]
+    for name in failed:
+        print(
+            f"Warning: the {name} fit did not converge, so this cannot be trusted.", file=sys.stderr
+        )
+    return NOT_CONVERGED if failed else DONE
+
+
 def _given(arguments: Namespace) -> dict[str, Any]:
     return {key: value for key, value in vars(arguments).items() if key != "command"}
 
 
 COMMANDS: dict[str, Callable[[Namespace], int]] = {
     command.__name__: command
-    for command in (fit, diagnose, vir, simulate, export, recordings, study, doctor)
+    for command in (
+        fit,
+        predict,
+        derive,
+        compare,
+        diagnose,
+        vir,
+        simulate,
+        export,
+        recordings,
+        study,
+        doctor,
+    )
 }

@@ -1,11 +1,18 @@
 """The command line's arguments. This imports nothing heavy, so that --help is quick."""
 
 import argparse
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from lagfit import __version__
+from lagfit.cli.groups import (
+    add_engine,
+    add_problem,
+    add_reading,
+    add_running,
+    add_settings,
+    add_values,
+)
 from lagfit.errors import InputError
-from lagfit.noise import CHOICES
 
 _MODEL = "constant, logistic, herg, voltammetry, or a .toml model file"
 _DATA = "a CSV, text or xlsx file, or a recording's name (see `lagfit recordings list`)"
@@ -14,18 +21,6 @@ _DATA = "a CSV, text or xlsx file, or a recording's name (see `lagfit recordings
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")
-
-
-class _Pairs(argparse.Action):
-    """Collect repeated NAME=VALUE arguments in a dict."""
-
-    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
-        name, equals, value = values.partition("=")
-        if not (name and equals and value):
-            parser.error(f"{option_string} takes NAME=VALUE, not {values!r}")
-        setattr(
-            namespace, self.dest, {**getattr(namespace, self.dest, {}), name.strip(): value.strip()}
-        )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -44,6 +39,9 @@ def build_parser() -> argparse.ArgumentParser:
         )
 
     _fit(command("fit", "fit a model under IID and correlated noise, and compare the intervals"))
+    _predict(command("predict", "a fit's signal or a new observation, with its band, at any times"))
+    _derive(command("derive", "both intervals and the VIR of quantities that follow from a fit"))
+    _compare(command("compare", "which of several fits of the same data the evidence favours"))
     _diagnose(command("diagnose", "find the noise model of residuals from a fit made elsewhere"))
     _vir(command("vir", "variance inflation ratios from theory"))
     _simulate(command("simulate", "write synthetic data"))
@@ -62,14 +60,14 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         "data", metavar="DATA", nargs="+", help=f"{_DATA}; several are fitted separately"
     )
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
-    _problem(parser)
+    add_problem(parser)
     group = parser.add_argument_group("sampling")
     group.add_argument(
         "--method",
         metavar="nuts|laplace",
         help="laplace is quick, and falls back to nuts (default nuts)",
     )
-    _engine(group)
+    add_engine(group)
     group.add_argument(
         "--draws",
         type=int,
@@ -94,7 +92,42 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--search", metavar="full|lazy", help="lazy skips noise models that cannot be chosen"
     )
-    _running(parser)
+    add_running(parser)
+
+
+def _predict(parser: argparse.ArgumentParser) -> None:
+    _result(parser)
+    parser.add_argument(
+        "--times", metavar="FIRST:LAST:COUNT", help="default: those of --at, or of the data"
+    )
+    parser.add_argument("--out", metavar="FILE", help="the CSV file (default: standard output)")
+    parser.add_argument(
+        "--observation",
+        action="store_true",
+        help="the band of a new observation, not of the signal",
+    )
+    parser.add_argument("--at", metavar="FILE", help="a table of new inputs, doses or constants")
+    add_settings(parser)
+    parser.add_argument("--experiment", metavar="LABEL", help="only this one (default: each)")
+    parser.add_argument("--replicate", metavar="LABEL", help="whose noise a forecast continues")
+    parser.add_argument("--level", type=float, metavar="SHARE", help="of the band (default 0.95)")
+
+
+def _derive(parser: argparse.ArgumentParser) -> None:
+    _result(parser)
+    parser.add_argument(
+        "formulas", nargs="+", metavar="NAME=FORMULA", help='such as "half_life=log(2) / k"'
+    )
+
+
+def _compare(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("results", nargs="+", metavar="DIR", help="the folders of two or more fits")
+    parser.add_argument("--json", action="store_true", help="print JSON")
+
+
+def _result(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", metavar="DIR", help="the folder that `lagfit fit` wrote")
+    parser.add_argument("--noise", metavar="NAME", help="which of its fits (default: the selected)")
 
 
 def _export(parser: argparse.ArgumentParser) -> None:
@@ -103,7 +136,7 @@ def _export(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", required=True, metavar="DIR", help="the folder for model.stan and its JSON files"
     )
-    _problem(parser)
+    add_problem(parser)
 
 
 def _diagnose(parser: argparse.ArgumentParser) -> None:
@@ -115,7 +148,7 @@ def _diagnose(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--noise", metavar="SPEC", help="impose a noise model (default auto)")
     parser.add_argument("--json", action="store_true", help="print everything as JSON")
-    _reading(parser)
+    add_reading(parser)
 
 
 def _vir(parser: argparse.ArgumentParser) -> None:
@@ -141,7 +174,7 @@ def _vir(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="sensitivities: a row for each time, a column for each parameter",
     )
-    _values(group)
+    add_values(group)
     group.add_argument("--form", help="exact (the default), conditional, sandwich or initial-state")
     group.add_argument(
         "--initial-state", metavar="NAME", help="for that form: which parameter it is (default x0)"
@@ -156,9 +189,12 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
         metavar="SPEC",
         help="the noise model (default iid); give its values with --param",
     )
-    _values(parser)
+    add_values(parser)
     parser.add_argument(
-        "--at", metavar="FILE", help="take the times, and any input columns, from this file"
+        "--at", metavar="FILE", help="take the times, inputs, doses and experiments from this file"
+    )
+    parser.add_argument(
+        "--experiment", metavar="COLUMN", help="tells that file's experiments apart"
     )
     parser.add_argument(
         "--replicates", type=int, metavar="N", help="series with independent noise (default 1)"
@@ -188,115 +224,5 @@ def _study(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--every", type=int, metavar="K", help="thinning of the Kemp cells (default 10)"
     )
-    _engine(parser)
-    _running(parser)
-
-
-def _problem(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("the model")
-    group.add_argument(
-        "--noise",
-        action="append",
-        metavar="SPEC",
-        help=f"{CHOICES} (default auto); repeat to compare",
-    )
-    group.add_argument("--likelihood", metavar="exact|conditional", help="default exact")
-    group.add_argument(
-        "--prior",
-        dest="priors",
-        action=_Pairs,
-        metavar="NAME=PRIOR",
-        help='such as "r=normal(1, 1)"',
-    )
-    group.add_argument(
-        "--fix",
-        action=_Pairs,
-        metavar="NAME=VALUE",
-        help="fix a noise coefficient, such as rho=0.9",
-    )
-    group.add_argument(
-        "--start",
-        action=_Pairs,
-        metavar="NAME=VALUE",
-        help="where the search for the optimum starts",
-    )
-    _settings(group)
-    group.add_argument(
-        "--seed", type=int, metavar="N", help="the same seed gives the same draws (default 1)"
-    )
-    _reading(parser)
-
-
-def _reading(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("reading the data (a COLUMN is a name, or a number from 1)")
-    group.add_argument("--time", metavar="COLUMN", help="the times")
-    group.add_argument(
-        "--value",
-        action="append",
-        metavar="[OUTPUT=]COLUMN",
-        help="the values; repeat for replicates",
-    )
-    group.add_argument(
-        "--sd",
-        action="append",
-        metavar="[OUTPUT=]COLUMN",
-        help="each value's standard deviation, up to a common factor",
-    )
-    group.add_argument("--replicate", metavar="COLUMN", help="tells replicate series apart")
-    group.add_argument(
-        "--time-unit",
-        metavar="UNIT",
-        help="us, ms, s, min, h or d: of the numbers, or to count dates in",
-    )
-    group.add_argument(
-        "--time-origin",
-        metavar="first|TIME",
-        help="count the times from the first, or from this one",
-    )
-    group.add_argument(
-        "--exclude",
-        action="append",
-        metavar="LINES",
-        help="leave these out as gaps, such as 7,20-25",
-    )
-    group.add_argument(
-        "--decimal", metavar="MARK", help="'.' or ',', where the file leaves it open"
-    )
-    group.add_argument("--every", type=int, metavar="K", help="keep every K-th sample")
-
-
-def _values(group: Any) -> None:
-    group.add_argument(
-        "--param",
-        dest="parameters",
-        action=_Pairs,
-        metavar="NAME=VALUE",
-        help="a parameter's value",
-    )
-    group.add_argument("--times", metavar="FIRST:LAST:COUNT", help="evenly spaced times")
-    _settings(group)
-
-
-def _settings(group: Any) -> None:
-    group.add_argument(
-        "--set",
-        dest="settings",
-        action=_Pairs,
-        metavar="NAME=VALUE",
-        help="a setting or constant of the model, such as e_k=-88",
-    )
-
-
-def _engine(group: Any) -> None:
-    group.add_argument(
-        "--engine", metavar="auto|cmdstan|embedded", help="auto uses CmdStan if it finds one"
-    )
-
-
-def _running(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("many fits")
-    group.add_argument(
-        "--workers", type=int, metavar="N", help="local processes (default: one for each core)"
-    )
-    group.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    group.add_argument("--quiet", action="store_true", help="show no progress")
+    add_engine(parser)
+    add_running(parser)

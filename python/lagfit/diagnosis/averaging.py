@@ -16,7 +16,8 @@ from lagfit.diagnosis.estimate import leading
 from lagfit.importance import Proposal, Weighted
 from lagfit.models.posterior import default_prior
 from lagfit.noise.process import Process, from_sampled, to_sampled
-from lagfit.noise.spec import SLOW
+from lagfit.noise.spec import IID, SLOW
+from lagfit.noise.whitening import batched, whiten_each
 from lagfit.optimise import minimise
 from lagfit.theory.linearised import Forms, Linearised
 
@@ -114,7 +115,7 @@ def _averaged(process: Process, design: Design) -> tuple[Allowance, Floats]:
     weights = sample.weights[used] / sample.weights[used].sum()
     _, step, covariance, variance = solved(sample.points[used])
     back = design.to_parameters
-    scales = np.sqrt(np.einsum("ai,kij,aj->ka", back, covariance, back) * variance[:, None])
+    scales = np.sqrt(np.sum((back @ covariance) * back, axis=-1) * variance[:, None])
     centred = replace(process, sigma=float(np.sqrt(weights @ variance)))
     centred = centred.plus(SLOW, _constrained(_medians(sample)))
     constant = design.log_prior + gammaln(freedom / 2) - freedom / 2 * np.log(np.pi)
@@ -153,16 +154,20 @@ def _refitted(process: Process, series: Sequence[Linearised]) -> tuple[Process, 
     lower, upper = np.array([spec.bounds(name) for name in spec.coefficients]).T
     n, slow = sum(len(values) for _, values in parts), process.coefficients[len(lower) :]
 
+    alone = replace(process, spec=IID + SLOW, coefficients=slow)
+    slow_alone = [alone.at(grid) for grid, _ in parts]
+
     def at(z: Floats) -> Process:
         fast = from_sampled(spec, lower + (upper - lower) * expit(z))
         return replace(process, coefficients=np.append(fast, slow))
 
     def misfit(z: Floats) -> Floats:
         """Whitened, and scaled so that their sum of squares carries the determinant too."""
-        trial = at(z)
+        fast = replace(at(z).fast, sigma=1.0)
         try:
-            white = [trial.at(grid).whiten(values[:, None])[:, 0] for grid, values in parts]
-            log_det = sum(trial.fast.at(grid).totals(values)[1] for grid, values in parts)
+            pairs = zip(slow_alone, whiten_each(fast, parts), strict=True)
+            white = [each.whiten(values[:, None])[:, 0] for each, values in pairs]
+            log_det = sum(fast.at(grid).totals(values)[1] for grid, values in batched(spec, parts))
         except np.linalg.LinAlgError:
             return np.full(n, np.nan)
         return np.concatenate(white) * np.exp(log_det / (2 * n))

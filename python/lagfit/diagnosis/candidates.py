@@ -10,10 +10,11 @@ from lagfit.diagnosis.estimate import EstimationError, estimate
 from lagfit.diagnosis.whiteness import Residuals
 from lagfit.noise.process import Process
 from lagfit.noise.spec import IID, MAX_ORDER, MAX_SIMPLE, NoiseSpec, arima, parse_noise
-from lagfit.noise.whitening import log_likelihood
+from lagfit.noise.whitening import batched, log_likelihood
 from lagfit.series.grid import rates_differ
 
 SAMPLES_PER_COEFFICIENT = 25  # with fewer, large models win by chance and then sample badly
+PAIRS_PER_COEFFICIENT = 4  # of neighbours: the least that even a simple model needs
 
 
 @dataclass(frozen=True)
@@ -42,13 +43,17 @@ class Candidate:
 def search_space(series: Sequence[Residuals], simple_only: bool) -> list[NoiseSpec]:
     """The models to try, each after those that it extends. Short series get fewer."""
     grids = [part.grid for part in series]
+    # Correlation shows only between samples of one series, and k coefficients need k lags.
+    pairs = sum(len(grid) - 1 for grid in grids)
+    supported = min(pairs // PAIRS_PER_COEFFICIENT, max(map(len, grids)) - 1)
     if not all(grid.regular for grid in grids) or rates_differ(grids):
-        return [IID, parse_noise("car1"), parse_noise("car1+white")]
+        return [IID, parse_noise("car1"), parse_noise("car1+white")][: supported + 1]
     n = sum(len(part.values) for part in series)
     most = MAX_SIMPLE if simple_only else max(MAX_SIMPLE, n // SAMPLES_PER_COEFFICIENT)
+    most = min(most, supported)
     orders = [(p, q) for p in range(MAX_ORDER + 1) for q in range(MAX_ORDER + 1) if p + q <= most]
     specs = [arima(p, 0, q) for p, q in orders]
-    if not simple_only:
+    if not simple_only and min(map(len, grids)) > 2:
         specs += [parse_noise(name) for name in ("level", "drift", "trend")]
         specs += [arima(p, 1, q) for p, q in orders]
     return specs
@@ -76,12 +81,13 @@ def _score(process: Process, iid: Process, series: Sequence[Residuals]) -> float
 
     Differenced models cannot score those, so this is what makes their AICs comparable.
     """
-    total = 0.0
-    for grid, values in series:
-        given = grid.first_neighbours(2)
-        head = grid.head(given), values[:given]
-        total += log_likelihood(process, grid, values) - log_likelihood(process, *head)
-        total += log_likelihood(iid, *head)
+    given = [grid.first_neighbours(2) for grid, _ in series]
+    heads = [Residuals(g.head(n), values[:n]) for (g, values), n in zip(series, given, strict=True)]
+
+    def of(each: Process, parts: Sequence[Residuals]) -> float:
+        return sum(log_likelihood(each, *part) for part in batched(each.spec, parts))
+
+    total = of(process, series) - of(process, heads) + of(iid, heads)
     if not np.isfinite(total):
         raise EstimationError("the likelihood is not finite")
     return total

@@ -17,7 +17,7 @@ from lagfit.diagnosis.whiteness import Residuals
 from lagfit.noise.polynomials import ar_to_pacf
 from lagfit.noise.process import Process, clock_of
 from lagfit.noise.spec import NoiseSpec
-from lagfit.noise.whitening import likelihood_terms
+from lagfit.noise.whitening import batched, likelihood_terms
 from lagfit.optimise import Minimum, minimise
 from lagfit.series.grid import Grid
 
@@ -34,6 +34,7 @@ def estimate(
 ) -> Process:
     """Fit `spec` to replicate series, trying `starts` as well as its own starting values."""
     clock = clock_of([part.grid for part in series])
+    series = [Residuals(*part) for part in batched(spec, series)]
     with np.errstate(all="ignore"):
         if spec.name == "drift":
             rise = sum(values[-1] - values[0] for _, values in series)

@@ -14,6 +14,7 @@ from lagfit.diagnosis.misfit import (
     ALL_BUT_SCATTER,
     MOST_OF,
     NEARLY_ALL,
+    SOME_OF,
     STRONG,
     explained_share,
     log_odds,
@@ -28,6 +29,7 @@ from lagfit.diagnosis.whiteness import Residuals
 from lagfit.noise.process import Process, clock_of
 from lagfit.noise.spec import GROWING, IID, SLOW, NoiseSpec
 from lagfit.noise.whitening import log_likelihood
+from lagfit.series.dataset import MIN_POINTS
 from lagfit.theory.linearised import Linearised
 
 
@@ -48,7 +50,7 @@ class Findings:
     ) -> "Findings":
         selection = select_simple(plain(series))
         growth = growing_size(squared_innovations(selection.process, series), relative_signal)
-        if grows := may_grow and growth.matters(series):
+        if grows := may_grow and len(relative_signal) >= MIN_POINTS and growth.matters(series):
             # Once more, now that the fit and the fast noise no longer answer to the loudest part.
             used = growth.standardised(series)
             squares = squared_innovations(select_simple(plain(used)).process, used)
@@ -68,7 +70,9 @@ class Findings:
     @property
     def automatic(self) -> Process:
         """What `auto` samples: fast noise, with slow noise allowed for, and any growth."""
-        process = self._allowance.process
+        # In a few samples, fast noise already spans every timescale that there is.
+        long = max(len(part.grid) for part in self.series) >= MIN_POINTS
+        process = self._allowance.process if long else self.selection.process
         return process.plus(GROWING, self.growth.coefficients) if self.grows else process
 
     @cached_property
@@ -84,10 +88,15 @@ class Findings:
 
     @cached_property
     def replicates_disagree(self) -> bool:
-        plainly = (explained_share(self.series, own) for own in own_parameters(self.series))
-        return max(plainly, default=0) > ALL_BUT_SCATTER or self._explained_by(
-            own_parameters(self._used(self.grows)), MOST_OF
-        )
+        sets = own_parameters(self.series)
+        if any(explained_share(self.series, own) > ALL_BUT_SCATTER for own in sets):
+            return True
+        return self._explained_by(own_parameters(self._used(True)) if self.grows else sets, MOST_OF)
+
+    @cached_property
+    def lacks_offset(self) -> bool:
+        """Other parameters take up most of an offset, so it is several times the residuals."""
+        return self._explained_by([np.full((len(self.relative_signal), 1), 3.0)], SOME_OF)
 
     def fitted(self, spec: NoiseSpec) -> tuple[Process, float]:
         """A process to start from, even if its optimiser failed, and its BIC."""
@@ -121,7 +130,8 @@ class Findings:
         """
         series = self._used(self.grows)
         return any(
-            explained_share(series, columns) > share
+            len(columns) >= MIN_POINTS
+            and explained_share(series, columns) > share
             and log_odds(series, self.spread, columns, self._allowance) > STRONG + np.log(choices)
             for columns in sets
         )

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, orth
 from scipy.special import chdtrc, fdtrc
 
 from lagfit.arrays import Floats
@@ -26,6 +26,7 @@ SAMPLES_PER_SCALE = 4
 STRONG = float(np.log(100))  # a Bayes factor
 MOST_COLUMNS = 120  # of a design with parameters for each replicate
 MOST_OF = 0.5  # of the residuals' variance: a fault that explains less is not a plain one
+SOME_OF = 0.03  # the same for one column that was named beforehand
 NEARLY_ALL = 0.75  # the same for smooth curves, which also follow any one event in real noise
 # Of it too: a few parameters seldom follow so much of even a random walk, whatever the odds say.
 ALL_BUT_SCATTER = 0.95
@@ -41,9 +42,9 @@ def smooth_curves(series: Sequence[Linearised], signal: Floats) -> list[Floats]:
     time = np.concatenate([part.grid.time for part in series])
     times, first, place = np.unique(time, return_index=True, return_inverse=True)
     travelled = np.append(0, np.cumsum(np.abs(np.diff(signal[first]))))
-    warped = (times - times[0]) / np.ptp(times)
+    warped = (times - times[0]) / (np.ptp(times) or 1)
     warped = (warped + (travelled / travelled[-1] if travelled[-1] > 0 else warped)) / 2
-    sets = []
+    sets: list[Floats] = []
     for scale in (scale for scale in SCALES if scale * len(times) >= SAMPLES_PER_SCALE):
         margin = 1.5 * scale  # the sines vanish this far beyond each end
         lowest = np.pi / (1 + 2 * margin)
@@ -67,15 +68,19 @@ def with_corner(series: Sequence[Linearised], sets: Sequence[Floats]) -> list[Fl
     """Each set with a corner at the largest residual, as where a detector saturates."""
     time = np.concatenate([part.grid.time for part in series])
     furthest = np.argmax(np.abs(np.concatenate([part.values for part in series])))
-    corner = 5 * np.exp(-np.abs(time - time[furthest]) / (min(SCALES) * np.ptp(time)))
+    corner = 5 * np.exp(-np.abs(time - time[furthest]) / (min(SCALES) * np.ptp(time) or 1))
     return [np.column_stack([columns, corner]) for columns in sets]
 
 
 def own_parameters(series: Sequence[Linearised]) -> list[Floats]:
     """The columns that give each replicate parameters of its own, if there are a few replicates."""
-    if not 1 < len(series) <= MOST_COLUMNS / series[0].jacobian.shape[1]:
+    if not 1 < len(series) <= MOST_COLUMNS:
         return []
-    columns = block_diag(*(np.linalg.qr(part.jacobian)[0] for part in series))
+    slopes = (part.jacobian / (np.linalg.norm(part.jacobian, axis=0) + 1e-300) for part in series)
+    columns = block_diag(*(orth(own, 1e-8) for own in slopes))
+    # With few samples for each column, they would explain most of any noise.
+    if not 0 < columns.shape[1] <= min(MOST_COLUMNS, len(columns) / 2):
+        return []
     return [columns * np.sqrt(len(columns) / len(series))]
 
 
@@ -110,7 +115,7 @@ def repeated_share(series: Sequence[Linearised]) -> float:
     alike = defaultdict(list)
     for part in series:
         alike[len(part.grid), part.grid.time[0], part.grid.time[-1]].append(part)
-    group = max(alike.values(), key=len)
+    group = max(alike.values(), key=lambda parts: (len(parts) - 1) * len(parts[0].grid))
     count, values = len(group), np.column_stack([part.values for part in group])
     if count < 2:
         return 0.0

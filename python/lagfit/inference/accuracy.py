@@ -10,7 +10,7 @@ from lagfit.deadline import current_deadline
 from lagfit.errors import InputError
 from lagfit.inference.curve import Curve, first_start, fit_curve
 from lagfit.inference.embedded import Signal
-from lagfit.models.problem import Problem, Solver
+from lagfit.models.problem import Problem, Solver, observed_times
 from lagfit.progress import Progress
 
 TOLERATED_SHIFT = 0.05  # the most that solver error may move an estimate, in IID standard errors
@@ -41,7 +41,9 @@ def fit_accurately(problem: Problem, rng: np.random.Generator, progress: Progres
         problem = replace(better, start=best, n_starts=max(1, problem.n_starts // 4))
 
 
-def cannot_evaluate(signal: Signal, where: str) -> InputError:
+def cannot_evaluate(
+    signal: Signal, where: str, cure: str = ", or give better starting values"
+) -> InputError:
     if signal.failure:
         cause = f"the solver fails {where} ({signal.failure})"
     else:
@@ -50,7 +52,7 @@ def cannot_evaluate(signal: Signal, where: str) -> InputError:
             cause += ", or a value on the log scale that is not positive"
     return InputError(
         f"{cause}; check for a log or root of a negative number, a division by zero or a state "
-        "that blows up, or give better starting values"
+        f"that blows up{cure}"
         + "".join(f"; note that {caution.text}" for caution in signal.problem.cautions)
     )
 
@@ -60,8 +62,11 @@ def unstiffened(problem: Problem, z: Floats) -> Problem:
     solver = problem.solver
     if solver is None or solver.method == "bdf":
         return problem
-    spacing = np.diff(problem.times)
-    hurried = replace(solver, max_steps=int(100 + STIFF_STEPS * spacing.max() / spacing.sum()))
+    spacing = np.diff(observed_times(problem.dataset))
+    share = (
+        spacing.max() / spacing.sum() if len(problem.dataset.experiments) == 1 < len(spacing) else 1
+    )
+    hurried = replace(solver, max_steps=int(100 + STIFF_STEPS * share))
     stiff = replace(solver, method="bdf")
     if (
         np.isfinite(_signal(problem, hurried, z)).all()
@@ -78,7 +83,7 @@ def _tightened(problem: Problem, solver: Solver, curve: Curve) -> Problem:
     tighter = solver.tighter()
     error = _signal(problem, tighter, curve.z) - curve.signal(curve.z)
     parts = zip(
-        *map(problem.split, (error / problem.sd, curve.residuals / problem.sd)), strict=True
+        *map(problem.by_output, (error / problem.sd, curve.residuals / problem.sd)), strict=True
     )
     shift = np.sqrt(sum(np.sum(wrong**2) / np.mean(residual**2) for wrong, residual in parts))
     if shift <= TOLERATED_SHIFT:

@@ -8,6 +8,7 @@ import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.arviz_api import rhat_and_ess
+from lagfit.errors import listed
 from lagfit.inference.engine import Chains
 from lagfit.models.posterior import Posterior
 from lagfit.schema import Effort
@@ -43,11 +44,11 @@ def check_chains(posterior: Posterior, chains: Chains) -> Draws:
     problems = []
     if unmixed := [name for name, m in mixing.items() if not m.rhat < MAX_RHAT]:
         worst = max(mixing[name].rhat for name in unmixed)
-        problems.append(f"R-hat is up to {worst:.3f} for {', '.join(unmixed)}")
+        problems.append(f"R-hat is up to {worst:.3f} for {listed(unmixed)}")
     few = [name for name, m in mixing.items() if not (m.ess >= MIN_ESS and m.ess_tail >= MIN_ESS)]
     if few:
         least = min(min(mixing[name][1:]) for name in few)
-        problems.append(f"ESS is as low as {least:.0f} for {', '.join(few)}")
+        problems.append(f"ESS is as low as {least:.0f} for {listed(few)}")
     if divergences := int(chains.statistics["diverging"].sum()):
         problems.append(f"{divergences} transitions diverged")
     details = Effort(method="nuts", draws=chains.values.shape[1], divergences=divergences)

@@ -11,6 +11,7 @@ from lagfit.inference.embedded import Signal
 from lagfit.models.problem import Problem
 from lagfit.optimise import Minimum, minimise
 from lagfit.progress import Progress
+from lagfit.series.experiment import family
 
 SEARCH_EVALUATIONS = 100_000  # of the signal, that the default time limit allows for
 DISTINCT = 5.0  # optima further apart than this many standard errors are different ones
@@ -94,6 +95,9 @@ def fit_curve(signal: Signal, rng: np.random.Generator, progress: Progress) -> C
     first = first_start(problem)
     scatter = np.minimum(target.spread, _typical(problem))
     scatter[[name in problem.unscattered for name in problem.priors]] = 0
+    # Experiments' own parameters move together, or some would be astray at every start.
+    families = list(dict.fromkeys(map(family, problem.priors)))
+    kin = [families.index(family(name)) for name in problem.priors]
     found: list[Minimum] = []
     confirmed = False
     with allowing(SEARCH_EVALUATIONS):
@@ -103,7 +107,7 @@ def fit_curve(signal: Signal, rng: np.random.Generator, progress: Progress) -> C
         for attempt in range(4 * problem.n_starts):
             progress("finding the IID optimum", min(attempt / problem.n_starts, 0.99))
             width = 0.7 + attempt // problem.n_starts if attempt else 0
-            start = first + width * scatter * rng.normal(size=len(first))
+            start = first + width * scatter * rng.normal(size=max(kin) + 1)[kin]
             try:
                 optimum = minimise(target.objective, target.derivatives, start, 0.01, 150)
             except (OutOfTime, KeyboardInterrupt) as stop:
@@ -137,7 +141,7 @@ def fit_curve(signal: Signal, rng: np.random.Generator, progress: Progress) -> C
 
 def first_start(problem: Problem) -> Floats:
     return np.array(
-        [p.start_near(problem.start.get(name, np.nan)) for name, p in problem.priors.items()]
+        [p.start_inside(problem.start.get(name, np.nan)) for name, p in problem.priors.items()]
     )
 
 

@@ -8,6 +8,7 @@ import os
 import re
 import warnings
 from functools import lru_cache
+from itertools import groupby
 
 import numpy as np
 import stanli
@@ -27,6 +28,7 @@ from lagfit.inference.engine import (
 )
 from lagfit.models.posterior import Posterior
 from lagfit.models.problem import Problem
+from lagfit.series.experiment import family
 
 # The noise functions alone nearly fill stanli's budget for optimising, beyond which it gives up
 # with a message on standard error.
@@ -120,7 +122,8 @@ class Signal:
         self._rng = self._model.new_rng(1)
         self._sigma = np.zeros(len(problem.outputs))
         self._index = problem.signal_index + len(problem.priors) + len(self._sigma)
-        self._logged = np.isin(problem.signal_index // len(problem.times), problem.log_outputs)
+        self._logged = np.isin(problem.each_observation(lambda s: s.output), problem.log_outputs)
+        self._experiment = problem.each_observation(lambda s: s.experiment)
 
     def __call__(self, z: Floats) -> Floats:
         """NaN where the model cannot be evaluated."""
@@ -141,12 +144,18 @@ class Signal:
 
     def jacobian(self, z: Floats, step: Floats, at_z: Floats | None = None) -> Floats:
         """By central differences, or by forward ones if the value at z is given."""
-        rows = np.empty((len(z), len(self._index)))
-        for i, nudge in enumerate(np.diag(step)):
-            if at_z is None:
-                rows[i] = (self(z + nudge) - self(z - nudge)) / (2 * step[i])
-            else:
-                rows[i] = (self(z + nudge) - at_z) / step[i]
+        rows, owners = np.zeros((len(z), len(self._index))), self.problem.owners
+        names = list(self.problem.priors)
+        # No observation depends on two experiments' own parameters, so they are nudged together.
+        for _, group in groupby(range(len(z)), lambda i: family(names[i])):
+            together = list(group)
+            nudge = np.where(np.isin(np.arange(len(z)), together), step, 0)
+            change = (
+                (self(z + nudge) - self(z - nudge)) / 2 if at_z is None else self(z + nudge) - at_z
+            )
+            for i in together:
+                reached = self._experiment == owners[names[i]] if names[i] in owners else True
+                rows[i] = np.where(reached, change / step[i], 0)
         return rows.T
 
 

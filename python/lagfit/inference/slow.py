@@ -134,10 +134,10 @@ class SlowApproximation:
         named = dict(zip(summed.labels, draws.T, strict=True))
         steps = summed.unconstrain(draws)[:, : self.p] - self.mode.z[: self.p]
         moved = np.column_stack([-steps, np.ones(len(draws))])
-        products = (moved[:, :, None] * moved[:, None, :]).reshape(len(draws), -1)
         for k, spectra in summed.spectra.items():
             form, log_det = self.forms[k].under(spectra[:, :-1])
-            squares = products @ form.reshape(len(form), -1).T / draws[:, self.p + k, None] ** 2
+            squares = np.column_stack([np.sum((moved @ each) * moved, axis=1) for each in form])
+            squares /= draws[:, self.p + k, None] ** 2
             log_weights = spectra[:, -1] - (squares + log_det) / 2
             picked = spectra[np.argmax(log_weights + rng.gumbel(size=squares.shape), axis=1)]
             named |= {summed.label(p.name, k): picked[:, i] for i, p in enumerate(SLOW.parameters)}

@@ -1,6 +1,7 @@
 """Find a signal model by name or by its file."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 from lagfit.errors import InputError
@@ -13,7 +14,15 @@ ModelLike = str | os.PathLike[str] | Model
 BUILT_IN = {m.name: m for m in (constant.MODEL, logistic.MODEL, herg.MODEL, voltammetry.MODEL)}
 
 
-def find_model(model: ModelLike) -> SignalModel:
+def find_model(model: ModelLike, settings: Mapping[str, object] | None = None) -> SignalModel:
+    if callable(model):
+        raise InputError(
+            "a Python function cannot be the model, because Stan must differentiate it; write it "
+            'as lagfit.Model(parameters={"k": "lognormal(0, 1)"}, outputs={"y": "exp(-k * t)"}), '
+            "or fit it with curve_fit and call lagfit.diagnose(function, x, y, estimates)"
+        )
+    if model == "logistic" and logistic.has_baseline(settings or {}):
+        return logistic.WITH_BASELINE
     if isinstance(model, Model):
         return signal_model(model)
     if str(model) in BUILT_IN:

@@ -1,9 +1,10 @@
 """A constant mean."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from lagfit.models.custom.binding import rewritten
 from lagfit.models.priors import Prior
 from lagfit.models.problem import Problem, SignalModel, merge_priors, read_settings, stan_program
 from lagfit.series.dataset import Dataset
@@ -14,12 +15,14 @@ class Settings:
     """There are none."""
 
 
-def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Prior]) -> Problem:
-    read_settings(Settings, settings)
+def bind(
+    dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Prior], own: Collection[str]
+) -> Problem:
+    read_settings(Settings, {**settings, **dataset.experiments[0].settings})
     values = dataset.values_of(0)
     mean = float(values.mean())
-    defaults = {"mu": Prior.of("normal", mean, 10 * float(values.std()))}
-    return Problem(
+    defaults = {"mu": Prior.of("normal", mean, 10 * float(values.std()) or 1.0)}
+    problem = Problem(
         "constant",
         stan_program("constant.stan"),
         dataset,
@@ -28,6 +31,9 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
         n_starts=1,
         units={"mu": dataset.units[0]},
     )
+    if len(dataset.experiments) == 1 and not own:
+        return problem
+    return rewritten(problem, {"outputs": {"value": "mu"}}, own)
 
 
 MODEL = SignalModel("constant", ["mu"], bind, {"mu": 10.0}, "0:999:1000", needs_time=False)

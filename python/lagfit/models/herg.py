@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from lagfit.errors import InputError
@@ -14,9 +15,10 @@ from lagfit.models.problem import (
     read_settings,
     stan_program,
 )
+from lagfit.models.side_by_side import side_by_side
 from lagfit.models.units import in_seconds_and
 from lagfit.series.dataset import Dataset
-from lagfit.series.protocol import ROUNDING, read_voltage_protocol
+from lagfit.series.protocol import ROUNDING, Protocol, read_voltage_protocol
 
 # Each parameter's log-normal prior, its unit, and a typical value at 25 C to simulate with.
 _PARAMETERS = {
@@ -45,10 +47,13 @@ class Settings:
 
 
 def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Prior]) -> Problem:
-    chosen = read_settings(Settings, settings)
+    given = settings.get("protocol")
+    chosen = read_settings(
+        Settings, {**settings, "protocol": ""} if isinstance(given, Protocol) else settings
+    )
     if 0 < abs(chosen.e_k) < 0.2:
         raise InputError(f"e_k is {chosen.e_k:g}, which looks like volts; give it in mV")
-    protocol = read_voltage_protocol(chosen.protocol)
+    protocol = given if isinstance(given, Protocol) else read_voltage_protocol(chosen.protocol)
     dataset = in_seconds_and("pA", dataset, chosen.current_unit)
     times, (begin, end) = observed_times(dataset), protocol.boundary[[0, -1]]
     if times[0] < begin - ROUNDING or times[-1] > end + ROUNDING:
@@ -86,13 +91,14 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
         outputs=MODEL.outputs,
         noise_priors={"sigma": Prior.of("gamma", 2.5, 0.05), "ar1:rho": Prior.of("beta", 4, 2)},
         notes=[note],
+        settled={**settings, "protocol": protocol, "mask": 0, "current_unit": "pA"},
     )
 
 
 MODEL = SignalModel(
     "herg",
     list(_PARAMETERS),
-    bind,
+    partial(side_by_side, bind),
     {name: row[3] for name, row in _PARAMETERS.items()},
     "0:15.399:15400",
     outputs=["current"],

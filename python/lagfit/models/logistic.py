@@ -1,12 +1,13 @@
 """Logistic growth, with priors that scale to the series."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from lagfit.errors import InputError
+from lagfit.errors import InputError, number
+from lagfit.models.custom.binding import rewritten
 from lagfit.models.priors import Prior
 from lagfit.models.problem import (
     Problem,
@@ -19,37 +20,51 @@ from lagfit.models.problem import (
 from lagfit.series.dataset import Dataset
 
 PARAMETERS = ["r", "kappa", "x0"]
+_YES, _NO = ("yes", "true", "on", "1", "fit"), ("no", "false", "off", "0", "none")
 
 
 @dataclass(frozen=True)
 class Settings:
     solver: str = field(default="closed", metadata={"choices": ["rk45", "closed"]})
     t0: float | None = None  # when x is x0
+    baseline: str = "no"
 
 
-def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Prior]) -> Problem:
+def bind(
+    dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Prior], own: Collection[str]
+) -> Problem:
     chosen = read_settings(Settings, settings)
-    times, values = observed_times(dataset), dataset.series[0].values
-    t0, notes = chosen.t0, []
+    own_t0 = [number(e.settings["t0"], "t0") for e in dataset.experiments if "t0" in e.settings]
+    if unshared := set(dataset.experiments[0].settings) - {"t0"}:
+        raise InputError(f"experiments must share {min(unshared)}; give it with --set")
+    times, values = observed_times(dataset), dataset.values_of(0)
+    longest = max(dataset.series, key=lambda series: len(series.values)).values
+    t0, notes = min(own_t0, default=chosen.t0), []
     if t0 is None:
         t0 = 0.0 if 0 <= times[0] <= np.ptp(times) / 2 else float(times[0])
         if t0:
             notes.append(f"x0 is the size at the first time, {t0:g} (--set t0=... changes that)")
-    if t0 > times[0]:
+    if t0 > times[0] and not (own_t0 and chosen.solver == "closed"):
         raise InputError(f"t0 is {t0:g}, after the first time; give {times[0]:g} or less")
-    top = float(np.quantile(dataset.values_of(0), 0.98))
+    baseline = has_baseline(settings)
+    floor = float(np.quantile(values, 0.02)) if baseline else 0.0
+    top = float(np.quantile(values, 0.98)) - floor
     if top <= 0:
         raise InputError(
             "logistic growth needs positive values; check the column (--value) and its sign"
         )
-    span, edge = times[-1] - t0, max(2, len(values) // 20)
-    early, late = (max(float(part.mean()), top / 100) for part in (values[:edge], values[-edge:]))
+    span, edge = times[-1] - t0 or 1.0, max(2, len(longest) // 20)
+    early, late = (
+        max(float(part.mean()) - floor, top / 100) for part in (longest[:edge], longest[-edge:])
+    )
     defaults = {
         "r": Prior.of("lognormal", np.log(8 / span), 2),
         "kappa": Prior.of("lognormal", np.log(top), 1.5),
         "x0": Prior.of("lognormal", np.log(top / 30), 3),
     }
-    return Problem(
+    if baseline:
+        defaults["baseline"] = Prior.of("normal", floor, top)
+    problem = Problem(
         "logistic",
         stan_program("logistic.stan"),
         dataset,
@@ -59,11 +74,34 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
         n_starts=4,
         units={
             "r": f"1/{dataset.time_unit}" if dataset.time_unit else "",
-            "kappa": dataset.units[0],
-            "x0": dataset.units[0],
+            **dict.fromkeys(list(defaults)[1:], dataset.units[0]),
         },
         notes=notes,
+        settled={**settings, "t0": t0},
+        lacks_baseline=not baseline,
     )
+    if len(dataset.experiments) == 1 and not (own or baseline or own_t0):
+        return problem
+    return rewritten(problem, _as_tables(chosen.solver, t0, baseline), own)
+
+
+def has_baseline(settings: Mapping[str, Any]) -> bool:
+    word = str(settings.get("baseline", "no")).lower()
+    if word not in _YES + _NO:
+        raise InputError(f"baseline is {word!r}; give yes to fit one, or no")
+    return word in _YES
+
+
+def _as_tables(solver: str, t0: float, baseline: bool) -> dict[str, Any]:
+    size = "kappa / (1 + (kappa / x0 - 1) * exp(-r * (t - t0)))"
+    tables: dict[str, Any] = {"constants": {"t0": t0}}
+    if solver == "rk45":
+        size, tables["time"] = "x", {"start": t0}
+        tables["states"] = {"x": {"initial": "x0", "rate": "r * x * (1 - x / kappa) * (t >= t0)"}}
+    return tables | {"outputs": {"value": "baseline + " * baseline + size}}
 
 
 MODEL = SignalModel("logistic", PARAMETERS, bind, {"r": 0.5, "kappa": 50, "x0": 1}, "0:20:2000")
+WITH_BASELINE = replace(
+    MODEL, parameters=[*PARAMETERS, "baseline"], example={**MODEL.example, "baseline": 5}
+)

@@ -14,15 +14,19 @@ from lagfit.models.problem import Problem
 from lagfit.noise.process import Process, clock_of, from_sampled, to_sampled
 from lagfit.noise.spec import IID, SLOW, NoiseSpec
 from lagfit.noise.terms.base import Clock, Parameter
+from lagfit.series.experiment import family
 
 T = TypeVar("T")
-GIVEN_SIZE, SUMMED = 1000, 10  # what each adds to `noise_kind`
+CENSORED, GIVEN_SIZE, SUMMED = 10_000, 1000, 10  # what each adds to `noise_kind`
 SPECTRA = 512  # that the Stan programs sum over
+MOST_UNSEEN = 300  # censored values, each of which is sampled under correlated noise
+_UNSEEN = Prior.of("normal", 0, 3)  # it only gives their scale: in Stan they have no prior
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """A point z is unconstrained: the signal's parameters, each sigma, the free coefficients."""
+    """A point z is unconstrained: the signal's parameters, each sigma, the free coefficients,
+    and what stands for each censored value if the noise is correlated."""
 
     problem: Problem
     specs: tuple[NoiseSpec, ...]
@@ -38,25 +42,35 @@ class Posterior:
     def name(self) -> str:
         if len(set(self.specs)) == 1:
             return self.specs[0].name
-        pairs = zip(self.problem.outputs, self.specs, strict=True)
-        return ",".join(f"{output}={spec.name}" for output, spec in pairs)
+        pairs = zip(map(family, self.problem.outputs), self.specs, strict=True)
+        return ",".join(dict.fromkeys(f"{output}={spec.name}" for output, spec in pairs))
 
     @cached_property
     def priors(self) -> list[Prior]:
         """One for each element of z."""
         free = [prior for priors in self._coefficient_priors for prior in priors if not prior.fixed]
-        return [*self.problem.priors.values(), *self._sigma_priors, *free]
+        return [*self.problem.priors.values(), *self._sigma_priors, *free, *[_UNSEEN] * self.unseen]
+
+    @cached_property
+    def unseen(self) -> int:
+        independent = all(spec.fast == IID and SLOW not in spec for spec in self.specs)
+        return 0 if independent else self.problem.sampled.censored
 
     @cached_property
     def labels(self) -> list[str]:
         """The name of each element of z."""
         sigmas = [self.label("sigma", k) for k in range(len(self.specs))]
         free = [k for k, prior in self.noise_priors().items() if not (prior.fixed or k in sigmas)]
-        return [*self.problem.priors, *sigmas, *free]
+        return [*self.problem.priors, *sigmas, *free, *(f"unseen {i}" for i in range(self.unseen))]
 
     def check(self) -> None:
         """Refuse a noise model that the data cannot carry."""
-        for series in self.problem.dataset.series:
+        if self.unseen > MOST_UNSEEN:
+            raise InputError(
+                f"{self.unseen:,} values lie beyond a limit, and correlated noise can censor only "
+                f"{MOST_UNSEEN}; thin them with --every, or make them gaps with --beyond-limit gap"
+            )
+        for series in self.problem.sampled.series:
             spec = self.specs[series.output]
             spec.check_grid(series.grid.regular)
             exact = self.exact or spec.continuous or SLOW in spec
@@ -70,7 +84,8 @@ class Posterior:
                     f"too few neighbouring points for {spec.name}; choose a smaller noise model"
                 )
         # The added terms' priors are proper, and ask nothing of a short series.
-        count = len(replace(self, specs=tuple(spec.fast for spec in self.specs)).priors)
+        fast = replace(self, specs=tuple(spec.fast for spec in self.specs))
+        count = len(fast.priors) - fast.unseen
         if len(self.problem.observed) < count + 3:
             raise InputError(
                 f"too few points ({len(self.problem.observed)}) for {count} parameters; "
@@ -78,24 +93,30 @@ class Posterior:
             )
 
     def stan_data(self, save_signal: bool = False) -> dict[str, Any]:
-        problem, series = self.problem, self.problem.dataset.series
+        problem, series = self.problem, self.problem.sampled.series
         coefficients = [prior.to_stan() for priors in self._coefficient_priors for prior in priors]
         sized = [problem.dataset.has_sd(k) for k in range(len(self.specs))]
+        censored, y = problem.sampled.censored > 0, [s.values for s in series]
+        y += [s.size for s in series if any(sized) or censored]
+        y += [0 * s.values if s.beyond is None else 1.0 * s.beyond for s in series if censored]
         return {
             "n_times": len(problem.times),
             "t": problem.times,
-            "N": len(problem.observed),
-            "y": np.append(problem.observed, problem.sd if any(sized) else []),
+            "N": sum(len(s.values) for s in series),
+            "y": np.concatenate(y),
             "n_series": len(series),
             "series_size": [len(s.values) for s in series],
-            "y_index": problem.signal_index + 1 if len(series) > 1 else [],
+            "y_index": problem.places_of(problem.sampled) + 1 if len(series) > 1 else [],
             "series_runs": [len(s.grid.run_start) for s in series],
             "run_start": np.concatenate([s.grid.run_start + 1 for s in series]),
             "run_gap": np.concatenate([s.grid.missing_before[s.grid.run_start] for s in series]),
             "n_noise": len(self.specs),
             "series_noise": [s.output + 1 for s in series],
             "noise_kind": [
-                spec.kind + GIVEN_SIZE * sized[k] + SUMMED * (k in self.spectra)
+                spec.kind
+                + GIVEN_SIZE * sized[k]
+                + SUMMED * (k in self.spectra)
+                + CENSORED * censored
                 for k, spec in enumerate(self.specs)
             ],
             "noise_p": [spec.p for spec in self.specs],
@@ -108,7 +129,7 @@ class Posterior:
             "prior_coef": coefficients
             + [[*row, 0, 0] for k in sorted(self.spectra) for row in self.spectra[k]],
             "save_signal": int(save_signal),
-            **{problem.names_in_stan(k)[1]: prior.to_stan() for k, prior in problem.priors.items()},
+            **problem.keyed_for_stan([prior.to_stan() for prior in problem.priors.values()], True),
             **problem.data,
             **(problem.solver.to_stan() if problem.solver else {}),
         }
@@ -126,9 +147,9 @@ class Posterior:
     def stan_values(self, z: Floats) -> dict[str, Any]:
         """A point in the form of CmdStan's starting values."""
         values, k = self.constrain(z).tolist(), len(self.problem.priors)
-        names = [self.problem.names_in_stan(name)[0] for name in self.problem.priors]
-        sigma, coef = values[k : k + len(self.specs)], values[k + len(self.specs) :]
-        return {**dict(zip(names, values, strict=False)), "sigma": sigma, "coef": coef}
+        first, last = k + len(self.specs), len(values) - self.unseen
+        noise = {"sigma": values[k:first], "coef": values[first:last], "unseen": values[last:]}
+        return {**self.problem.keyed_for_stan(values[:k], False), **noise}
 
     def noise_point(self, processes: Sequence[Process]) -> Floats:
         """The noise part of z that is nearest to the given processes."""
@@ -140,6 +161,7 @@ class Posterior:
                 if not prior.fixed:
                     inside = np.clip(value, prior.lower + margin, prior.upper - margin)
                     values.append(float(inside) if np.isfinite(margin) else value)
+        values += [0.0] * self.unseen
         noise_priors = self.priors[len(self.problem.priors) :]
         return np.array(
             [prior.start_near(x) for prior, x in zip(noise_priors, values, strict=True)]
@@ -168,8 +190,10 @@ class Posterior:
     def label(self, name: str, output: int) -> str:
         """A noise parameter's name in results, which never is one of the model's own."""
         if len(self.specs) > 1:
-            name += f"_{self.problem.outputs[output]}"
-        while name in self.problem.priors:
+            own = self.problem.outputs[output]
+            alone = self.problem.columns and not any(self.problem.columns)  # the model has one
+            name += own.removeprefix(family(own)) if alone else f"_{own}"
+        while name in self.problem.priors or name in self.problem.derived:
             name = f"noise_{name}"
         return name
 
@@ -199,7 +223,7 @@ class Posterior:
 
     @cached_property
     def _clocks(self) -> list[Clock]:
-        return [clock_of(self.problem.dataset.grids_of(k)) for k in range(len(self.specs))]
+        return [clock_of(self.problem.sampled.grids_of(k)) for k in range(len(self.specs))]
 
     @property
     def used_keys(self) -> set[tuple[str, str | None]]:
@@ -216,7 +240,8 @@ class Posterior:
         """Under which the user or the model gave a noise parameter; the most specific wins."""
         spec = self.specs[output]
         prefixes = [f"{spec.name}:", f"{spec.fast_name}:", ""]
-        keys = [prefix + own for own in (self.label(name, output), name) for prefix in prefixes]
+        label = self.label(name, output)
+        keys = [prefix + own for own in (label, family(label), name) for prefix in prefixes]
         return next((key for key in keys if key in source), None)
 
     def _given(self, source: Mapping[str, T], name: str, output: int) -> T | None:

@@ -23,7 +23,9 @@ _FAMILIES: dict[str, tuple[str, tuple[float, float], Any]] = {
     "cauchy": ("mean, scale", (-np.inf, np.inf), lambda a, b: (stats.cauchy, a, b)),
     "student_t": ("nu, mean, scale", (-np.inf, np.inf), lambda a, b, c: (stats.t, a, b, c)),
     "inv_gamma": ("shape, scale", (0, np.inf), lambda a, b: (stats.invgamma, a, 0, b)),
+    "loguniform": ("lower, upper", (0, np.inf), lambda a, b: (stats.loguniform, a, b)),
 }
+FLAT = ("uniform", "loguniform")  # whose arguments are their bounds
 _FORM = re.compile(r"(\w+)\(((?:log\([^(),]*\)|[^()])*)\)(?:T\[([^,\]]*),([^,\]]*)\])?")
 
 
@@ -38,7 +40,7 @@ class Prior:
 
     @classmethod
     def of(cls, family: str, *arguments: float) -> "Prior":
-        lower, upper = arguments if family == "uniform" else _FAMILIES[family][1]
+        lower, upper = arguments if family in FLAT else _FAMILIES[family][1]
         return cls(family, tuple(map(float, arguments)), float(lower), float(upper))
 
     @property
@@ -89,6 +91,22 @@ class Prior:
         """The unconstrained value of x, or of the prior's centre if x is out of bounds."""
         return float(self.unconstrain(x)) if self.lower < x < self.upper else self.centre
 
+    def start_inside(self, x: float) -> float:
+        """The same, but a value on a bound moves in by a thousandth of the prior's weight."""
+        if x not in (self.lower, self.upper):
+            return self.start_near(x)
+        return float(self._at_levels(np.array(0.001 if x == self.lower else 0.999)))
+
+    @property
+    def log_constant(self) -> float:
+        """What `prior_lpdf` in Stan leaves out of the log density."""
+        distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
+        kept = -np.log(np.diff(distribution.cdf([self.lower, self.upper], *shape))[0])
+        if self.family not in FLAT:
+            return float(kept)
+        ends = self.arguments if self.family == "uniform" else np.log(self.arguments)
+        return float(kept - np.log(ends[1] - ends[0]))
+
     @property
     def centre(self) -> float:
         """The median, on the unconstrained scale."""
@@ -120,11 +138,13 @@ class Prior:
 
     @cached_property
     def _quantiles(self) -> list[float]:
+        return self._at_levels(np.array([0.16, 0.5, 0.84])).tolist()
+
+    def _at_levels(self, levels: Floats) -> Floats:
         with np.errstate(all="ignore"):
             distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
             low, high = distribution.cdf([self.lower, self.upper], *shape)
-            levels = low + (high - low) * np.array([0.16, 0.5, 0.84])
-            return self.unconstrain(distribution.ppf(levels, *shape)).tolist()
+            return self.unconstrain(distribution.ppf(low + (high - low) * levels, *shape))
 
 
 def parse_prior(text: object, name: str) -> Prior:
@@ -146,7 +166,7 @@ def parse_prior(text: object, name: str) -> Prior:
         if item.startswith("log(") and number(item[4:-1], what) > 0:
             item = str(np.log(float(item[4:-1])))
         arguments.append(number(item, what))
-        if arguments[-1] <= 0 and role not in ("mean", "lower", "upper"):
+        if arguments[-1] <= 0 and role != "mean" and family != "uniform":
             raise InputError(f"{what} is {item}; give a positive number")
     return Prior.of(family, *arguments).within(
         number(lower, f"the lower bound of {name}") if lower else -np.inf,

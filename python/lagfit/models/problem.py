@@ -1,7 +1,7 @@
 """The interface that every signal model offers, built-in or not."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cache, cached_property
 from typing import Any, TypeVar
@@ -12,8 +12,11 @@ from lagfit.arrays import Floats, Ints
 from lagfit.caution import Caution
 from lagfit.errors import InputError, number, suggest
 from lagfit.files import shipped
+from lagfit.models.custom.definition import Model
+from lagfit.models.custom.derived import Quantity
 from lagfit.models.priors import Prior
-from lagfit.series.dataset import Dataset
+from lagfit.series.dataset import Dataset, Series
+from lagfit.series.experiment import Needs, family
 
 T = TypeVar("T")
 
@@ -65,10 +68,30 @@ class Problem:
     solver: Solver | None = None
     notes: Sequence[str] = ()
     cautions: Sequence[Caution] = ()
+    owners: Mapping[str, int] = field(default_factory=dict)  # of parameters of one experiment
+    # If each experiment has noise of its own, it has outputs of its own: these are the model's.
+    columns: Sequence[int] = ()
+    complete: Dataset | None = None  # with the censored values, which `dataset` has as gaps
+    derived: Mapping[str, Quantity] = field(default_factory=dict)
+    definition: Mapping[str, Any] = field(default_factory=dict)  # the tables of a model file
+    # The settings that give the same signal at other times, from series that are already prepared.
+    settled: Mapping[str, Any] = field(default_factory=dict)
+    settings_from: Mapping[str, str] = field(default_factory=dict)  # each one's column
+    lacks_baseline: bool = False  # whether a setting would add one
+
+    @property
+    def sampled(self) -> Dataset:
+        """What the likelihood sees."""
+        return self.complete or self.dataset
 
     @cached_property
     def times(self) -> Floats:
-        return observed_times(self.dataset)
+        """Each experiment's, one after another."""
+        return np.concatenate(self._times)
+
+    @cached_property
+    def _times(self) -> list[Floats]:
+        return [self.sampled.times_of(e) for e in range(len(self.dataset.experiments))]
 
     @cached_property
     def observed(self) -> Floats:
@@ -81,13 +104,34 @@ class Problem:
 
     @cached_property
     def signal_index(self) -> Ints:
+        return self.places_of(self.dataset)
+
+    def places_of(self, dataset: Dataset) -> Ints:
         """For each observation, its place in the program's signal."""
+        first = np.cumsum([0, *map(len, self._times)])
         return np.concatenate(
             [
-                series.output * len(self.times) + np.searchsorted(self.times, series.time)
-                for series in self.dataset.series
+                self.column_of(s.output) * first[-1]
+                + first[s.experiment]
+                + np.searchsorted(self._times[s.experiment], s.model_time)
+                for s in dataset.series
             ]
         )
+
+    def column_of(self, output: int) -> int:
+        return self.columns[output] if self.columns else output
+
+    def each_observation(self, of_series: Callable[[Series], int]) -> Ints:
+        series = self.dataset.series
+        return np.repeat([of_series(s) for s in series], [len(s.values) for s in series])
+
+    def keyed_for_stan(self, values: Iterable[T], of_prior: bool) -> dict[str, T | list[T]]:
+        """One value for each parameter, by its name in Stan. Experiments' own make a vector."""
+        keyed: dict[str, Any] = {}
+        for name, value in zip(self.priors, values, strict=True):
+            key = self.names_in_stan(family(name))[of_prior]
+            keyed[key] = [*keyed.get(key, []), value] if name in self.owners else value
+        return keyed
 
     def split(self, stacked: Floats) -> list[Floats]:
         """Cut an array with a row for each observation into one for each series."""
@@ -112,15 +156,18 @@ def _as_they_are(values: Mapping[str, float]) -> tuple[dict[str, str], dict[str,
 
 @dataclass(frozen=True)
 class SignalModel:
-    """`bind` takes the data, the user's settings and the user's priors for `parameters`."""
+    """`bind` takes the data, the user's settings, the user's priors for `parameters`, and those
+    of them that each experiment has for itself."""
 
     name: str
     parameters: Sequence[str]
-    bind: Callable[[Dataset, Mapping[str, Any], Mapping[str, Prior]], Problem]
+    bind: Callable[[Dataset, Mapping[str, Any], Mapping[str, Prior], Collection[str]], Problem]
     example: Mapping[str, float]  # values to simulate with, unless others are given
     example_times: str | None = None  # FIRST:LAST:COUNT
     outputs: Sequence[str] = ("value",)
-    input_columns: Mapping[str, str] = field(default_factory=dict)
+    needs: Needs = field(default_factory=Needs)
+    own: Sequence[str] = ()  # parameters that the model itself gives to each experiment
+    source: Model | None = None  # if it is a user's
     needs_time: bool = True
     masks: bool = False  # whether it drops samples, and so does the thinning itself afterwards
     units: tuple[str, str] = ("", "")  # of simulated times and values
@@ -131,6 +178,7 @@ class SignalModel:
 
 
 def observed_times(dataset: Dataset) -> Floats:
+    """Of all the experiments together."""
     return np.unique(np.concatenate([series.time for series in dataset.series]))
 
 

@@ -26,8 +26,11 @@ def linearised(
 
 def relative_signals(problem: Problem, signal: Floats) -> list[Floats]:
     """For each output, its signal over the root mean square of its data."""
-    pairs = zip(problem.by_output(signal), problem.by_output(problem.observed), strict=True)
-    return [own / np.sqrt(np.mean(observed**2)) for own, observed in pairs]
+    return [own / typical_value(problem, k) for k, own in enumerate(problem.by_output(signal))]
+
+
+def typical_value(problem: Problem, output: int) -> float:
+    return float(np.sqrt(np.mean(problem.sampled.values_of(output) ** 2)))
 
 
 def noise_sizes(problem: Problem, processes: Sequence[Process], signal: Floats) -> Floats:

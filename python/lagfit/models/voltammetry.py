@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from lagfit.models.problem import (
     read_settings,
     stan_program,
 )
+from lagfit.models.side_by_side import side_by_side
 from lagfit.models.units import in_seconds_and
 from lagfit.series.dataset import Dataset
 
@@ -86,6 +88,7 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
         unscattered=["e0", "frequency"],
         units=UNITS,
         outputs=MODEL.outputs,
+        settled={**settings, "current_unit": "uA"},
     )
 
 
@@ -150,7 +153,7 @@ def _around(values: Mapping[str, float]) -> tuple[dict[str, str], dict[str, Any]
 MODEL = SignalModel(
     "voltammetry",
     list(UNITS),
-    bind,
+    partial(side_by_side, bind),
     {"k0": 0.01, "e0": 0.214, "alpha": 0.53, "c_dl": 1.7e-5, "r_u": 0.3, "frequency": 9.015},
     "0:13.4:25000",
     outputs=["current"],

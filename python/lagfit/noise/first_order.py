@@ -37,6 +37,9 @@ class FirstOrder(Filter):
         error, variance = self._errors(column[:, None])
         return float(error[:, 0] ** 2 @ (1 / variance)), float(np.log(variance).sum()), len(column)
 
+    def innovation_sizes(self) -> Floats:
+        return np.sqrt(self._errors(np.zeros((len(self.grid), 1)))[1])
+
     def colour(self, white: Floats) -> Floats:
         variance = self._errors(white[:, None])[1]
         error = np.sqrt(variance) * white

@@ -51,13 +51,23 @@ class ArimaFilter:
 
     def whitened(self) -> Floats:
         """The standardised one-step prediction errors."""
-        # Each sample is a block of its own until the filter is back in its steady state.
-        sizes = np.diff(self.run_start, append=len(self.v))
-        start = _ranges(self.run_start, np.minimum(sizes, len(self.effect) + 1))[0]
-        _, shift, covariance = self._run(start)
+        start, shift, covariance = self._sample_by_sample()
         white = self.v.copy()
         white[start] = (white[start] - shift[:, 0]) / np.sqrt(1 + covariance[:, 0, :1])
         return white
+
+    def spreads(self) -> Floats:
+        """The standard deviations of those errors."""
+        start, _, covariance = self._sample_by_sample()
+        spread = np.ones(len(self.v))
+        spread[start] = np.sqrt(1 + covariance[:, 0, 0])
+        return spread
+
+    def _sample_by_sample(self) -> tuple[Ints, Floats, Floats]:
+        """Each sample is a block of its own until the filter is back in its steady state."""
+        sizes = np.diff(self.run_start, append=len(self.v))
+        start = _ranges(self.run_start, np.minimum(sizes, len(self.effect) + 1))[0]
+        return start, *self._run(start)[1:]
 
     def coloured(self) -> Floats:
         """The stationary series whose standardised prediction errors are the column `e`."""

@@ -119,9 +119,9 @@ INDEPENDENT = Process(IID, np.zeros(0))
 
 def clock_of(grids: Sequence[Grid]) -> Clock:
     """For replicates. A correlation refers to the finest of their rates, if those differ."""
-    intervals = [grid.interval for grid in grids]
+    intervals = [grid.interval for grid in grids if len(grid) > 1] or [grids[0].interval]
     return Clock(
-        min(intervals) if rates_differ(grids) else intervals[0], max(g.span for g in grids)
+        min(intervals) if rates_differ(grids) else intervals[0], max(g.span for g in grids) or 1.0
     )
 
 

@@ -22,6 +22,10 @@ class Waves:
 
     def __init__(self, time: Floats) -> None:
         n = len(time)
+        if n == 1:
+            self._hats = sparse.csr_array(np.eye(1))
+            self._shapes, self.frequency = np.eye(1), np.zeros(1)
+            return
         stride = max(ceil(sqrt(n) / 2), ceil(n / MOST_SPANS))
         knots = np.append(time[:-1:stride], time[-1])
         span = np.minimum(np.arange(n) // stride, len(knots) - 2)

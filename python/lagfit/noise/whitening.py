@@ -4,11 +4,16 @@ These serve diagnosis and theory. Every likelihood that is sampled is in Stan. W
 size changes, divide the values by that size first.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.noise.process import Process
-from lagfit.series.grid import Grid
+from lagfit.series.grid import Grid, end_to_end
+from lagfit.noise.spec import SLOW, NoiseSpec
+
+FEW_SERIES = 4
 
 
 def whiten(process: Process, grid: Grid, values: Floats, exact: bool = True) -> Floats:
@@ -19,6 +24,21 @@ def whiten(process: Process, grid: Grid, values: Floats, exact: bool = True) -> 
     """
     white = process.at(grid).whiten(values.reshape(len(grid), -1), exact)
     return white.reshape(values.shape) / process.sigma
+
+
+def batched(spec: NoiseSpec, series: Sequence[tuple[Grid, Floats]]) -> list[tuple[Grid, Floats]]:
+    """Many series as one with the same likelihood, if the noise allows it, as that is quicker."""
+    if len(series) <= FEW_SERIES or not spec.stationary or SLOW in spec:
+        return list(series)
+    grids, values = zip(*series, strict=True)
+    return [(end_to_end(grids), np.concatenate(values))]
+
+
+def whiten_each(process: Process, series: Sequence[tuple[Grid, Floats]]) -> list[Floats]:
+    white = [whiten(process, *part) for part in batched(process.spec, series)]
+    if len(white) == len(series):
+        return white
+    return np.split(white[0], np.cumsum([len(grid) for grid, _ in series])[:-1])
 
 
 def without_drift(process: Process, grid: Grid, residuals: Floats) -> Floats:

@@ -7,20 +7,20 @@ from collections.abc import Mapping
 import jinja2
 from matplotlib.figure import Figure
 
+from lagfit.fit_arrays import Arrays
 from lagfit.report import text
-from lagfit.report.plots import result_figures
-from lagfit.report.store import Arrays
+from lagfit.report.plots import MOST_OUTPUTS, result_figures
 from lagfit.report.verdict import REMINDER, short
-from lagfit.schema import FitEntry, Summary
+from lagfit.schema import FitEntry, StoredModel, Summary
 from lagfit.style import rendered
 
 
-def render_report(summary: Summary, arrays: Mapping[str, Arrays]) -> str:
+def render_report(summary: Summary, arrays: Mapping[str, Arrays], model: StoredModel | None) -> str:
     """A plot that cannot be drawn costs the page its plots, and says so, but nothing else."""
     images: dict[str, dict[str, str]] = defaultdict(dict)
     failure = ""
     try:
-        for section, figures in result_figures(summary, arrays).items():
+        for section, figures in result_figures(summary, arrays, model).items():
             images[section] = {name: _data_url(figure) for name, figure in figures.items()}
     except Exception as error:
         failure = f"{type(error).__name__}: {error}"
@@ -42,6 +42,7 @@ def _template(name: str) -> jinja2.Template:
     environment.globals.update(
         text=text,
         reminder=REMINDER,
+        most_outputs=MOST_OUTPUTS,
         vir_rows=_vir_rows,
         check_rows=_check_rows,
         detail_rows=_detail_rows,
@@ -64,7 +65,7 @@ def _vir_rows(fit: FitEntry) -> text.Rows:
 def _check_rows(summary: Summary) -> text.Rows:
     rows = [["fit", "checks", "worst R-hat", "least ESS", "divergences", "draws"]]
     for name, fit in summary["fits"].items():
-        values = list(fit["parameters"].values())
+        values = [p for k, p in fit["parameters"].items() if k not in summary.get("derived", ())]
         ess = min(p["ess"] or 0 for p in values)
         if fit["method"] == "nuts":
             ess = min(ess, *(p["ess_tail"] or 0 for p in values))

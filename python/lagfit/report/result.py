@@ -7,14 +7,27 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from lagfit import arviz_api
 from lagfit.errors import InputError, suggest
+from lagfit.fit_arrays import Arrays
+from lagfit.models.assembly import derived_quantities
+from lagfit.models.custom.derived import quantities, read_derived
+from lagfit.prediction.pointwise import pointwise
+from lagfit.prediction.predict import Question, answer
+from lagfit.prediction.restored import Restored
 from lagfit.report import store, tables, text
-from lagfit.schema import Summary
+from lagfit.schema import StoredModel, Summary
+from lagfit.series.experiment import family
+from lagfit.series.table import Data
+from lagfit.series.times import Times
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+MOST_POINTWISE = 10_000_000  # draws times observations
+LEAST_DRAWS = 200
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -22,7 +35,8 @@ class Result:
     """`summary` is the content of summary.json. `noise` defaults to the selected model."""
 
     summary: Summary
-    arrays: Mapping[str, store.Arrays]
+    arrays: Mapping[str, Arrays]
+    model: StoredModel | None = None  # the content of model.json, which early results lack
 
     @property
     def selected(self) -> str:
@@ -68,26 +82,103 @@ class Result:
         table.attrs.update(converged=fit["converged"], method=fit["method"])
         return table
 
-    def to_arviz(self, noise: str | None = None) -> Any:
-        """The draws, as InferenceData for ArviZ 0.x and as a DataTree for ArviZ 1."""
-        return arviz_api.from_tree(self._tree(self._name(noise)))
+    def derive(self, noise: str | None = None, /, **formulas: str) -> pd.DataFrame:
+        """Both intervals and the VIR of quantities such as `half_life="log(2) / k"`."""
+        name = self._name(noise)
+        if self.model is None:
+            known = list(self.summary["parameters"])
+            read = read_derived(formulas, known, {}, dict.fromkeys(known, True))
+            found = quantities(read, known, {"": {}})
+        else:
+            restored = self.restored("derive")
+            found = derived_quantities(restored.model, restored.problem, formulas)
+        asked = {key: quantity for key, quantity in found.items() if family(key) in formulas}
+        return tables.derived(self.summary, self.arrays, name, asked)
+
+    def predict(
+        self,
+        times: Times | None = None,
+        *,
+        at: "Data | None" = None,
+        experiment: str | None = None,
+        settings: Mapping[str, object] | None = None,
+        observation: bool = False,
+        replicate: str | None = None,
+        noise: str | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The signal's `median`, and the `lower` and `upper` limits of its band, at each `time`.
+
+        `times` is an array or "FIRST:LAST:COUNT"; by default, those of `at` or of the data.
+        `at` is a file or DataFrame whose inputs, doses and constants replace those that were
+        fitted, and `settings` replace the model's, such as its protocol. `experiment` picks one.
+        With `observation`, the band is that of a new observation. After the end of the data, that
+        continues the noise of the series, or of `replicate` if there are several.
+        """
+        name = self._name(noise)
+        experiment, replicate = (None if x is None else str(x) for x in (experiment, replicate))
+        asked = Question(times, at, experiment, settings or {}, observation, replicate, level)
+        with threadpool_limits(1):
+            table = answer(self.restored("predict"), name, asked)
+        fit = self.summary["fits"][name]
+        table.attrs.update(
+            noise=name, converged=fit["converged"], synthetic=self.summary["synthetic"]
+        )
+        return table
+
+    def to_arviz(self, noise: str | None = None, *, predictive: bool | None = None) -> Any:
+        """The draws, as InferenceData for ArviZ 0.x and as a DataTree for ArviZ 1.
+
+        With `predictive`, it also has `log_likelihood` and `posterior_predictive`, and the draws
+        of a long series are thinned to make room. By default it has them if none need be.
+        """
+        name = self._name(noise)
+        room = MOST_POINTWISE // self.summary["observations"]
+        if predictive is None:
+            count = next(iter(self.arrays[name].draws.values())).size
+            predictive = self.model is not None and count <= room
+        if not predictive:
+            return arviz_api.from_tree(self.arrays[name].to_tree(self._attributes(name)))
+        sample = self.restored("a predictive check").sample(name, max(room, LEAST_DRAWS))
+        with threadpool_limits(1):
+            scores, replicated = pointwise(sample)
+        tree = (
+            self.arrays[name]
+            .thinned(sample.kept)
+            .to_tree(self._attributes(name), log_likelihood=scores, posterior_predictive=replicated)
+        )
+        return arviz_api.from_tree(tree)
+
+    def restored(self, purpose: str) -> Restored:
+        """Its problem, made again. `purpose` is for the message if it does not carry its model."""
+        if self.model is None:
+            raise InputError(
+                f"this result was stored without its model, which {purpose} needs; run the fit "
+                "again, and the new result will carry it"
+            )
+        return Restored(self.summary, self.model, self.arrays)
 
     def figures(self) -> "dict[str, Figure]":
         """The report's plots, by name."""
         from lagfit.report.plots import result_figures
 
-        sections = result_figures(self.summary, self.arrays).values()
+        sections = result_figures(self.summary, self.arrays, self.model).values()
         return {name: figure for section in sections for name, figure in section.items()}
 
     def to_html(self) -> str:
         """The self-contained report."""
         from lagfit.report.page import render_report
 
-        return render_report(self.summary, self.arrays)
+        return render_report(self.summary, self.arrays, self.model)
 
     def to_files(self, report: bool = True) -> dict[str, bytes]:
         names = store.draws_files(self.summary)
-        files = {names[name]: store.netcdf_bytes(self._tree(name)) for name in self.arrays}
+        files = {
+            names[name]: store.netcdf_bytes(arrays.to_tree(self._attributes(name)))
+            for name, arrays in self.arrays.items()
+        }
+        if self.model is not None:
+            files[Path(self.summary["model_file"]).name] = store.json_text(self.model).encode()
         files |= {store.REPORT: self.to_html().encode(errors="replace")} if report else {}
         return files | {store.SUMMARY: store.json_text(self.summary).encode()}
 
@@ -108,11 +199,11 @@ class Result:
             raise InputError(f"this result has no {noise!r} fit; {suggest(name, self.arrays)}")
         return name
 
-    def _tree(self, name: str) -> Any:
+    def _attributes(self, name: str) -> dict[str, object]:
         fit = self.summary["fits"][name]
         labels = {"model": self.summary["model"], "noise": name, "method": fit["method"]}
         flags = {"converged": int(fit["converged"]), "synthetic": int(self.summary["synthetic"])}
-        return self.arrays[name].to_tree({"inference_library": "lagfit", **labels, **flags})
+        return {"inference_library": "lagfit", **labels, **flags}
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
@@ -121,9 +212,16 @@ def load(folder: str | os.PathLike[str]) -> Result:
     for name, file in store.draws_files(summary).items():
         path = Path(folder, file)
         try:
-            arrays[name] = store.Arrays.read(path)
+            arrays[name] = Arrays.read(path)
         except (OSError, KeyError, ValueError):
             raise InputError(
                 f"{path} is missing or damaged; restore it or run the fit again"
             ) from None
-    return Result(summary, arrays)
+    return Result(summary, arrays, store.read_model(Path(folder), summary))
+
+
+def predict(
+    result: Result | str | os.PathLike[str], times: Times | None = None, **options: Any
+) -> pd.DataFrame:
+    """`Result.predict`, for a result or for its folder."""
+    return (result if isinstance(result, Result) else load(result)).predict(times, **options)

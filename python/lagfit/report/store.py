@@ -9,7 +9,6 @@ import re
 import shutil
 import tempfile
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -17,60 +16,13 @@ import msgspec
 import numpy as np
 from filelock import FileLock
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError
 from lagfit.files import cache_folder
-from lagfit.schema import Summary
+from lagfit.schema import StoredModel, Summary
 
 FORMAT = 1
-SUMMARY, REPORT = "summary.json", "report.html"
+SUMMARY, REPORT, MODEL = "summary.json", "report.html", "model.json"
 _STAGING, _READY = ".lagfit-staging", ".lagfit-ready"
-_DIMENSIONS = ("chain", "draw")
-
-
-@dataclass(frozen=True)
-class Arrays:
-    """One fit's draws and sampler statistics, each (chains, draws), and its data and signal."""
-
-    draws: Mapping[str, Floats]
-    statistics: Mapping[str, Floats]
-    observed: Mapping[str, Any]  # y, time, and the index of each observation's series
-    signal: Floats
-
-    def to_tree(self, attributes: Mapping[str, Any]) -> Any:
-        import xarray as xr
-
-        shape = next(iter(self.draws.values())).shape
-        coords = {name: np.arange(n) for name, n in zip(_DIMENSIONS, shape, strict=True)}
-        draws = {f"{k}_" if k in _DIMENSIONS else k: v for k, v in self.draws.items()}
-        statistics = {
-            k: v.astype(bool) if k == "diverging" else v for k, v in self.statistics.items()
-        }
-        groups = {
-            "posterior": xr.Dataset(
-                {k: (_DIMENSIONS, v) for k, v in draws.items()}, coords, attributes
-            ),
-            "sample_stats": xr.Dataset(
-                {k: (_DIMENSIONS, v) for k, v in statistics.items()}, coords
-            ),
-            "observed_data": xr.Dataset({k: ("observation", v) for k, v in self.observed.items()}),
-            "fitted": xr.Dataset({"signal": ("observation", self.signal)}),
-        }
-        return xr.DataTree.from_dict(groups)
-
-    @classmethod
-    def read(cls, path: Path) -> "Arrays":
-        import xarray as xr
-
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
-            posterior, statistics, observed, fitted = (
-                {str(name): array.values for name, array in tree[group].data_vars.items()}
-                for group in ("posterior", "sample_stats", "observed_data", "fitted")
-            )
-        draws = {
-            k[:-1] if k[:-1] in _DIMENSIONS and k[-1] == "_" else k: v for k, v in posterior.items()
-        }
-        return cls(draws, statistics, observed, fitted["signal"])
 
 
 def netcdf_bytes(tree: Any) -> bytes:
@@ -107,6 +59,16 @@ def draws_files(summary: Summary) -> dict[str, str]:
     return {
         name: Path(fit.get("file", draws_file(name))).name for name, fit in summary["fits"].items()
     }
+
+
+def read_model(folder: Path, summary: Summary) -> StoredModel | None:
+    if "model_file" not in summary:
+        return None
+    path = folder / Path(summary["model_file"]).name
+    try:
+        return msgspec.json.decode(path.read_bytes(), type=StoredModel)
+    except (OSError, msgspec.DecodeError):
+        raise InputError(f"{path} is missing or damaged; restore it or run the fit again") from None
 
 
 def read_summary(folder: Path) -> Summary:
@@ -204,19 +166,26 @@ def _our_summary(folder: Path) -> Summary | None:
 
 def _our_files(folder: Path) -> set[str]:
     summary = _our_summary(folder)
-    return {SUMMARY, REPORT, *draws_files(summary).values()} if summary else set()
+    if summary is None:
+        return set()
+    model = [Path(summary["model_file"]).name] if "model_file" in summary else []
+    return {SUMMARY, REPORT, *model, *draws_files(summary).values()}
 
 
 def _clear_of_others(folder: Path, files: Mapping[str, bytes]) -> dict[str, bytes]:
-    """Draws take another name where someone else's file has theirs, and the summary says which."""
+    """Files take another name where someone else's file has theirs, and the summary says which."""
     others = {path.name for path in folder.iterdir()} - _our_files(folder)
     summary, renamed = json.loads(files[SUMMARY]), dict(files)
-    for noise, usual in draws_files(summary).items():
+    places = [(summary["fits"][k], "file", usual) for k, usual in draws_files(summary).items()]
+    if "model_file" in summary:
+        places.append((summary, "model_file", Path(summary["model_file"]).name))
+    for entry, key, usual in places:
         if usual in others:
-            free = (f"{Path(usual).stem}.lagfit-{i}.nc" for i in itertools.count(1))
-            summary["fits"][noise]["file"] = name = next(
-                name for name in free if name not in others
+            free = (
+                Path(usual).with_suffix(f".lagfit-{i}{Path(usual).suffix}").name
+                for i in itertools.count(1)
             )
+            entry[key] = name = next(name for name in free if name not in others)
             renamed[name], renamed[SUMMARY] = renamed.pop(usual), json_text(summary).encode()
     return renamed
 

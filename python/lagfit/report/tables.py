@@ -2,22 +2,40 @@
 
 import csv
 import io
+from collections.abc import Mapping
+from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
-from lagfit.report.store import Arrays
+from lagfit.arrays import Floats
+from lagfit.errors import InputError
+from lagfit.files import write_atomically
+from lagfit.fit_arrays import Arrays
+from lagfit.models.custom.derived import Quantity
 from lagfit.schema import (
     Choice,
     FitEntry,
     Ratios,
     Summary,
 )
+from lagfit.series.cells import MAX_BYTES, read_bytes
+
+
+def reported(summary: Summary) -> dict[str, str]:
+    """The signal's parameters and the derived quantities, each with its unit."""
+    units = {name: about["unit"] for name, about in summary["parameters"].items()}
+    return units | summary.get("derived", {})
+
+
+def variance_ratio(draws: Floats, iid: Floats) -> float:
+    return float(draws.var() / iid.var()) if iid.var() > 0 else np.nan
 
 
 def comparison(summary: Summary, noise: str) -> pd.DataFrame:
     iid, fit = summary["fits"]["iid"], summary["fits"][noise]
     rows = {}
-    for name in summary["parameters"]:
+    for name in reported(summary):
         before, after = iid["parameters"][name], fit["parameters"][name]
         ratios = fit.get("vir", {}).get(name, Ratios(empirical=1.0, theory=1.0, sandwich=1.0))
         rows[name] = {
@@ -36,6 +54,29 @@ def comparison(summary: Summary, noise: str) -> pd.DataFrame:
                 "vir_variance": ratios["variance"],
                 "vir_correlation": ratios["correlation"],
             }
+    return _marked(rows, iid, fit)
+
+
+def derived(
+    summary: Summary, arrays: Mapping[str, Arrays], noise: str, asked: Mapping[str, Quantity]
+) -> pd.DataFrame:
+    rows = {}
+    for name, quantity in asked.items():
+        own, iid = (quantity(arrays[key].draws) for key in (noise, "iid"))
+        if not (np.isfinite(own).all() and np.isfinite(iid).all()):
+            raise InputError(
+                f"{name} is not a finite number for some of the draws; look for a log or root of "
+                "a negative number, or a division by zero"
+            )
+        rows[name] = {
+            prefix + key: np.quantile(draws, level)
+            for prefix, draws in [("", own), ("iid_", iid)]
+            for key, level in [("estimate", 0.5), ("lower", 0.025), ("upper", 0.975)]
+        } | {"vir": variance_ratio(own, iid)}
+    return _marked(rows, summary["fits"]["iid"], summary["fits"][noise])
+
+
+def _marked(rows: Mapping[str, object], iid: FitEntry, fit: FitEntry) -> pd.DataFrame:
     table = pd.DataFrame.from_dict(rows, orient="index", dtype=float).rename_axis("parameter")
     method = "laplace" if iid["method"] == "laplace" else fit["method"]  # the VIRs rest on both
     return table.assign(converged=iid["converged"] and fit["converged"], method=method)
@@ -54,12 +95,20 @@ def candidates(diagnosis: Choice) -> pd.DataFrame:
 
 def fitted(summary: Summary, arrays: Arrays) -> pd.DataFrame:
     series = pd.DataFrame(summary["series"]).iloc[arrays.observed["series"]].reset_index()
-    return series[["output", "replicate"]].assign(
+    several = len({each.get("experiment") for each in summary["series"]}) > 1
+    return series[["output", "replicate", *["experiment"] * several]].assign(
         time=arrays.observed["time"],
         observed=arrays.observed["y"],
         signal=arrays.signal,
         residual=arrays.observed["y"] - arrays.signal,
     )
+
+
+def save_prediction(table: pd.DataFrame, path: Path) -> None:
+    """Write a CSV file, over an earlier prediction but never over anything else."""
+    if path.exists() and not read_bytes(path, MAX_BYTES).startswith(b"time,median,lower,upper"):
+        raise InputError(f"{path} exists and is not a prediction from lagfit; choose another --out")
+    write_atomically(path, csv_text(table))
 
 
 def csv_text(table: pd.DataFrame) -> str:

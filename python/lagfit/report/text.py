@@ -3,13 +3,21 @@
 import math
 import textwrap
 from collections.abc import Sequence
+from itertools import groupby
 
+import pandas as pd
+
+from lagfit.errors import listed
+from lagfit.report.tables import reported
 from lagfit.report.verdict import short, widening
 from lagfit.schema import Choice, DiagnosisSummary, Estimate, FitEntry, Summary, WhitenessTest
+from lagfit.series.experiment import family
 from lagfit.series.table import IN_MEMORY
 
 Rows = list[list[str]]  # the first is the header
 ALWAYS_LISTED = ("iid", "ar1", "ma1", "arma11", "car1", "car1+white", "level", "drift", "trend")
+MOST_ROWS = 24  # of a table, beyond which experiments' own parameters are shown only in part
+SHOWN_OF_EACH = 3
 
 
 def to_precision(value: float, error: float) -> str:
@@ -37,6 +45,11 @@ def heading(summary: Summary) -> str:
     return f"{summary['model']} fitted to {data}"
 
 
+def in_experiments(summary: Summary) -> str:
+    count = len({series.get("experiment") for series in summary["series"]})
+    return f" in {count} experiments" * (count > 1)
+
+
 def fit_title(name: str, fit: FitEntry) -> str:
     """The noise model with its estimates, and any reason for doubt."""
     own = {
@@ -46,7 +59,7 @@ def fit_title(name: str, fit: FitEntry) -> str:
     }
     values = [f"{k} {to_precision(v['median'], v['sd'])}" for k, v in own.items()]
     values += [f"{k} fixed at {v:g}" for k, v in fit["fixed"].items()]
-    title = f"{name} noise: {', '.join(values)}"
+    title = f"{name} noise: {listed(values, 8)}"
     if fit["method"] == "laplace":
         title += f" ({laplace_label(fit)})"
     return title if fit["converged"] else f"{title} (NOT CONVERGED)"
@@ -63,7 +76,7 @@ def split_sentence(fit: FitEntry) -> str:
         f"{name} {short(ratios['variance'])} and {short(ratios['correlation'])}"
         for name, ratios in fit.get("vir", {}).items()
         if "variance" in ratios
-    ]
+    ][:MOST_ROWS]
     lead = "Theory is the product of a VIR from the changing variance and one from correlation"
     return f"{lead}: {'; '.join(parts)}." if parts else ""
 
@@ -75,15 +88,77 @@ def compared(summary: Summary) -> list[str]:
 
 def comparison_rows(summary: Summary, noise: str) -> Rows:
     rows = [["parameter", "estimate", "IID 95%", "corrected 95%", "VIR", "theory"]]
-    for name, about in summary["parameters"].items():
+    for name, unit in reported(summary).items():
         iid, fit = (summary["fits"][key]["parameters"][name] for key in ("iid", noise))
         ratios, error = summary["fits"][noise]["vir"][name], 2 * min(_error(iid), _error(fit))
-        label = f"{name} ({about['unit']})" if about["unit"] else name
+        label = f"{name} ({unit})" if unit else name
         rows.append(
             [label, to_precision(fit["median"], error), interval(iid, error), interval(fit, error)]
         )
         rows[-1] += [short(ratios["empirical"]), short(ratios["theory"])]
     return [row[:3] for row in rows] if noise == "iid" else rows
+
+
+def shortened(rows: Rows) -> Rows:
+    """A long table with only the first few of each parameter that experiments have their own of."""
+    if len(rows) <= MOST_ROWS + 1:
+        return rows
+    kept = rows[:1]
+    for name, group in groupby(rows[1:], lambda row: family(row[0])):
+        own = list(group)
+        more = [f"{name}[...] and {len(own) - SHOWN_OF_EACH} more", *[""] * (len(rows[0]) - 1)]
+        kept += own if len(own) <= SHOWN_OF_EACH + 1 else [*own[:SHOWN_OF_EACH], more]
+    return kept
+
+
+def derived_text(summary: Summary, noise: str, table: pd.DataFrame) -> str:
+    rows = [["quantity", "estimate", "IID 95%", "corrected 95%", "VIR"]]
+    for name, row in table.iterrows():
+        error = min(row["upper"] - row["lower"], row["iid_upper"] - row["iid_lower"]) / 2
+        keys = ("estimate", "iid_lower", "iid_upper", "lower", "upper")
+        cells = [to_precision(row[key], error) for key in keys]
+        rows.append(
+            [
+                str(name),
+                cells[0],
+                " to ".join(cells[1:3]),
+                " to ".join(cells[3:]),
+                short(row["vir"]),
+            ]
+        )
+    return "\n".join(
+        [heading(summary), "", fit_title(noise, summary["fits"][noise]), *aligned(rows)]
+    )
+
+
+def comparison_text(table: pd.DataFrame) -> str:
+    """What `lagfit.compare` found."""
+    rows = [
+        [
+            "model",
+            "parameters",
+            "noise",
+            "log evidence",
+            "probability",
+            "IID log evidence",
+            "IID probability",
+        ]
+    ]
+    for name, row in table.iterrows():
+        rows.append(
+            [
+                str(name),
+                str(row["parameters"]),
+                row["noise"] + " (NOT CONVERGED)" * (not row["converged"]),
+            ]
+        )
+        for prefix in ("", "iid_"):
+            evidence = f"{row[prefix + 'log_evidence']:.2f} +/- {row[prefix + 'error']:.2f}"
+            rows[-1] += [evidence, f"{row[prefix + 'probability']:.3f}"]
+    title = "Marginal likelihoods, by bridge sampling" + ", of synthetic data" * bool(
+        table["synthetic"].any()
+    )
+    return _finished([title, "", *aligned(rows)], table.attrs["verdict"], [])
 
 
 def candidate_rows(diagnosis: Choice, most: int | None = None) -> Rows:
@@ -114,13 +189,15 @@ def whiteness_sentence(test: WhitenessTest) -> str:
 
 
 def result_text(summary: Summary) -> str:
-    lines = [f"{heading(summary)} ({summary['observations']:,} observations)"]
+    lines = [
+        f"{heading(summary)} ({summary['observations']:,} observations{in_experiments(summary)})"
+    ]
     lines += [f"  {note}" for note in summary["notes"]]
     for name in compared(summary):
         lines += [
             "",
             fit_title(name, summary["fits"][name]),
-            *aligned(comparison_rows(summary, name)),
+            *aligned(shortened(comparison_rows(summary, name))),
             *textwrap.wrap(split_sentence(summary["fits"][name]), 100),
         ]
     return _finished(lines, summary["verdict"], summary["warnings"])

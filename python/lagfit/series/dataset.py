@@ -8,6 +8,7 @@ import numpy as np
 from lagfit.arrays import Bools, Floats, Ints
 from lagfit.caution import Caution, Flag
 from lagfit.errors import InputError
+from lagfit.series.experiment import Experiment
 from lagfit.series.grid import Grid
 
 MIN_POINTS = 10
@@ -24,6 +25,12 @@ class Series:
     output: int = 0
     replicate: str = ""
     sd: Floats | None = None  # the size of each sample's noise, if the user gave it
+    experiment: int = 0
+    repeat: int = 0  # above 0, it holds the second or later values at times that were repeated
+    beyond: Ints | None = (
+        None  # 1 or -1 where the value is a limit that the truth is above or below
+    )
+    early: Ints | None = None  # 1 where the sample was taken just before a dose at its time
 
     @property
     def size(self) -> Floats:
@@ -33,13 +40,27 @@ class Series:
     def time(self) -> Floats:
         return self.grid.time
 
+    @property
+    def model_time(self) -> Floats:
+        """When the model is observed."""
+        if self.early is None:
+            return self.time
+        return np.where(self.early, just_before(self.time), self.time)
+
     def subset(self, keep: Bools, what: str) -> "Series":
         """Drop samples, leaving gaps where they were."""
-        require_points(int(keep.sum()), what, 2)
+        require_points(int(keep.sum()), what, 1)
         step = self.grid.step[keep] if self.grid.regular else np.arange(keep.sum())
         grid = replace(self.grid, time=self.time[keep], step=step - step[0])
-        sd = None if self.sd is None else self.sd[keep]
-        return replace(self, grid=grid, values=self.values[keep], rows=self.rows[keep], sd=sd)
+        return replace(
+            self,
+            grid=grid,
+            values=self.values[keep],
+            rows=self.rows[keep],
+            sd=None if self.sd is None else self.sd[keep],
+            beyond=None if self.beyond is None else self.beyond[keep],
+            early=None if self.early is None else self.early[keep],
+        )
 
     def thinned(self, every: int, what: str, masked: Bools | None = None) -> "Series":
         """Drop the masked samples, and keep one in `every` of the grid positions that remain.
@@ -49,6 +70,8 @@ class Series:
         masked = np.zeros(len(self.values), bool) if masked is None else masked
         keep = ~masked & ((self.grid.step - np.cumsum(masked)) % every == 0)
         kept = self.subset(keep, f"{what} with --every {every}" if every > 1 else what)
+        if len(kept.time) == 1:
+            return replace(kept, grid=Grid.from_times(kept.time))
         if not kept.grid.regular:
             return replace(
                 kept, grid=replace(kept.grid, interval=float(np.median(np.diff(kept.time))))
@@ -69,7 +92,7 @@ class Dataset:
     units: list[str]
     time_unit: str = ""
     n_rows: int = 0  # of the user's table
-    inputs: Mapping[str, tuple[Floats, Floats]] = field(default_factory=dict)  # times and values
+    experiments: Sequence[Experiment] = (Experiment("1"),)
     settings: Mapping[str, object] = field(default_factory=dict)  # a recording's own, for its model
     every: int = 1  # thinning still to be done, by a model that masks samples first
     synthetic: bool = False
@@ -77,6 +100,7 @@ class Dataset:
     notes: list[str] = field(default_factory=list)
     cautions: Sequence[Caution] = ()
     lines: Sequence[int] | None = None  # of each row, if the table came from a file
+    experiment_column: str = ""  # its header
 
     @property
     def row_word(self) -> str:
@@ -87,7 +111,42 @@ class Dataset:
         return row + 1 if self.lines is None else self.lines[row]
 
     def values_of(self, output: int) -> Floats:
-        return np.concatenate([s.values for s in self.series if s.output == output])
+        return np.concatenate([[], *(s.values for s in self.series if s.output == output)])
+
+    def times_of(self, experiment: int) -> Floats:
+        """Every time at which the model is observed in it."""
+        own = [s.model_time for s in self.series if s.experiment == experiment]
+        return np.unique(np.concatenate([[], *own]))
+
+    def only(self, experiment: int) -> "Dataset":
+        own = [replace(s, experiment=0) for s in self.series if s.experiment == experiment]
+        return replace(self, series=own, experiments=[self.experiments[experiment]])
+
+    def without_empty_experiments(self) -> "Dataset":
+        kept = sorted({s.experiment for s in self.series})
+        empty = [repr(e.label) for i, e in enumerate(self.experiments) if i not in kept]
+        if not kept or not empty:
+            return self
+        return replace(
+            self,
+            series=[replace(s, experiment=kept.index(s.experiment)) for s in self.series],
+            experiments=[self.experiments[i] for i in kept],
+            notes=[*self.notes, f"left out what has no values: {', '.join(empty)}"],
+        )
+
+    @property
+    def censored(self) -> int:
+        """How many values are only known to lie beyond a limit."""
+        return sum(int(np.count_nonzero(s.beyond)) for s in self.series if s.beyond is not None)
+
+    def within_limits(self) -> "Dataset":
+        """With gaps in place of the censored values."""
+        series = [
+            s if s.beyond is None else replace(s.subset(s.beyond == 0, self.source), beyond=None)
+            for s in self.series
+            if s.beyond is None or not s.beyond.all()
+        ]
+        return replace(self, series=series)
 
     def grids_of(self, output: int) -> list[Grid]:
         return [s.grid for s in self.series if s.output == output]
@@ -104,9 +163,19 @@ class Dataset:
 
     def check(self) -> None:
         """Refuse data that no noise model can be fitted to."""
+        measured = self.within_limits()
+        what = self.source + (f": {self.labels[0]!r}" if len(self.labels) == 1 else "")
+        what += ", within its limits," * bool(self.censored)
+        require_points(sum(len(s.values) for s in measured.series), what)
+        if len(self.experiments) == 1 and len(self.times_of(0)) == 1:
+            raise InputError(f"{self.source}: every value has the same time; check --time")
         for output, label in enumerate(self.labels):
-            values = self.values_of(output)
-            require_points(len(values), f"{self.source}: {label!r}")
+            values = measured.values_of(output)
+            if len(values) < 2:
+                raise InputError(
+                    f"{self.source}: {label!r} has too few points ({len(values)}) to show its "
+                    "noise; give at least 2, or take it out of the model"
+                )
             if np.ptp(values) == 0:
                 raise InputError(
                     f"{self.source}: {label!r} is constant ({values[0]:g}), so it has no noise to "
@@ -118,24 +187,50 @@ class Dataset:
 
 def make_series(time: Floats, values: Floats, every: int, what: str) -> Series:
     """From increasing times and values that may be NaN, keeping every `every`-th grid position."""
-    require_points(len(time), what, 2)
+    require_points(len(time), what, 1)
     seen = np.isfinite(values)
     series = Series(Grid.from_times(time), values, np.arange(len(time))).subset(seen, what)
-    if not seen.all() and (
-        not series.grid.regular or np.mean(np.diff(series.grid.step) == 1) < 1 / 3
-    ):
+    steps = np.diff(series.grid.step)
+    if not seen.all() and (not series.grid.regular or 3 * np.sum(steps == 1) < len(steps)):
         series = replace(series, grid=Grid.from_times(series.time))  # it has a grid of its own
     return series.thinned(every, what)
 
 
+def stand_in(
+    outputs: Sequence[str], times: Sequence[Floats], experiments: Sequence[Experiment], what: str
+) -> Dataset:
+    """Made-up values of every output at each experiment's times, to bind a model to."""
+    each = [make_series(time, 1.0 + np.arange(len(time)) % 2, 1, what) for time in times]
+    series = [
+        replace(s, output=k, experiment=e) for k in range(len(outputs)) for e, s in enumerate(each)
+    ]
+    return Dataset(series, what, list(outputs), [""] * len(outputs), experiments=experiments)
+
+
+def on_shared_grids(series: Sequence[Series]) -> list[Series]:
+    """A few samples show no grid of their own, so they take that of their output's longest."""
+    longest = {s.output: s.grid for s in sorted(series, key=lambda s: len(s.values))}
+    return [
+        replace(s, grid=s.grid.within(longest[s.output]))
+        if len(s.values) < MIN_POINTS or s.repeat
+        else s
+        for s in series
+    ]
+
+
+def just_before(time: Floats) -> Floats:
+    """So little earlier that only a jump tells them apart, yet no subnormal number."""
+    return np.minimum(np.nextafter(time, -np.inf), time - 1e-100)
+
+
 def far_from_start(times: Floats, start: float, cure: str) -> list[Caution]:
     """A warning if the model's time starts long before the data, as with years or Unix seconds."""
-    if times[0] - start <= FAR * np.ptp(times):
+    if times.min() - start <= FAR * np.ptp(times):
         return []
     return [
         Caution(
             Flag.FAR_FROM_START,
-            f"the times begin at {times[0]:.10g}, long after the model's start at {start:g}; if "
+            f"the times begin at {times.min():.10g}, long after the model's start at {start:g}; if "
             f"that is not meant, count from the first time with --time-origin first{cure}",
             "the times are far from the model's start",
         )

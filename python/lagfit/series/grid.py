@@ -10,6 +10,7 @@ from lagfit.arrays import Floats, Ints
 
 JITTER = 0.1  # an interval may be this share of a step away from a whole number of steps
 LEAST_NEIGHBOURS = 1 / 3  # a grid with fewer intervals of one step than this is not a grid
+APART = 30_000_000  # steps
 LONG_GAP = 20  # after this many steps without a sample, the grid may resume out of phase
 
 
@@ -37,6 +38,8 @@ class Grid:
     @classmethod
     def from_times(cls, time: Floats) -> "Grid":
         """Find the grid, allowing for missing samples and rounded time stamps."""
+        if len(time) == 1:
+            return cls(time, np.zeros(1, np.int64), 1.0, True)
         spacing = np.diff(time)
         unit = _rounding_unit(time, float(spacing.min()))
         mean = float(spacing.mean())
@@ -54,6 +57,14 @@ class Grid:
             if on_grid and np.mean(steps == 1) >= LEAST_NEIGHBOURS:
                 return cls(time, np.r_[0, np.cumsum(steps.astype(np.int64))], interval, True)
         return cls(time, np.arange(len(time)), float(np.median(spacing)), False)
+
+    def within(self, other: "Grid") -> "Grid":
+        """On the other's grid, if these times fit it."""
+        steps = np.diff(self.time) / other.interval
+        whole = np.clip(np.rint(steps), 1, 2**30)
+        if (len(steps) and not other.regular) or (np.abs(steps - whole) > JITTER).any():
+            return self
+        return Grid(self.time, np.r_[0, np.cumsum(whole.astype(np.int64))], other.interval, True)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -84,6 +95,19 @@ class Grid:
     def first_neighbours(self, d: int) -> int:
         """Number of samples up to and including the first d neighbouring ones."""
         return int(self.run_start[np.argmax(self.run_size >= d)]) + d
+
+
+def end_to_end(grids: Sequence[Grid]) -> Grid:
+    """One grid with gaps between them, so long that no stationary noise remembers across one."""
+    apart = APART * max(grid.interval for grid in grids)
+    starts = np.cumsum([0, *(grid.span + apart for grid in grids)])
+    steps = np.cumsum([0, *(grid.step[-1] + APART for grid in grids)])
+    return Grid(
+        np.concatenate([g.time - g.time[0] + at for g, at in zip(grids, starts, strict=False)]),
+        np.concatenate([g.step + at for g, at in zip(grids, steps, strict=False)]),
+        grids[0].interval,
+        all(grid.regular for grid in grids),
+    )
 
 
 def rates_differ(grids: Sequence[Grid]) -> bool:

@@ -25,6 +25,11 @@ _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group} ']\d{{3}})+([{mark}]\d*)?")
     for mark, group in [(".", ","), (",", ".")]
 }
+_BEYOND = re.compile(
+    r"([<>\u2264\u2265])=? ?([-+]?[\d.,]+(?:e[-+]?\d+)?|[lu]?l[oq][dq]?|mdl|dl|max|min)"
+)
+_ABOVE = {"ovrflw", "overflow", "over", "ovr", "ovfl", "sat", "#sat", "saturated", "alq", "aql"}
+_BELOW = {"blq", "bql", "bloq", "blloq", "blod", "bld", "bdl", "under", "underflow", "undrflw"}
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
@@ -38,6 +43,21 @@ class BadCell(ValueError):
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
+
+
+def side_of(cell: str) -> tuple[int, str]:
+    """1 or -1 if a cell says that its value is above or below a limit; and that limit, if given."""
+    if cell[:1].isdigit():
+        return 0, cell
+    text = cell.lower().translate(_TIDY)
+    if match := _BEYOND.fullmatch(text):
+        return (1 if match[1] in ">\u2265" else -1), match[2] if is_datum(match[2]) else ""
+    return (1, "") if text in _ABOVE else (-1, "") if text in _BELOW else (0, cell)
+
+
+def is_unmeasured(cell: str) -> bool:
+    """Whether a cell stands in the place of a number."""
+    return is_missing(cell) or side_of(cell)[0] != 0
 
 
 def is_datum(cell: str) -> bool:

@@ -1,22 +1,22 @@
 """Screen a column's cells for what is not a measurement, and say what was taken as missing."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lagfit.arrays import Bools, Floats, Ints
+from lagfit.arrays import Bools, Floats
 from lagfit.caution import Caution, Flag
 from lagfit.errors import InputError
 from lagfit.series.table import Column, Table
 
 _SENTINELS = (-999.0, -9999.0, -99999.0)
 _OVERLOAD = 1e30  # instruments write 9.9e37, or the largest number that 32 bits hold
-_NOT_DETECTED = ("nd", "n.d.")
+NOT_DETECTED = ("nd", "n.d.")
 
 
-def measured(table: Table, column: Column, time: Floats, left_out: Bools | bool = False) -> Floats:
-    """The column's numbers, with NaN for the missing and those left out."""
-    values = np.where(left_out, np.nan, table.numbers(column))
+def measured(table: Table, column: Column, time: Floats) -> Floats:
+    """The column's numbers, with NaN for the missing."""
+    values = table.numbers(column)
     if (untimed := np.isfinite(values) & np.isnan(time)).any():
         where = table.where(int(np.argmax(untimed)))
         raise InputError(f"{table.source}, {where}: a value has no time; add it or remove the row")
@@ -71,36 +71,12 @@ def missing_notes(column: Column, missing: Bools) -> list[str]:
 def not_detected(table: Table, column: Column) -> Iterator[Caution]:
     if isinstance(column.cells, np.ndarray):
         return
-    if rows := [row for row, cell in enumerate(column.cells) if cell.lower() in _NOT_DETECTED]:
+    if rows := [row for row, cell in enumerate(column.cells) if cell.lower() in NOT_DETECTED]:
         yield Caution(
             Flag.NOT_DETECTED,
             f"{column.label} says {column.cells[rows[0]]} in {len(rows)} of its cells, from "
             f"{table.where(rows[0])}, and they were left out; if that means 'not detected', the "
-            "lowest values are missing, which biases the fit upwards. If it means 'not done', "
-            "write NA",
+            "lowest values are missing, which biases the fit upwards, so give --lower-limit. If "
+            "it means 'not done', write NA",
             "values below detection may have been left out",
         )
-
-
-def merged_inputs(
-    table: Table, column: Column, time: Floats, groups: Mapping[str, Ints]
-) -> Iterator[Caution]:
-    """Replicates share their inputs. If each gives its own, each must lie between the others'."""
-    values = table.numbers(column)
-    known = [own for rows in groups.values() if len(own := rows[np.isfinite(values[rows])])]
-    if len(known) < 2:
-        return
-    fullest = max(known, key=len)
-    for rows in known:
-        after = np.searchsorted(time[fullest], time[rows])
-        ends = values[fullest][np.clip([after - 1, after], 0, len(fullest) - 1)]
-        off = np.maximum(values[rows] - ends.max(axis=0), ends.min(axis=0) - values[rows])
-        # A smooth input passes its neighbours a little at a peak, and at the ends.
-        if np.sum(off > 0.05 * (np.nanmax(values) - np.nanmin(values))) > min(2, len(rows) // 4):
-            yield Caution(
-                Flag.INPUTS_MERGED,
-                f"the replicates have different values of the input {column.label}, but one model "
-                "has one input, so their values were interleaved in time; fit each by itself",
-                "the replicates' different inputs were merged",
-            )
-            return

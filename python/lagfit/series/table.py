@@ -16,7 +16,14 @@ from numpy.typing import ArrayLike
 from lagfit.arrays import Floats
 from lagfit.errors import InputError
 from lagfit.series.cells import MAX_ROWS, WHITESPACE, Cells, read_cells, split
-from lagfit.series.numbers import BadCell, decimal_mark, is_datum, is_missing, parse_numbers
+from lagfit.series.numbers import (
+    BadCell,
+    decimal_mark,
+    is_datum,
+    is_missing,
+    is_unmeasured,
+    parse_numbers,
+)
 from lagfit.series.times import SECONDS, is_clock_or_date, parse_times, time_unit
 
 # A path, a DataFrame, a dict of columns, (time, values), or an array.
@@ -59,8 +66,16 @@ class Column:
         if isinstance(self.cells, np.ndarray):
             return bool(np.isfinite(self.cells).any())
         sample = self.cells[:: len(self.cells) // 500 + 1]
-        known = [is_datum(cell) for cell in sample if not is_missing(cell)]
+        known = [is_datum(c) or is_unmeasured(c) for c in sample if not is_missing(c)]
         return 2 * sum(known) > len(known)
+
+    @property
+    def distinct(self) -> int:
+        return len(set(self.cells))
+
+    def as_text(self) -> list[str]:
+        """Each cell on one line."""
+        return [" ".join(c.split()) if isinstance(c, str) else f"{c:.15g}" for c in self.cells]
 
     def _parts(self) -> tuple[str, str]:
         header = " ".join(self.header.split())
@@ -79,6 +94,10 @@ class Table:
     decimal: str | None = "."
     synthetic: bool = False
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.columns[0].cells) if self.columns else 0
 
     def where(self, row: int) -> str:
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
@@ -229,7 +248,7 @@ def _first_data_row(rows: list[list[str]], numeric: list[int], width: int) -> in
 
     def clean(row: list[str]) -> bool:
         return any(map(is_datum, held(row))) and all(
-            is_datum(c) or is_missing(c) for c in held(row)
+            is_datum(c) or is_unmeasured(c) for c in held(row)
         )
 
     def heading(row: list[str]) -> bool:

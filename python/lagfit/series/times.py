@@ -6,10 +6,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from lagfit.arrays import Floats
+from lagfit.errors import InputError
+from lagfit.series.cells import MAX_ROWS
 from lagfit.series.numbers import BadCell, is_missing
 
+Times = str | ArrayLike  # "FIRST:LAST:COUNT", or the times themselves
 SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _UNITS = {
     "us": "\u00b5s \u03bcs microsecond",
@@ -103,3 +107,26 @@ def _dates(cells: Sequence[str]) -> tuple[Floats, str]:
         index = int(np.argmax((whole[0] != whole[-1]) & text.notna()))
         raise BadCell(index, "could be day/month or month/day; write dates as 2024-01-31")
     return elapsed[0], f"counted from {text[whole[0].idxmin()]}"
+
+
+def read_times(times: Times | None, least: int = 2) -> Floats:
+    """From an array or "FIRST:LAST:COUNT"."""
+    try:
+        if isinstance(times, str):
+            first, last, count = times.split(":")
+            if int(count) > MAX_ROWS:
+                raise ValueError
+            times = np.linspace(float(first), float(last), int(count))
+        time = np.atleast_1d(np.asarray(times, dtype=float))
+        if (
+            time.ndim != 1
+            or len(time) < least
+            or not (np.isfinite(time).all() and (np.diff(time) > 0).all())
+        ):
+            raise ValueError
+    except (TypeError, ValueError):
+        raise InputError(
+            f"the times cannot be used; give from {least} to {MAX_ROWS:,} increasing numbers, "
+            "or FIRST:LAST:COUNT"
+        ) from None
+    return time

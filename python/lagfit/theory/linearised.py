@@ -5,6 +5,7 @@ is at hand for thousands of slow spectra at the cost of one matrix product.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from lagfit.arrays import Floats
 from lagfit.noise.process import Process
 from lagfit.noise.terms.slow import log_gains
 from lagfit.noise.waves import waves_of
+from lagfit.noise.whitening import batched, whiten_each
 from lagfit.series.grid import Grid
 
 LARGEST_LOG_GAIN = 21.0  # beyond it, taking the waves out of a form leaves only rounding
@@ -39,11 +41,11 @@ class Forms:
     def __init__(self, process: Process, series: Sequence[Linearised]) -> None:
         self.count, self._fast, self._log_det = 0, np.zeros(()), 0.0
         amplitudes, cycles = [], []
-        for part in series:
-            grid, values, waves = part.grid, part.values, waves_of(part.grid)
-            white = _whitened(process, part)
-            self._fast = self._fast + white.T @ white
+        for grid, values in batched(process.spec.fast, [part[:2] for part in series]):
             self._log_det += process.fast.at(grid).totals(values)[1]
+        for (grid, values, _), white in zip(series, _whitened(process, series), strict=True):
+            waves = waves_of(grid)
+            self._fast = self._fast + white.T @ white
             self.count += len(values)
             amplitudes.append(waves.amplitudes(white))
             cycles.append(waves.frequency * (process.span or grid.span))
@@ -62,7 +64,7 @@ class Forms:
 
 def refitted(process: Process, series: Sequence[Linearised]) -> list[Linearised]:
     """The residuals after a step of generalised least squares under the fast noise."""
-    white = np.vstack([_whitened(process, part) for part in series])
+    white = np.vstack(_whitened(process, series))
     scale = np.maximum(np.linalg.norm(white[:, :-1], axis=0), 1e-100)
     step = np.linalg.lstsq(white[:, :-1] / scale, white[:, -1], rcond=1e-7)[0] / scale
     return [part.moved(step) for part in series]
@@ -76,5 +78,6 @@ def variance_shares(jacobian: Floats) -> Floats:
     return share / share.sum(axis=0) if share.size else np.full((len(slopes), 1), 1 / len(slopes))
 
 
-def _whitened(process: Process, part: Linearised) -> Floats:
-    return process.fast.at(part.grid).whiten(np.column_stack([part.jacobian, part.values]))
+def _whitened(process: Process, series: Sequence[Linearised]) -> list[Floats]:
+    columns = [(part.grid, np.column_stack([part.jacobian, part.values])) for part in series]
+    return whiten_each(replace(process.fast, sigma=1.0), columns)

@@ -1,7 +1,7 @@
 """VIRs of a nonlinear model, from its sensitivities J of shape (samples, parameters)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -44,23 +44,35 @@ class Variances:
 
     @property
     def vir(self) -> Floats:
-        return self.correlated / self.iid
+        return self.correlated / np.where(self.iid > 0, self.iid, np.nan)
 
     @property
     def sandwich_vir(self) -> Floats:
-        return self.sandwich / self.iid
+        return self.sandwich / np.where(self.iid > 0, self.iid, np.nan)
 
 
-def variances(series: Sequence[Sensitivities], exact: bool = True) -> Variances:
-    """Variances of the parameters that independent series share."""
+def variances(
+    series: Sequence[Sensitivities], exact: bool = True, gradients: Floats | None = None
+) -> Variances:
+    """Variances of the parameters that independent series share.
+
+    Those of other quantities follow them, if `gradients` has a row for each.
+    """
     claimed = np.sum([s.jacobian.T @ s.jacobian / s.iid_variance for s in series], axis=0)
-    bread, known = _invert(claimed, claimed)
-    sandwich = np.full(claimed.shape, np.nan)
+    bread, known = _invert(claimed, claimed, gradients)
+    sandwich = np.full((len(bread), len(bread)), np.nan)
+    count = len(claimed)
     if all(s.process.spec.stationary for s in series):
-        sandwich = bread @ np.sum([_score_variance(s) for s in series], axis=0) @ bread
-    information = reduce(np.add, [_information(s, exact) for s in series])
+        sandwich = bread[:, :count] @ reduce(np.add, map(_score_variance, series)) @ bread[:count]
+    information = np.zeros(
+        (max(1 if s.spectra is None else len(s.spectra) for s in series), count, count)
+    )
+    for s in series:  # most parameters of other experiments do not reach it
+        reaching = np.flatnonzero(s.jacobian.any(axis=0))
+        own = replace(s, jacobian=s.jacobian[:, reaching])
+        information[:, reaching[:, None], reaching] += _information(own, exact)
     inverses, still_known = map(
-        np.array, zip(*(_invert(x, claimed) for x in information), strict=True)
+        np.array, zip(*(_invert(x, claimed, gradients) for x in information), strict=True)
     )
     each, informed = np.diagonal(inverses, axis1=1, axis2=2), np.mean(still_known, axis=0) > 0.5
     return Variances(
@@ -135,11 +147,18 @@ def _information(s: Sensitivities, exact: bool) -> Floats:
     return (white.T @ white)[None]
 
 
-def _invert(information: Floats, reference: Floats) -> tuple[Floats, Floats]:
+def _invert(
+    information: Floats, reference: Floats, gradients: Floats | None = None
+) -> tuple[Floats, Floats]:
     """The pseudo-inverse, and which parameters lie clear of the directions without information."""
     scale = np.sqrt(np.diag(reference))
     scale = np.where(scale > 0, scale, 1.0)
     eigenvalues, basis = np.linalg.eigh(information / np.outer(scale, scale))
     informed = eigenvalues > 1e-12
     kept = basis[:, informed] / scale[:, None]
-    return (kept / eigenvalues[informed]) @ kept.T, (basis[:, ~informed] ** 2).sum(axis=1) < 1e-4
+    lost = basis[:, ~informed]
+    if gradients is not None:
+        directions = gradients / scale
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
+        kept, lost = np.vstack([kept, gradients @ kept]), np.vstack([lost, directions @ lost])
+    return (kept / eigenvalues[informed]) @ kept.T, (lost**2).sum(axis=1) < 1e-4

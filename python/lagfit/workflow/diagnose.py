@@ -88,6 +88,10 @@ def diagnose(
         raise InputError(f"the first argument is not a function; {ROUTES}")
     data = residuals if times is None else (times, residuals)
     dataset = read_dataset(data, chosen.reading, ["residual"], needs_time=False)
+    if dataset.censored:
+        raise InputError(
+            f"{dataset.source} has values beyond a limit; write NA for those residuals"
+        )
     rows, headers = (None, []) if jacobian is None else _jacobian(jacobian, dataset)
     labels = headers if names is None or rows is None else list(map(str, names))
     if len(set(labels)) != len(headers):
@@ -111,9 +115,12 @@ def residuals(model: ModelLike, data: Data, **options: Unpack[FitKeywords]) -> p
     with threadpool_limits(1):
         curve = fit_accurately(prepare(model, data, chosen), generator(chosen.seed), silent)
     problem = curve.problem
+    labels = [experiment.label for experiment in problem.dataset.experiments]
     parts = [
         pd.DataFrame({"time": s.time, "observed": s.values, "residual": values}).assign(
-            output=problem.outputs[s.output], **({"replicate": s.replicate} if s.replicate else {})
+            output=problem.outputs[s.output],
+            **({"replicate": s.replicate} if s.replicate else {}),
+            **({"experiment": labels[s.experiment]} if len(labels) > 1 else {}),
         )
         for s, values in zip(problem.dataset.series, problem.split(curve.residuals), strict=True)
     ]

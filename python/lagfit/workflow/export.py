@@ -51,7 +51,7 @@ def export(
     with threadpool_limits(1):
         curve = fit_accurately(problem, generator(chosen.seed), progress)
         plans, ranking = plan_noise(
-            examine(curve, chosen, progress), chosen.requests(problem.outputs)
+            examine(curve, chosen, progress), problem.outputs, chosen.requests(problem.outputs)
         )
         plan = plans[ranking[0]]
         posterior = Posterior(curve.problem, plan.specs, chosen.likelihood == "exact")
@@ -59,7 +59,9 @@ def export(
         outline = outline_of(posterior, curve, plan.processes, rng, progress, straighten=False)
         density, mode = outline.for_nuts(rng)
     posterior = density.posterior
-    free = posterior.labels[len(problem.priors) + len(plan.specs) :]
+    free = posterior.labels[len(problem.priors) + len(plan.specs) :][
+        : len(posterior.stan_values(mode.z)["coef"])
+    ]
     ending = ", and is synthetic." if problem.dataset.synthetic else "."
     header = [
         f"{_MARK} data.json sets {posterior.name} noise{ending}",

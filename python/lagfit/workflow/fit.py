@@ -63,6 +63,9 @@ def fit(
     time_limit: seconds, after which what is finished is returned, flagged `out_of_time`.
     priors: such as {"r": "normal(1, 1)"}.    fix: such as {"rho": 0.9}.    start, settings.
     every, time, value, sd, replicate, time_unit, time_origin, decimal, exclude: how to read.
+    experiment, per_experiment, settings_from: runs under different conditions.
+    lower_limit, upper_limit, beyond_limit: values that the instrument could not measure.
+    derived: such as {"doubling": "log(2) / r"}.
 
     Check `result.converged`: a fit that fails its checks is returned, and marked as such.
     """
@@ -95,7 +98,9 @@ def fit_problem(problem: Problem, options: Options, progress: Progress = silent)
             curve = fit_accurately(problem, generator(options.seed), progress)
             try:
                 findings = examine(curve, options, progress)
-                plans, ranking = plan_noise(findings, options.requests(problem.outputs))
+                plans, ranking = plan_noise(
+                    findings, problem.outputs, options.requests(problem.outputs)
+                )
                 how = effort_for(curve, findings, plans, options)
                 for i, plan in enumerate(plans):
                     check_time()

@@ -50,6 +50,25 @@ class Fit:
         return np.ptp(np.quantile(own, [0.025, 0.975], axis=0), axis=0)
 
     @cached_property
+    def derived(self) -> dict[str, Floats]:
+        """The draws of those quantities that are finite in every one."""
+        found = {
+            name: quantity(self.draws.named) for name, quantity in self.problem.derived.items()
+        }
+        return {name: values for name, values in found.items() if np.isfinite(values).all()}
+
+    @cached_property
+    def derived_gradients(self) -> Floats:
+        """With respect to the signal's unconstrained parameters, at the centre."""
+        priors, z = self.problem.priors, self._signal_point(self.centre)
+        drawn = self.posterior.unconstrain(self._values)[:, : len(z)]
+        step = 1e-3 * drawn.std(axis=0) + 1e-12
+        points = z + np.stack([np.diag(step), -np.diag(step)])
+        named = {k: p.constrain(points[..., i]) for i, (k, p) in enumerate(priors.items())}
+        rows = [np.subtract(*each(named)) / (2 * step) for each in self.problem.derived.values()]
+        return np.nan_to_num(np.reshape(rows, (-1, len(z))), posinf=0, neginf=0)
+
+    @cached_property
     def centre(self) -> Floats:
         """The medians; or, if they lie off a curved ridge, the most central draw. Constrained."""
         medians = np.median(self._values, axis=0)
@@ -114,7 +133,10 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Variances are of the signal's parameters, and those from theory on their sampled scale."""
+    """Variances are of the signal's parameters, and those from theory on their sampled scale.
+
+    In those from theory, the derived quantities follow the parameters.
+    """
 
     fit: Fit
     iid: Fit
@@ -131,7 +153,7 @@ class Comparison:
 
     @cached_property
     def theory(self) -> Variances:
-        return variances(self._sensitivities, self.fit.posterior.exact)
+        return variances(self._sensitivities, self.fit.posterior.exact, self.fit.derived_gradients)
 
     @cached_property
     def from_size(self) -> Floats | None:
@@ -142,7 +164,8 @@ class Comparison:
         independent = [replace(INDEPENDENT, sigma=float(np.sqrt(np.mean(e**2)))) for e in by_output]
         pairs = zip(self._sensitivities, self.fit.problem.dataset.series, strict=True)
         return variances(
-            [replace(s, process=independent[own.output], spectra=None) for s, own in pairs]
+            [replace(s, process=independent[own.output], spectra=None) for s, own in pairs],
+            gradients=self.fit.derived_gradients,
         ).vir
 
     def constant_mean_vir(self, output: int) -> float | None:

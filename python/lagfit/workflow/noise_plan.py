@@ -1,6 +1,6 @@
 """From the diagnosis and the user's requests to the noise models that will be sampled."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,8 +10,9 @@ from lagfit.diagnosis.findings import Findings
 from lagfit.inference.curve import Curve
 from lagfit.models.residuals import linearised, relative_signals
 from lagfit.noise.process import Process
-from lagfit.noise.spec import IID, NoiseSpec
+from lagfit.noise.spec import IID, NoiseSpec, parse_noise
 from lagfit.progress import Progress
+from lagfit.series.experiment import family
 from lagfit.workflow.options import Options, Request
 
 
@@ -33,7 +34,8 @@ def examine(curve: Curve, options: Options, progress: Progress) -> list[Findings
     report(None)
     signal = problem.observed - curve.residuals
     spread = np.array([prior.spread for prior in problem.priors.values()])
-    full = (options.search or ("lazy" if options.method == "laplace" else "full")) == "full"
+    brief = options.method == "laplace" or len(problem.dataset.experiments) > 1
+    full = (options.search or ("lazy" if brief else "full")) == "full"
     by_output = linearised(problem, signal, curve.jacobian(curve.z))
     pairs = enumerate(zip(by_output, relative_signals(problem, signal), strict=True))
     found = [
@@ -45,7 +47,7 @@ def examine(curve: Curve, options: Options, progress: Progress) -> list[Findings
 
 
 def plan_noise(
-    findings: Sequence[Findings], requests: Sequence[Request]
+    findings: Sequence[Findings], outputs: Sequence[str], requests: Sequence[Request]
 ) -> tuple[list[NoisePlan], list[int]]:
     """The plans, IID first, and the indices of the requested ones from best to worst.
 
@@ -66,9 +68,29 @@ def plan_noise(
 
     add((IID,) * len(findings))
     for request in requests:
-        if not all(request):
-            pairs = zip(request, findings, strict=True)
-            add(tuple(spec or found.selection.chosen.spec for spec, found in pairs))
+        if automatic := not all(request):
+            add(_agreed(request, lambda found: found.selection.chosen.spec, findings, outputs))
+        if automatic and len(set(map(family, outputs))) < len(outputs):
+            request = _agreed(request, lambda found: found.automatic.spec, findings, outputs)
         index, plan = add(request)
-        ranks[index] = min(ranks.get(index, np.inf), plan.bic)
+        ranks[index] = min(ranks.get(index, np.inf), -np.inf if automatic else plan.bic)
     return list(plans.values()), sorted(ranks, key=ranks.__getitem__)
+
+
+def _agreed(
+    request: Request,
+    choose: Callable[[Findings], NoiseSpec],
+    findings: Sequence[Findings],
+    outputs: Sequence[str],
+) -> Request:
+    """`auto` filled in. Experiments with noise of their own take the choice that suits all best."""
+    chosen = {}
+    for name in {family(output) for output, spec in zip(outputs, request, strict=True) if not spec}:
+        kin = [f for f, output in zip(findings, outputs, strict=True) if family(output) == name]
+        specs = list(dict.fromkeys(map(choose, kin)))
+        if not all(part.grid.regular for found in kin for part in found.series):
+            specs = [spec for spec in specs if not spec.per_step] or [parse_noise("car1")]
+        if len(specs) > 1:
+            specs.sort(key=lambda spec: sum(found.fitted(spec)[1] for found in kin))
+        chosen[name] = specs[0]
+    return tuple(spec or chosen[family(k)] for spec, k in zip(request, outputs, strict=True))

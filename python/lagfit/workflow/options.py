@@ -12,7 +12,8 @@ import numpy as np
 from lagfit.errors import InputError, number, suggest
 from lagfit.inference.choice import ENGINES
 from lagfit.noise.spec import NoiseSpec, parse_noise
-from lagfit.series.columns import Reading
+from lagfit.series.experiment import family
+from lagfit.series.reading import Reading
 from lagfit.series.times import SECONDS
 
 F = TypeVar("F", bound=Callable[..., object])
@@ -32,6 +33,7 @@ class DiagnosisKeywords(TypedDict, total=False):
     time_origin: str | float | None
     decimal: str | None
     exclude: str | int | Sequence[str | int]
+    experiment: str | int | None
 
 
 class FitKeywords(DiagnosisKeywords, total=False):
@@ -48,6 +50,12 @@ class FitKeywords(DiagnosisKeywords, total=False):
     fix: Mapping[str, float]
     start: Mapping[str, float]
     settings: Mapping[str, object]
+    settings_from: Mapping[str, str]
+    per_experiment: str | Sequence[str]
+    derived: Mapping[str, str]
+    lower_limit: float | None
+    upper_limit: float | None
+    beyond_limit: str
 
 
 _CHOICES: dict[str, Sequence[str]] = {
@@ -57,6 +65,7 @@ _CHOICES: dict[str, Sequence[str]] = {
     "search": ("full", "lazy"),
     "time_unit": tuple(SECONDS),
     "decimal": (".", ","),
+    "beyond_limit": ("censor", "gap"),
 }
 _MINIMA = {"seed": 0, "every": 1, "draws": 10, "attempts": 1, "threads": 1}
 _BY_NAME = {
@@ -64,6 +73,8 @@ _BY_NAME = {
     "fix": '{"rho": 0.9}',
     "start": '{"r": 1}',
     "settings": '{"t0": 0}',
+    "settings_from": '{"e_k": "reversal"}',
+    "derived": '{"doubling": "log(2) / r"}',
 }
 
 
@@ -94,6 +105,13 @@ class Options:
     time_origin: str | float | None = None
     exclude: str | int | Sequence[str | int] = ()
     time_limit: float | None = None
+    experiment: str | int | None = None
+    settings_from: Mapping[str, str] = field(default_factory=dict)
+    per_experiment: str | Sequence[str] = ()
+    derived: Mapping[str, str] = field(default_factory=dict)
+    lower_limit: float | None = None
+    upper_limit: float | None = None
+    beyond_limit: str = "censor"
 
     @classmethod
     def checked(cls, given: Mapping[str, object], keywords: type = FitKeywords) -> "Options":
@@ -108,7 +126,11 @@ class Options:
 
     @property
     def reading(self) -> Reading:
-        time, replicate = (None if c is None else str(c) for c in (self.time, self.replicate))
+        named = self.time, self.replicate, self.experiment
+        time, replicate, experiment = (None if c is None else str(c) for c in named)
+        lower, upper = (
+            None if x is None else float(x) for x in (self.lower_limit, self.upper_limit)
+        )
         values, sizes = (
             list(map(str, [given] if isinstance(given, str | int) else given))
             for given in (self.value, self.sd)
@@ -123,7 +145,17 @@ class Options:
             sizes,
             self.time_origin,
             self.excluded,
+            experiment,
+            (lower, upper),
+            self.beyond_limit,
         )
+
+    @property
+    def own(self) -> list[str]:
+        """What each experiment has for itself."""
+        return [
+            word.strip() for item in np.ravel(self.per_experiment) for word in str(item).split(",")
+        ]
 
     @property
     def excluded(self) -> list[range]:
@@ -137,6 +169,7 @@ class Options:
         return ranges
 
     def requests(self, outputs: Sequence[str]) -> list[Request]:
+        """Where experiments have noise of their own, they still share its model."""
         texts = [self.noise] if isinstance(self.noise, str) else self.noise or ["auto"]
         return [_request(str(text), outputs) for text in texts]
 
@@ -181,25 +214,26 @@ def _check(name: str, value: object) -> None:
     ):
         raise InputError(f"{name} is {value!r}; give a dict by name, such as {_BY_NAME[name]}")
     listed = isinstance(value, Collection) or (name != "noise" and isinstance(value, Integral))
-    if name in ("noise", "value", "sd", "exclude") and not listed:
+    if name in ("noise", "value", "sd", "exclude", "per_experiment") and not listed:
         raise InputError(f"{name} is {value!r}; give text, or a list")
     if name == "time_limit" and number(value, name) <= 0:
         raise InputError(f"time_limit is {value!r}; give a positive number of seconds")
+    if name in ("lower_limit", "upper_limit"):
+        number(value, name)
     if name == "time_origin" and value != "first":
         number(value, "time_origin, if it is not 'first',")
 
 
 def _request(text: str, outputs: Sequence[str]) -> Request:
     """Read "ar1", or "prey=ar1,predator=iid", in which an output left out is `auto`."""
-    chosen = dict.fromkeys(outputs, "auto" if "=" in text else text)
+    chosen = dict.fromkeys(map(family, outputs), "auto" if "=" in text else text)
     if "=" in text:
         for part in re.split(r",(?![^()]*\))", text):
             output, _, name = (word.strip() for word in part.partition("="))
-            if output not in outputs:
+            if output not in chosen:
                 raise InputError(
-                    f"--noise names the unknown output {output!r}; {suggest(output, outputs)}"
+                    f"--noise names the unknown output {output!r}; {suggest(output, chosen)}"
                 )
             chosen[output] = name
-    return tuple(
-        None if name.strip().lower() == "auto" else parse_noise(name) for name in chosen.values()
-    )
+    names = [chosen[family(output)] for output in outputs]
+    return tuple(None if name.strip().lower() == "auto" else parse_noise(name) for name in names)

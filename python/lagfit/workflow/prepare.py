@@ -1,10 +1,12 @@
 """Bind a model to data under the user's options."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 
 from lagfit.caution import Caution, Flag
 from lagfit.errors import InputError, number, suggest
+from lagfit.models.assembly import assemble, derived_quantities
 from lagfit.models.catalogue import ModelLike, find_model
 from lagfit.models.posterior import Posterior
 from lagfit.models.priors import parse_prior
@@ -12,22 +14,26 @@ from lagfit.models.problem import Problem, SignalModel
 from lagfit.noise.spec import IID, MAX_ORDER, NoiseSpec, arima, parse_noise
 from lagfit.series.columns import read_dataset
 from lagfit.series.dataset import Dataset
+from lagfit.series.experiment import Needs, family
 from lagfit.series.recordings import recordings
 from lagfit.series.screening import excluded_rows
 from lagfit.series.table import Data
 from lagfit.workflow.options import Options
 
+NOISE = "noise"  # what --per-experiment calls all of the noise's parameters
+
 
 def prepare(model: ModelLike, data: Data, options: Options) -> Problem:
     """Everything that can be refused without fitting is refused here."""
-    signal_model = find_model(model)
-    requests = options.requests(signal_model.outputs)
+    signal_model = find_model(model, options.settings)
+    options.requests(signal_model.outputs)
     if signal_model.masks:
         dataset = replace(_load(signal_model, data, replace(options, every=1)), every=options.every)
     else:
         dataset = _load(signal_model, data, options)
     problem = bind(signal_model, dataset, options)
-    problem.dataset.check()
+    problem.sampled.check()
+    requests = options.requests(problem.outputs)
     posteriors = [Posterior.iid(problem)]
     for request in requests:
         posteriors.append(
@@ -46,21 +52,41 @@ def prepare(model: ModelLike, data: Data, options: Options) -> Problem:
     return problem
 
 
+def needs_of(model: SignalModel, options: Options) -> Needs:
+    """A value that the user sets needs no column."""
+    columns = {k: v for k, v in model.needs.settings.items() if k not in options.settings}
+    return replace(
+        model.needs,
+        settings=columns | {name: str(column) for name, column in options.settings_from.items()},
+        experiments=bool(model.own or options.own),
+    )
+
+
 def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
+    for name in options.own:
+        if name not in [*model.parameters, NOISE]:
+            cure = suggest(name, [*model.parameters, NOISE])
+            raise InputError(f"--per-experiment names the unknown parameter {name!r}; {cure}")
+    own = [name for name in model.parameters if name in [*model.own, *options.own]]
     priors = {name: parse_prior(text, name) for name, text in options.priors.items()}
-    own = {name: priors.pop(name) for name in model.parameters if name in priors}
-    problem = model.bind(dataset, {**dataset.settings, **options.settings}, own)
-    start = {name: number(value, f"the start of {name}") for name, value in options.start.items()}
-    for name, value in start.items():
-        if name not in problem.priors:
-            raise InputError(
-                f"--start names the unknown parameter {name!r}; {suggest(name, problem.priors)}"
-            )
-        if not (prior := problem.priors[name]).lower < value < prior.upper:
-            raise InputError(
-                f"{name} is {value:g}; keep it between {prior.lower:g} and {prior.upper:g}, "
-                "or widen its prior"
-            )
+    given = {name: priors.pop(name) for name in model.parameters if name in priors}
+    own_noise = NOISE in options.own and NOISE not in model.parameters
+    settings = {**dataset.settings, **options.settings}
+    problem = assemble(model, dataset, settings, given, own, own_noise)
+    singly = {name: priors.pop(name) for name in problem.owners if name in priors}
+    problem = replace(
+        problem,
+        priors={
+            name: singly[name].within(prior.lower, prior.upper, name) if name in singly else prior
+            for name, prior in problem.priors.items()
+        },
+        derived=derived_quantities(model, problem, options.derived),
+        settings_from=needs_of(model, options).settings,
+    )
+    if (own or own_noise) and len(dataset.experiments) == 1:
+        note = "the data is one experiment; if it has several, name their column with --experiment"
+        problem = replace(problem, notes=[*problem.notes, note])
+    start = _starts(problem, options)
     # A user's prior for every noise model beats the model's own for one of them.
     defaults = {k: v for k, v in problem.noise_priors.items() if k.rpartition(":")[2] not in priors}
     return replace(
@@ -71,13 +97,38 @@ def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
     )
 
 
+def for_each_copy(problem: Problem, given: Mapping[str, float]) -> dict[str, float]:
+    """A value for V stands for every V[LABEL] that has none of its own."""
+    return {
+        name: given[key] for name in problem.priors for key in (family(name), name) if key in given
+    }
+
+
+def _starts(problem: Problem, options: Options) -> dict[str, float]:
+    known = [*dict.fromkeys(map(family, problem.priors)), *problem.owners]
+    for name in options.start:
+        if name not in known:
+            raise InputError(
+                f"--start names the unknown parameter {name!r}; {suggest(name, known)}"
+            )
+    given = {name: number(value, f"the start of {name}") for name, value in options.start.items()}
+    start = for_each_copy(problem, given)
+    for name, value in start.items():
+        if not (prior := problem.priors[name]).lower <= value <= prior.upper:
+            raise InputError(
+                f"{name} is {value:g}; keep it between {prior.lower:g} and {prior.upper:g}, "
+                "or widen its prior"
+            )
+    return start
+
+
 def _load(model: SignalModel, data: Data, options: Options) -> Dataset:
     named = recordings().get(data) if isinstance(data, str) and not os.path.isfile(data) else None
     if named is None:
         return read_dataset(
-            data, options.reading, model.outputs, model.input_columns, model.needs_time
+            data, options.reading, model.outputs, needs_of(model, options), model.needs_time
         )
-    if named.model != model.name and (len(model.outputs) > 1 or model.input_columns):
+    if named.model != model.name and (len(model.outputs) > 1 or needs_of(model, options).columns):
         raise InputError(f"{named.name} is a single current; fit it with {named.model}")
     dataset, usual = named.load(options.every), Options()
     (series,) = dataset.series
@@ -86,7 +137,19 @@ def _load(model: SignalModel, data: Data, options: Options) -> Dataset:
         Caution(
             Flag.UNUSED_OPTION, f"--{key.replace('_', '-')} was not used: {named.name} has its own"
         )
-        for key in ("time", "value", "sd", "replicate", "time_unit", "time_origin", "decimal")
+        for key in (
+            "time",
+            "value",
+            "sd",
+            "replicate",
+            "time_unit",
+            "time_origin",
+            "decimal",
+            "experiment",
+            "settings_from",
+            "lower_limit",
+            "upper_limit",
+        )
         if getattr(options, key) != getattr(usual, key)
     ]
     return replace(
@@ -102,17 +165,19 @@ def _check_noise_names(problem: Problem, options: Options, specs: set[NoiseSpec]
     coefficients = sorted({name for spec in specs for name in spec.coefficients})
 
     def spellings(names: list[str]) -> list[str]:
-        outputs = range(len(problem.outputs))
-        return list(
-            dict.fromkeys([*(labelled(name, k) for name in names for k in outputs), *names])
-        )
+        labels = [labelled(name, k) for name in names for k in range(len(problem.outputs))]
+        return list(dict.fromkeys([*labels, *map(family, labels), *names]))
 
     for flag, given, known in [
-        ("--prior", options.priors, [*problem.priors, *spellings(["sigma", *coefficients])]),
+        (
+            "--prior",
+            options.priors,
+            [*problem.priors, *map(family, problem.owners), *spellings(["sigma", *coefficients])],
+        ),
         ("--fix", options.fix, spellings(coefficients)),
     ]:
         for key in given:
-            noise, _, name = key.rpartition(":")
+            noise, _, name = ("", "", key) if key in known else key.rpartition(":")
             if noise and parse_noise(noise).name != noise:
                 raise InputError(f"{flag} names {noise!r}; write it as {parse_noise(noise).name!r}")
             if name not in known or (

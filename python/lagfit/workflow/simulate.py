@@ -18,17 +18,18 @@ from lagfit.models.catalogue import ModelLike, find_model
 from lagfit.models.posterior import Posterior
 from lagfit.models.problem import Problem, SignalModel
 from lagfit.noise.covariance import simulate_noise
-from lagfit.noise.process import Process
+from lagfit.noise.process import Process, clock_of
 from lagfit.noise.spec import IID
 from lagfit.report.tables import csv_text
-from lagfit.series.cells import MAX_BYTES, MAX_ROWS, read_bytes
+from lagfit.series.cells import MAX_BYTES, read_bytes
 from lagfit.series.columns import read_design
-from lagfit.series.dataset import Dataset, make_series
-from lagfit.series.table import Data
+from lagfit.series.dataset import Dataset, stand_in
+from lagfit.series.experiment import Experiment, family
+from lagfit.series.table import Data, Table, as_table
+from lagfit.series.times import Times, read_times
 from lagfit.workflow.options import Options, generator, whole_number
-from lagfit.workflow.prepare import bind
+from lagfit.workflow.prepare import bind, for_each_copy, needs_of
 
-Times = str | ArrayLike  # "FIRST:LAST:COUNT", or the times themselves
 # Without these, slow noise is like a random walk, and a size owes nothing to rounding.
 _OPTIONAL = ("slow_knee", "slow_slope", "size_step")
 
@@ -44,6 +45,7 @@ def simulate(
     at: "Data | None" = None,
     sd: ArrayLike | None = None,
     settings: Mapping[str, object] | None = None,
+    experiment: str | None = None,
 ) -> pd.DataFrame:
     """Synthetic data, in the form that `fit` reads. Its `source` column says "synthetic".
 
@@ -51,33 +53,52 @@ def simulate(
     as `sigma` (1 by default) and `rho`. `times` is an array or "FIRST:LAST:COUNT". Or else `at`
     is a file or DataFrame with a `time` column and the model's input columns. `sd` multiplies
     the noise at each time, and is written as a column for `fit` to take.
+
+    If `at` has experiments, doses or constants, it comes back with the outputs filled in. Then
+    `experiment` may name its column of experiments, and "V[a]" gives experiment a its own V.
     """
-    options = Options.checked({"noise": noise, "seed": seed, "settings": settings or {}})
-    found = find_model(model)
+    options = Options.checked(
+        {"noise": noise, "seed": seed, "settings": settings or {}, "experiment": experiment}
+    )
+    found = find_model(model, options.settings)
     given = {name: number(value, name) for name, value in (parameters or {}).items()}
-    own = {name: given.pop(name) for name in found.parameters if name in given}
-    signal, z = signal_at(found, own, *_design(found, times, at), options)
+    own = {name: given.pop(name) for name in list(given) if family(name) in found.parameters}
+    if at is not None and times is not None:
+        raise InputError("both --times and --at were given; give one")
+    if at is None:
+        table, design = None, at_times(found, times, options)
+    else:
+        table, needs = as_table(at), needs_of(found, options)
+        design = read_design(table, found.outputs, needs, options.reading)
+        if len(design.experiments) == 1 and set(needs.columns) <= {*needs.inputs.values()}:
+            table, design = None, at_times(found, design.times_of(0), options, design.experiments)
+    signal, z = signal_at(found, own, design, options)
     problem = signal.problem
     posterior = Posterior(
         problem, tuple(spec or IID for spec in options.requests(found.outputs)[0])
     )
     processes = _processes(posterior, given)
-    sizes = _sizes(sd, problem)
-    rng, clean, parts = generator(seed, "noise"), problem.split(signal(z)), []
+    count = table.n_rows if table else len(problem.times)
+    sizes, clean = _sizes(sd, count, problem), signal(z)
+    typical = [np.sqrt(np.mean(part**2)) or 1 for part in problem.by_output(clean)]
+    rng, parts = generator(seed, "noise"), []
     time_header, unit = (f" ({text})" if text else "" for text in found.units)
     for replicate in range(whole_number(replicates, "replicates", 1)):
-        columns: dict[str, Any] = {f"time{time_header}": problem.times}
-        for k, (series, process) in enumerate(zip(problem.dataset.series, processes, strict=True)):
-            size = sizes * process.size(clean[k] / (np.sqrt(np.mean(clean[k] ** 2)) or 1))
-            values = clean[k] + size * simulate_noise(process, series.grid, rng)
-            columns[found.outputs[k] + unit] = (
-                np.exp(values) if k in problem.log_outputs else values
-            )
-        columns |= {
-            column: _at_times(problem, name) for name, column in found.input_columns.items()
-        }
+        columns: dict[str, Any] = _copied(table) if table else {f"time{time_header}": problem.times}
+        for name in found.outputs:
+            columns[name + unit] = np.full(count, np.nan)
+        for series, part in zip(problem.dataset.series, problem.split(clean), strict=True):
+            k, process = series.output, processes[series.output]
+            rows = series.rows if table else slice(None)
+            size = sizes[rows] * process.size(part / typical[k])
+            values = part + size * simulate_noise(process, series.grid, rng)
+            logged = k in problem.log_outputs
+            columns[found.outputs[k] + unit][rows] = np.exp(values) if logged else values
+        if table is None:
+            columns |= {c: _logged(problem, name) for name, c in found.needs.inputs.items()}
         columns |= {} if sd is None else {"sd": sizes}
         columns |= {"replicate": replicate + 1} if replicates > 1 else {}
+        columns.pop("source", None)
         parts.append(pd.DataFrame(columns | {"source": "synthetic"}))
     return pd.concat(parts, ignore_index=True)
 
@@ -93,37 +114,39 @@ def save_simulation(frame: pd.DataFrame, path: Path) -> None:
     write_atomically(path, csv_text(frame))
 
 
-def signal_at(
+def at_times(
     model: SignalModel,
-    parameters: Mapping[str, float],
     times: Times | None,
-    inputs: Mapping[str, tuple[Floats, Floats]],
     options: Options,
-) -> tuple[Signal, Floats]:
-    """The model's signal at the given times, and the unconstrained form of the parameters."""
+    experiments: Sequence[Experiment] | None = None,
+) -> Dataset:
+    """Models take their scale and starting values from data, so they get a stand-in."""
+    if experiments is None and (columns := needs_of(model, options).columns):
+        raise InputError(
+            f"the model reads the column {columns[0]!r}; "
+            "give a file with it and the times with --at"
+        )
     if times is None and model.example_times is None:
         raise InputError(
             "say when to observe the model, as in --times 0:10:200 for 200 times from 0 to 10"
         )
     time = read_times(model.example_times if times is None else times)
-    _refuse_unknown(parameters, model.parameters, "this model")
+    return stand_in(model.outputs, [time], experiments or [Experiment("1")], "the simulation")
+
+
+def signal_at(
+    model: SignalModel, parameters: Mapping[str, float], design: Dataset, options: Options
+) -> tuple[Signal, Floats]:
+    """The model's signal in the design, and the unconstrained form of the parameters."""
     values = {name: number(value, name) for name, value in {**model.example, **parameters}.items()}
-    logged = {}
-    for name, column in model.input_columns.items():
-        if name not in inputs:
-            raise InputError(
-                f"the model reads the column {column!r}; "
-                "give a file with it and the times with --at"
-            )
-        logged[name] = inputs[name]
-    # Models take their scale and starting values from data, so they get a stand-in.
-    stand_in = make_series(time, 1.0 + np.arange(len(time)) % 2, 1, "the simulation")
-    count = len(model.outputs)
-    series = [replace(stand_in, output=k) for k in range(count)]
-    dataset = Dataset(series, "the simulation", list(model.outputs), [""] * count, inputs=logged)
     priors, settings = model.for_simulation(values)
-    options = replace(options, priors=priors, settings=settings | dict(options.settings))
-    problem = bind(model, dataset, options)
+    own = [family(name) for name in parameters if name != family(name)]
+    settings |= options.settings
+    problem = bind(
+        model, design, replace(options, priors=priors, settings=settings, per_experiment=own)
+    )
+    _refuse_unknown(parameters, [*model.parameters, *problem.owners], "this model")
+    values = for_each_copy(problem, values)
     for name, prior in problem.priors.items():
         if not prior.lower <= values[name] <= prior.upper:
             raise InputError(
@@ -138,19 +161,21 @@ def signal_at(
     return signal, z
 
 
-def _design(
-    model: SignalModel, times: Times | None, at: "Data | None"
-) -> tuple[Times | None, dict[str, tuple[Floats, Floats]]]:
-    if at is None:
-        return times, {}
-    if times is not None:
-        raise InputError("both --times and --at were given; give one")
-    return read_design(at, model.input_columns)
+def _copied(table: Table) -> dict[str, Any]:
+    """Its columns, with numbers as numbers."""
+    columns: dict[str, Any] = {}
+    for column in table.columns:
+        try:
+            cells: Any = table.numbers(column)
+        except InputError:
+            cells = column.cells
+        columns[column.header or f"column {column.number}"] = cells
+    return columns
 
 
-def _sizes(sd: ArrayLike | None, problem: Problem) -> Floats:
+def _sizes(sd: ArrayLike | None, count: int, problem: Problem) -> Floats:
     try:
-        sizes = np.broadcast_to(np.asarray(1.0 if sd is None else sd, float), problem.times.shape)
+        sizes = np.broadcast_to(np.asarray(1.0 if sd is None else sd, float), count)
         if not (np.isfinite(sizes) & (sizes > 0)).all() or (sd is not None and problem.log_outputs):
             raise ValueError
     except (TypeError, ValueError):
@@ -160,48 +185,24 @@ def _sizes(sd: ArrayLike | None, problem: Problem) -> Floats:
     return sizes
 
 
-def _at_times(problem: Problem, name: str) -> Floats:
+def _logged(problem: Problem, name: str) -> Floats:
     """An input column as it was given, with NaN where it had no value."""
-    time, values = problem.dataset.inputs[name]
+    time, values = problem.dataset.experiments[0].inputs[name]
     return pd.Series(values, time).reindex(problem.times).to_numpy()
-
-
-def read_times(times: Times | None) -> Floats:
-    """From an array or "FIRST:LAST:COUNT"."""
-    try:
-        if isinstance(times, str):
-            first, last, count = times.split(":")
-            if int(count) > MAX_ROWS:
-                raise ValueError
-            times = np.linspace(float(first), float(last), int(count))
-        time = np.asarray(times, dtype=float)
-        if (
-            time.ndim != 1
-            or len(time) < 2
-            or not (np.isfinite(time).all() and (np.diff(time) > 0).all())
-        ):
-            raise ValueError
-    except (TypeError, ValueError):
-        raise InputError(
-            f"the times cannot be used; give from 2 to {MAX_ROWS:,} increasing numbers, "
-            "or FIRST:LAST:COUNT"
-        ) from None
-    return time
 
 
 def _processes(posterior: Posterior, given: Mapping[str, float]) -> list[Process]:
     processes, known = [], list(posterior.problem.priors)
-    for k, (spec, series) in enumerate(
-        zip(posterior.specs, posterior.problem.dataset.series, strict=True)
-    ):
-        spec.check_grid(series.grid.regular)
+    for k, spec in enumerate(posterior.specs):
+        grids = posterior.problem.dataset.grids_of(k)
+        spec.check_grid(all(grid.regular for grid in grids))
         values = {"sigma": 1.0}
         values |= {p.name: p.mild for p in spec.parameters if p.name in _OPTIONAL}
         for name in ["sigma", *spec.coefficients]:
             known += [name, posterior.label(name, k)]
             for key in filter(given.__contains__, known[-2:]):  # the output's own name wins
                 values[name] = given[key]
-        processes.append((spec, values, series.grid.interval))
+        processes.append((spec, values, clock_of(grids).interval))
     _refuse_unknown(given, list(dict.fromkeys(known)), "this model and noise")
     return [Process.checked(*arguments) for arguments in processes]
 

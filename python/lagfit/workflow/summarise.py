@@ -5,13 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from lagfit import __version__
+from lagfit.arrays import Floats
+from lagfit.arviz_api import rhat_and_ess
 from lagfit.caution import Caution, in_order
 from lagfit.diagnosis.findings import Findings, plain
 from lagfit.diagnosis.outliers import outlier_cautions
 from lagfit.diagnosis.whiteness import whiteness_under
+from lagfit.fit_arrays import Arrays
+from lagfit.models.stored import describe
 from lagfit.report import store
 from lagfit.report.result import Result
+from lagfit.report.tables import variance_ratio
 from lagfit.schema import Estimate, FitEntry, NoiseEntry, Ratios, Summary
+from lagfit.workflow.cautions.derived import derived_cautions, usable_derived
 from lagfit.workflow.cautions.misfit import misfit_cautions
 from lagfit.workflow.cautions.noise import noise_cautions
 from lagfit.workflow.cautions.options import option_cautions
@@ -40,6 +46,7 @@ def summarise(
     cautions = in_order(
         [
             *lost,
+            *derived_cautions(fits),
             *dataset.cautions,
             *problem.cautions,
             *optimum_cautions(iid.curve),
@@ -52,6 +59,7 @@ def summarise(
         ]
     )
     laplace = any(fit.draws.details["method"] == "laplace" for fit in fits)
+    derived = usable_derived(fits)
     summary: Summary = {
         "format": store.FORMAT,
         "lagfit": __version__,
@@ -71,7 +79,7 @@ def summarise(
         "verdict": verdict(comparisons[selected], findings, cautions, laplace),
         "warnings": [caution.text for caution in cautions],
         "flags": [caution.flag.value for caution in cautions],
-        "notes": [*dataset.notes, *problem.notes],
+        "notes": [*dataset.notes, *problem.notes, *_censored_notes(problem.sampled.censored)],
         "time_unit": dataset.time_unit,
         "parameters": {
             name: {"unit": problem.units.get(name, ""), "prior": str(prior)}
@@ -82,6 +90,7 @@ def summarise(
             {
                 "output": problem.outputs[s.output],
                 "replicate": s.replicate,
+                "experiment": dataset.experiments[s.experiment].label,
                 "observations": len(s.values),
                 "regular": s.grid.regular,
                 "interval": s.grid.interval,
@@ -93,21 +102,33 @@ def summarise(
             output: found.selection.to_json()
             for output, found in zip(problem.outputs, findings, strict=True)
         },
-        "fits": {fit.name: _entry(comparisons[fit]) for fit in fits},
+        "fits": {fit.name: _entry(comparisons[fit], derived) for fit in fits},
+        "derived": {name: problem.derived[name].formula.unit for name in derived},
+        "censored": problem.sampled.censored,
+        "experiment_column": dataset.experiment_column,
+        "model_file": store.MODEL,
     }
     for fit in dict.fromkeys([*fits[1:], selected]):
-        summary["fits"][fit.name]["vir"] = _ratios(comparisons[fit])
-    return Result(store.plain(summary), {fit.name: _arrays(fit) for fit in fits})
+        summary["fits"][fit.name]["vir"] = _ratios(comparisons[fit], derived)
+    arrays = {fit.name: _arrays(fit, derived) for fit in fits}
+    return Result(store.plain(summary), arrays, store.plain(describe(problem)))
 
 
-def _entry(comparison: Comparison) -> FitEntry:
+def _censored_notes(count: int) -> list[str]:
+    values = "1 more value lies" if count == 1 else f"{count:,} more values lie"
+    return [f"{values} beyond a limit, which the likelihood allows for by censoring"] * bool(count)
+
+
+def _entry(comparison: Comparison, derived: Sequence[str]) -> FitEntry:
     fit = comparison.fit
     priors = fit.posterior.noise_priors()
     return {
         "converged": fit.converged,
         "problems": fit.draws.problems,
         **fit.draws.details,
-        "parameters": {name: _estimate(fit, name) for name in fit.draws.named},
+        "parameters": {
+            name: _estimate(fit, name, x) for name, x in _reported(fit, derived).items()
+        },
         "noise_priors": {name: str(prior) for name, prior in priors.items() if not prior.fixed},
         "fixed": {
             label: value
@@ -120,8 +141,18 @@ def _entry(comparison: Comparison) -> FitEntry:
     }
 
 
-def _estimate(fit: Fit, name: str) -> Estimate:
-    values, (rhat, ess, ess_tail) = fit.draws.named[name], fit.draws.mixing[name]
+def _reported(fit: Fit, derived: Sequence[str]) -> dict[str, Floats]:
+    """The signal's parameters, the derived quantities, and then the noise's parameters."""
+    own = {name: fit.draws.named[name] for name in fit.problem.priors}
+    return own | {name: fit.derived[name] for name in derived} | dict(fit.draws.named)
+
+
+def _estimate(fit: Fit, name: str, values: Floats) -> Estimate:
+    mixing = fit.draws.mixing
+    if name in mixing or fit.draws.details["method"] == "laplace":  # where all have the same
+        rhat, ess, ess_tail = mixing.get(name, next(iter(mixing.values())))
+    else:
+        rhat, ess, ess_tail = rhat_and_ess(values)
     lower, median, upper = np.quantile(values, [0.025, 0.5, 0.975])
     return {
         "median": median,
@@ -146,11 +177,17 @@ def _noise(comparison: Comparison, output: int) -> NoiseEntry:
     }
 
 
-def _ratios(comparison: Comparison) -> dict[str, Ratios]:
+def _ratios(comparison: Comparison, derived: Sequence[str]) -> dict[str, Ratios]:
     theory, from_size, ratios = comparison.theory, comparison.from_size, {}
-    for i, name in enumerate(comparison.fit.problem.priors):
+    own, iid = (_reported(fit, derived) for fit in (comparison.fit, comparison.iid))
+    problem = comparison.fit.problem
+    for i, name in enumerate([*problem.priors, *problem.derived]):
+        if name not in own:
+            continue
         ratios[name] = Ratios(
-            empirical=comparison.empirical[i], theory=theory.vir[i], sandwich=theory.sandwich_vir[i]
+            empirical=variance_ratio(own[name], iid[name]),
+            theory=theory.vir[i],
+            sandwich=theory.sandwich_vir[i],
         )
         if from_size is not None:
             ratios[name]["variance"] = from_size[i]
@@ -158,7 +195,7 @@ def _ratios(comparison: Comparison) -> dict[str, Ratios]:
     return ratios
 
 
-def _arrays(fit: Fit) -> store.Arrays:
+def _arrays(fit: Fit, derived: Sequence[str]) -> Arrays:
     problem, series = fit.problem, fit.problem.dataset.series
     observed = {
         "y": problem.observed,
@@ -167,4 +204,8 @@ def _arrays(fit: Fit) -> store.Arrays:
     }
     if any(s.sd is not None for s in series):
         observed["sd"] = problem.sd
-    return store.Arrays(fit.draws.named, fit.draws.chains.statistics, observed, fit.signal)
+    chains, labels = fit.draws.chains, fit.posterior.labels
+    # What stands for each censored value is of no interest, but Stan's density needs it.
+    unseen = range(len(labels) - fit.posterior.unseen, len(labels))
+    statistics = {**chains.statistics, **{labels[i]: chains.values[..., i] for i in unseen}}
+    return Arrays(_reported(fit, derived), statistics, observed, fit.signal)

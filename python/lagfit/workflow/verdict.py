@@ -12,7 +12,6 @@ from lagfit.workflow.fitted import Comparison
 # With these, no interval means what it says, so the verdict gives no VIR.
 _FATAL = {
     Flag.OUT_OF_TIME,
-    Flag.INPUTS_MERGED,
     Flag.MODEL_MISFIT,
     Flag.NOT_CONVERGED,
     Flag.FIT_FAILED,

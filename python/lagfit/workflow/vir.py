@@ -15,7 +15,7 @@ if TYPE_CHECKING:  # the constant-mean VIR must not wait for SciPy, pandas and S
     from lagfit.models.catalogue import ModelLike
     from lagfit.series.grid import Grid
     from lagfit.series.table import Data
-    from lagfit.workflow.simulate import Times
+    from lagfit.series.times import Times
 
 FORMS = ("exact", "conditional", "sandwich", "initial-state")
 
@@ -92,7 +92,7 @@ def _from_jacobian(
 ) -> tuple[list[str], list[tuple["Grid", Floats]]]:
     from lagfit.series.grid import Grid
     from lagfit.series.table import as_table
-    from lagfit.workflow.simulate import read_times
+    from lagfit.series.times import read_times
 
     rows, names = as_table(jacobian).as_jacobian()
     grid = Grid.even(len(rows)) if times is None else Grid.from_times(read_times(times))
@@ -112,15 +112,17 @@ def _from_model(
 ) -> tuple[list[str], list[tuple["Grid", Floats]]]:
     from lagfit.models.catalogue import find_model
     from lagfit.workflow.options import Options
-    from lagfit.workflow.simulate import signal_at
+    from lagfit.workflow.prepare import needs_of
+    from lagfit.workflow.simulate import at_times, signal_at
 
-    found = find_model(model)
-    if found.input_columns:
+    found = find_model(model, settings)
+    options = Options(settings=settings)
+    if needs_of(found, options).columns:
         raise InputError(
             "the model reads its inputs from data columns; fit it, whose result has the VIRs "
             "from theory, or give its sensitivities with --jacobian"
         )
-    signal, z = signal_at(found, parameters, times, {}, Options(settings=settings))
+    signal, z = signal_at(found, parameters, at_times(found, times, options), options)
     problem, priors = signal.problem, list(signal.problem.priors.values())
     step = 1e-4 * np.array(
         [min(prior.spread, max(abs(x), 1)) for prior, x in zip(priors, z, strict=True)]

@@ -1,9 +1,9 @@
 // The observations: one series, or several stacked end to end. Leave missing samples out.
 int<lower=2> n_times;
-vector[n_times] t; // every time at which anything was observed, increasing
+vector[n_times] t; // every time at which anything was observed, increasing in each experiment
 int<lower=2> N;
 int<lower=1> n_series;
-array[n_series] int<lower=2> series_size;
+array[n_series] int<lower=1> series_size;
 // With one series, y[i] was observed at t[i] and this is empty. With more, y[i] observes element
 // y_index[i] of the signal, which holds the first output at all of t, then the second, and so on.
 array[n_series > 1 ? N : 0] int<lower=1> y_index;
@@ -19,9 +19,12 @@ array[n_series] int<lower=1, upper=n_noise> series_noise;
 // 1: ARIMA. 2: ARIMA plus a drift per step. 3: continuous-time AR(1). 4: that plus white noise.
 // Add 10 for slow noise, or 20 for slow noise whose coefficients are summed over, not sampled.
 // Add 100 for a size that grows with the signal, and 1000 for a size that is given.
-array[n_noise] int<lower=1, upper=1124> noise_kind;
+// Add 10000 if any value is censored.
+array[n_noise] int<lower=1, upper=11124> noise_kind;
 // The observed values. If any size is given, N more numbers follow: the size of each one's noise.
-vector[max(noise_kind) > 1000 ? 2 * N : N] y;
+// If any value is censored, y holds its limit. Then the sizes follow, used or not, and N numbers
+// more: 1 for a value above its limit, -1 for one below, and 0 for one that was measured.
+vector[N * (1 + (max(noise_kind) > 1000) + (max(noise_kind) > 10000))] y;
 // The ARIMA(p, d, q) order. IID noise has all three 0; kinds 3 and 4 have noise_p = 1.
 array[n_noise] int<lower=0> noise_p;
 array[n_noise] int<lower=0, upper=2> noise_d;

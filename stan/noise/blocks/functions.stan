@@ -27,6 +27,13 @@ int count_summed(array[] int noise_kind) {
   return count;
 }
 
+/** Number of processes that are not independent from sample to sample. */
+int count_correlated(array[] int noise_kind, array[] int p, array[] int d, array[] int q) {
+  int count = 0;
+  for (k in 1:size(p)) count += noise_kind[k] % 100 != 1 || p[k] + d[k] + q[k] > 0;
+  return count;
+}
+
 /** Number of waves of all the series that have slow noise, or the most that one of them has. */
 int count_all_waves(array[] int series_size, array[] int series_noise, array[] int noise_kind,
                     int most) {

@@ -18,12 +18,20 @@
     int kind = noise_kind[k];
     int n_own = first_coef[k + 1] - first_coef[k];
     int n_fast = n_own - 3 * (digit(kind, 10) > 0) - 3 * digit(kind, 100);
+    int n_beyond = first_censored[s + 1] - first_censored[s];
     vector[n] e = residual[first:last];
-    vector[n - 1] intervals = spacing[first:(last - 1)] / noise_interval[k];
+    vector[n > 1 ? n - 1 : 1] intervals;
     vector[n_fast] fast = segment(all_coef, first_coef[k], n_fast);
+    vector[n_beyond] log_size_beyond = rep_vector(0, n_beyond);
+    array[n_beyond] int beyond;
+    if (n > 1) intervals = spacing[first:(last - 1)] / noise_interval[k];
+    else intervals = rep_vector(1, 1);
+    if (n_beyond > 0) beyond = censored_place[first_censored[s]:(first_censored[s + 1] - 1)];
     if (digit(kind, 1000)) {
-      e = e ./ y[(N + first):(N + last)];
-      target += -sum(log(y[(N + first):(N + last)]));
+      vector[n] given = y[(N + first):(N + last)];
+      e = e ./ given;
+      target += -sum(log(given));
+      if (n_beyond > 0) log_size_beyond += log(given[beyond]);
     }
     if (digit(kind, 100)) {
       vector[n] relative = expected[first:last] / typical_value[k];
@@ -31,16 +39,41 @@
       vector[n] log_size = growing_log_size(relative, growth, sigma[k]);
       e = e ./ exp(log_size);
       target += -sum(log_size);
+      if (n_beyond > 0) log_size_beyond += log_size[beyond];
     }
-    if (digit(kind, 10)) {
+    if (n_beyond > 0) {
+      vector[n_beyond] side = segment(censored_side, first_censored[s], n_beyond);
+      vector[n_beyond] at_limit = e[beyond];
+      vector[n_beyond] margin = -(side .* at_limit) / sigma[k];
+      target += sum(log_size_beyond); // a probability has no unit
+      if (n_unseen > 0) {
+        vector[n_beyond] own = segment(unseen, first_censored[s], n_beyond);
+        e[beyond] = at_limit + sigma[k] * (side .* censored_excess(margin, own));
+        target += censored_log_stretch(margin, own, sigma[k]);
+      } else {
+        e[beyond] = rep_vector(0, n_beyond);
+        target += censored_independent(margin, sigma[k]);
+      }
+    }
+    if (digit(kind, 10) || n == 1) {
       int K = count_waves(n);
       int slowest = first_wave[s];
       int quickest = slowest + K - 1;
-      vector[n + 2] filtered = fast_filter(e, digit(kind, 1), noise_p[k], noise_q[k], fast,
-                                           run_start[first_run[s]:(first_run[s + 1] - 1)],
-                                           run_gap[first_run[s]:(first_run[s + 1] - 1)], intervals);
+      vector[n > 1 ? n : 2] values;
+      vector[n > 1 ? n + 2 : 4] whole;
+      vector[n + 2] filtered;
+      // A filter needs two samples. For one alone, it only gives the noise's standard deviation.
+      if (n > 1) values = e;
+      else values = [1, 0]';
+      whole = fast_filter(values, digit(kind, 1), noise_p[k], noise_q[k], fast,
+                          run_start[first_run[s]:(first_run[s + 1] - 1)],
+                          run_gap[first_run[s]:(first_run[s + 1] - 1)], intervals);
+      if (n > 1) filtered = whole;
+      else filtered = [square(whole[3] * e[1]), -2 * log(whole[3]), whole[3] * e[1]]';
       target += roots_guard(fast, noise_p[k], noise_q[k]);
-      if (digit(kind, 10) == 1) {
+      if (digit(kind, 10) == 0) {
+        target += filtered_density(filtered, n, sigma[k]);
+      } else if (digit(kind, 10) == 1) {
         vector[3] slow = segment(all_coef, first_coef[k] + n_fast, 3);
         target += slow_lpdf(filtered | slow, sigma[k], all_waves[slowest:quickest, 1:(K + 1)],
                             all_progress[first:last]);

@@ -21,6 +21,12 @@ int n_summed = count_summed(noise_kind) > 0 ? n_spectra() : 1;
 matrix[n_summed, n_waves] all_shares = rep_matrix(0, n_summed, n_waves);
 matrix[n_summed, n_noise] log_weight = rep_matrix(0, n_summed, n_noise);
 
+// Each censored value's place within its series, and its side.
+int n_censored = max(noise_kind) > 10000 ? count_censored(tail(y, N)) : 0;
+int n_unseen = count_correlated(noise_kind, noise_p, noise_d, noise_q) > 0 ? n_censored : 0;
+array[n_series + 1] int first_censored = rep_array(1, n_series + 1);
+array[n_censored] int censored_place;
+vector[n_censored] censored_side;
 int n_free = count_free(prior_coef, n_coef);
 array[n_free] int free_index;
 vector[n_free] coef_lower;
@@ -64,7 +70,9 @@ if (first_coef[n_noise + 1] != n_coef + 1) {
 for (s in 1:n_series) {
   int K = digit(noise_kind[series_noise[s]], 10) > 0 ? count_waves(series_size[s]) : 0;
   first_wave[s + 1] = first_wave[s] + K;
-  if (K > 0) {
+  if (K == 1) {
+    all_waves[first_wave[s], 1] = 1;
+  } else if (K > 0) {
     vector[series_size[s]] time = segment(y_time, first_sample[s], series_size[s]);
     all_waves[first_wave[s]:(first_wave[s + 1] - 1), 1:(K + 1)]
         = slow_waves(time, longest_span[series_noise[s]]);
@@ -99,5 +107,19 @@ for (k in 1:n_noise) {
       coef_lower[placed] = prior_coef[i][1];
       coef_upper[placed] = prior_coef[i][2];
     }
+  }
+}
+if (n_censored > 0) {
+  int placed = 0;
+  for (s in 1:n_series) {
+    for (i in 1:series_size[s]) {
+      real side = y[2 * N + first_sample[s] + i - 1];
+      if (side != 0) {
+        placed += 1;
+        censored_place[placed] = i;
+        censored_side[placed] = side;
+      }
+    }
+    first_censored[s + 1] = placed + 1;
   }
 }

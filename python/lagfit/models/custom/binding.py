@@ -1,21 +1,25 @@
 """Make a user's model into the same kind of signal model as a built-in one."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from lagfit.arrays import Floats
 from lagfit.caution import Caution, Flag
-from lagfit.errors import InputError, number
+from lagfit.errors import InputError, number, suggest
 from lagfit.models.custom.definition import Model
-from lagfit.models.custom.inputs import segment_data
+from lagfit.models.custom.layout import stacked_data
 from lagfit.models.custom.program import prior_name, write_program
+from lagfit.models.custom.schedule import schedule, with_infusions
 from lagfit.models.custom.stan_text import stan_name
+from lagfit.models.experiments import with_own_parameters
 from lagfit.models.priors import Prior
 from lagfit.models.problem import Problem, SignalModel, Solver, observed_times, read_settings
 from lagfit.series.dataset import Dataset, far_from_start
+from lagfit.series.experiment import Experiment, Needs
 
 
 @dataclass(frozen=True)
@@ -30,56 +34,56 @@ def signal_model(model: Model) -> SignalModel:
         name: p.prior.constrain(p.prior.centre) if p.start is None else p.start
         for name, p in model.parameters.items()
     }
+    states = model.states.values()
+    needs = Needs(
+        {name: item.column for name, item in model.inputs.items() if item.column},
+        list(dict.fromkeys(s.dose.column for s in states if s.dose and s.dose.column)),
+        list(dict.fromkeys(s.reset.column for s in states if s.reset and s.reset.column)),
+        {name: column for name, column in model.constants.items() if isinstance(column, str)},
+    )
     return SignalModel(
         model.name,
         list(model.parameters),
-        partial(_bind, model),
+        partial(bind_model, model),
         example,
         outputs=list(model.outputs),
-        input_columns={name: item.column for name, item in model.inputs.items() if item.column},
+        needs=needs,
+        own=[name for name, parameter in model.parameters.items() if parameter.own],
+        source=model,
     )
 
 
-def _bind(
-    model: Model, dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Prior]
+def bind_model(
+    model: Model,
+    dataset: Dataset,
+    settings: Mapping[str, Any],
+    priors: Mapping[str, Prior],
+    own: Collection[str],
 ) -> Problem:
     """Settings replace constants, or else keys of [solver]."""
-    constants = {name: number(settings.get(name, x), name) for name, x in model.constants.items()}
-    others = {key: value for key, value in settings.items() if key not in constants}
+    others = {key: value for key, value in settings.items() if key not in model.constants}
     chosen = read_settings(SolverSettings, model.solver | others)
-    times = observed_times(dataset)
-    data: dict[str, Any] = {stan_name(name): value for name, value in constants.items()}
-    begin = min(model.start_time, times[0])
-    protocols = [
-        item.protocol(dataset.inputs.get(k), begin, times[-1]) for k, item in model.inputs.items()
-    ]
-    if protocols:
-        data["input_values"] = np.column_stack([protocol.at(times)[0] for protocol in protocols])
-    solver, notes = None, []
-    cure = ", or set start in [time]" * bool(model.states)
-    cautions = far_from_start(times, model.start_time if model.states else 0.0, cure)
-    values = [output.value for output in model.outputs.values() if output.value]
-    if not (model.states or model.stan_code or "t" in model.needed(values)):
-        cautions = []  # it does not know the time
+    constants = constants_by_label(model, settings, dataset.experiments)
+    stacked = len(dataset.experiments) > 1 or bool(own)
+    solved, experiments = with_infusions(model, dataset.experiments)
+    times = [dataset.times_of(e) for e in range(len(experiments))]
+    parts = [schedule(solved, *pair) for pair in zip(experiments, times, strict=True)]
+    data = stacked_data(parts, [len(each) for each in times], stacked)
+    for name in model.constants:
+        values = [each[name] for each in constants.values()]
+        data[stan_name(name)] = values if stacked else values[0]
+    solver = None
     if model.states:
-        if times[0] < model.start_time:
-            raise InputError(
-                f"the data starts at time {times[0]:g}, before the model's {model.start_time:g}; "
-                "set start in [time]"
-            )
-        if times[0] - model.start_time > np.ptp(times) and not cautions:
-            notes.append(
-                f"the model starts at time {begin:g}, long before the data; [time] can set start"
-            )
-        data |= segment_data(protocols, times, model.start_time)
-        smallest = min(1.0, *(float(np.abs(s.values).mean()) for s in dataset.series))
+        observed = {s.output for s in dataset.series}
+        smallest = min(1.0, *(float(np.abs(dataset.values_of(k)).mean()) for k in observed))
         absolute = chosen.absolute_tolerance or 1e-3 * chosen.relative_tolerance * (smallest or 1.0)
-        max_steps = int(np.clip(1e6 / len(times), 2000, 50_000))
+        max_steps = int(np.clip(1e6 / min(map(len, times)), 2000, 50_000))
         solver = Solver(chosen.method, chosen.relative_tolerance, absolute, max_steps)
     logged = [k for k, output in enumerate(model.outputs.values()) if output.log_scale]
-    return Problem(
+    notes, cautions = _about_the_start(model, observed_times(dataset))
+    problem = Problem(
         model.name,
-        write_program(model),
+        write_program(solved, stacked, own),
         _on_log_scale(dataset, logged),
         {
             name: priors[name].within(*p.limits, name) if name in priors else p.prior
@@ -95,7 +99,44 @@ def _bind(
         solver=solver,
         notes=notes,
         cautions=[*cautions, *_unused(model, others, priors)],
+        settled=settings,
     )
+    return with_own_parameters(problem, own)
+
+
+def rewritten(problem: Problem, tables: Mapping[str, Any], own: Collection[str]) -> Problem:
+    """A built-in model's problem, with the program of a model file that has these tables."""
+    model = Model(parameters=dict.fromkeys(problem.priors, "normal(0, 1)"), **tables)
+    written = bind_model(model, problem.dataset, {}, {}, own)
+    kept = {key: getattr(written, key) for key in ("program", "data", "stan_names", "solver")}
+    return with_own_parameters(replace(problem, **kept), own)
+
+
+def constants_by_label(
+    model: Model, settings: Mapping[str, Any], experiments: Sequence[Experiment]
+) -> dict[str, dict[str, float]]:
+    for key in experiments[0].settings:
+        if key not in model.constants:
+            raise InputError(f"this model has no constant {key!r}; {suggest(key, model.constants)}")
+    return {
+        each.label: {
+            name: number({**settings, **each.settings}.get(name, value), name)
+            for name, value in model.constants.items()
+        }
+        for each in experiments
+    }
+
+
+def _about_the_start(model: Model, times: Floats) -> tuple[list[str], list[Caution]]:
+    values = [output.value for output in model.outputs.values() if output.value]
+    if not (model.states or model.stan_code or "t" in model.needed(values)):
+        return [], []  # it does not know the time
+    cure = ", or set start in [time]" * bool(model.states)
+    cautions = far_from_start(times, model.start_time if model.states else 0.0, cure)
+    if not model.states or cautions or times[0] - model.start_time <= np.ptp(times):
+        return [], cautions
+    start = f"the model starts at time {model.start_time:g}"
+    return [f"{start}, long before the data; [time] can set start"], []
 
 
 def _unused(

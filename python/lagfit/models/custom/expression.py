@@ -2,11 +2,13 @@
 
 import math
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
 
 from lagfit.errors import InputError, suggest
 
+NAME = re.compile(r"[A-Za-z]([A-Za-z0-9_]{0,58}[A-Za-z0-9])?")
 MAX_DEPTH = 40
 MAX_LENGTH = 5000
 
@@ -52,6 +54,26 @@ def parse(source: object, key: str, known: Collection[str]) -> Node:
             f"{key} is over {MAX_LENGTH} characters; name parts of it in [expressions]"
         )
     return _Parser(text, key, known).whole()
+
+
+def in_order(expressions: Mapping[str, Node], section: str = "expressions") -> dict[str, Node]:
+    """Each after those that it uses."""
+    uses = {name: sorted(node.names & expressions.keys()) for name, node in expressions.items()}
+    try:
+        return {name: expressions[name] for name in TopologicalSorter(uses).static_order()}
+    except CycleError as error:
+        raise InputError(
+            f"[{section}] go in a circle ({' -> '.join(error.args[1])}); break it"
+        ) from None
+
+
+def names_through(nodes: Collection[Node], ordered: Mapping[str, Node]) -> set[str]:
+    """Every name that the nodes use, directly or through the named expressions."""
+    names: set[str] = set().union(*(node.names for node in nodes))
+    for name, node in reversed(list(ordered.items())):
+        if name in names:
+            names |= node.names
+    return names
 
 
 class _Parser:

@@ -1,4 +1,4 @@
-"""A model's inputs that vary in time, and the segments between which its solver restarts."""
+"""A model's inputs that vary in time."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,8 +9,6 @@ import numpy as np
 from lagfit.arrays import Floats
 from lagfit.errors import InputError, number
 from lagfit.series.protocol import Protocol
-
-MAX_SEGMENTS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +27,7 @@ class Input:
             assert logged is not None
             start, first = logged
             last, before = np.append(first[1:], first[-1]) if self.linear else first, first[0]
-        margin = end - begin
+        margin = end - begin or 1.0
         boundary = np.r_[min(begin, start[0]) - margin, start, max(end, start[-1]) + margin]
         whole = Protocol(boundary, np.append(before, first), np.append(before, last))
         changes = np.append(
@@ -64,30 +62,3 @@ def read_input(entry: Mapping[str, Any], key: str) -> Input:
     if rows[-1, 1] != rows[-1, 2]:
         raise InputError(f"{key} ends with a ramp; add a row that says when it ends")
     return Input(rows=rows)
-
-
-def segment_data(protocols: list[Protocol], times: Floats, begin: float) -> dict[str, Any]:
-    """The Stan data that lays out the inputs, and the solver's outputs, segment by segment."""
-    changes = np.concatenate([[begin], *(protocol.boundary for protocol in protocols)])
-    starts = np.unique(changes[(changes >= begin) & (changes < times[-1])])
-    if len(starts) > MAX_SEGMENTS:
-        raise InputError(
-            f"the inputs change over {MAX_SEGMENTS} times; give them as a table of steps and ramps"
-        )
-    # A sample at a jump closes the segment before it: the state is the same on both sides.
-    first = np.append(np.searchsorted(times, starts, side="right"), len(times))
-    stops = []
-    for k, end in enumerate(np.append(starts[1:], times[-1])):
-        inside = times[first[k] : first[k + 1]]
-        stops.append(inside if len(inside) and inside[-1] == end else np.append(inside, end))
-    data = {
-        "n_segments": len(starts),
-        "segment_start": starts,
-        "first_time": first + 1,
-        "first_stop": np.cumsum([1, *map(len, stops)]),
-        "stops": np.concatenate(stops),
-    }
-    if protocols:
-        data["input_start"] = np.column_stack([p.at(starts)[0] for p in protocols])
-        data["input_slope"] = np.column_stack([p.at(starts)[1] for p in protocols])
-    return data

@@ -100,6 +100,10 @@ class _Arima(Filter):
         kalman = self._kalman(column[:, None])
         return *kalman.totals(), len(kalman.v)
 
+    def innovation_sizes(self) -> Floats:
+        scored = self._kalman(np.zeros((len(self.grid), 1))).spreads()
+        return np.append(np.ones(len(self.grid) - len(scored)), scored)
+
     def colour(self, white: Floats) -> Floats:
         return self._kalman(white[:, None]).coloured()
 
@@ -154,6 +158,9 @@ class _Ar1(_Arima):
 
     def totals(self, column: Floats) -> tuple[float, float, int]:
         return self._first_order().totals(column)
+
+    def innovation_sizes(self) -> Floats:
+        return self._first_order().innovation_sizes()
 
     def colour(self, white: Floats) -> Floats:
         return self._first_order().colour(white)

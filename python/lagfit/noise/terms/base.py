@@ -58,6 +58,10 @@ class Filter:
         """The sum of squared whitened values, the log determinant of S, and the count scored."""
         return float(np.vdot(column, column)), 0.0, len(column)
 
+    def innovation_sizes(self) -> Floats:
+        """For fast noise, the standard deviation of each sample given those before it."""
+        return np.ones(len(self.grid))
+
     def colour(self, white: Floats) -> Floats:
         return white
 

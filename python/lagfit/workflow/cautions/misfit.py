@@ -32,6 +32,13 @@ def misfit_cautions(
             f"the model is probably wrong: {'; '.join(signs)}. {_CURE.capitalize()}",
             _DOUBT,
         )
+    if fit.problem.lacks_baseline and any(found.lacks_offset for found in findings):
+        yield Caution(
+            Flag.BASELINE,
+            "the data call for a baseline under the curve, as raw optical densities do, and "
+            "without one the rate is biased; fit one with --set baseline=yes",
+            "the model lacks a baseline",
+        )
     for other in others:
         for sign in _absorbed(other.fit) if not signs else ():
             text = f"{sign}, so its estimates and VIRs say little; prefer a simpler noise model"
@@ -45,10 +52,21 @@ def signs_in_residuals(curve: Curve, findings: Sequence[Findings]) -> list[str]:
 
 def _in_residuals(curve: Curve, output: int, found: Findings) -> Iterator[str]:
     of = curve.problem.of_output(output)
+    dataset = curve.problem.dataset
+    several = len(dataset.experiments) > 1 and not curve.problem.columns
     if (share := repeated_share(found.series)) > MISSED:
-        yield f"{share:.0%} of the variance of the residuals{of} repeats in every replicate"
+        run = "experiment" if several else "replicate"
+        yield f"{share:.0%} of the variance of the residuals{of} repeats in every {run}"
+    elif several and found.replicates_disagree:
+        yield (
+            f"the experiments{of} disagree by more than their noise explains, so give them more "
+            "parameters of their own with --per-experiment"
+        )
     elif found.replicates_disagree:
-        yield f"the replicates{of} disagree by more than their noise explains, so fit them apart"
+        yield (
+            f"the replicates{of} disagree by more than their noise explains, so fit them apart, or "
+            "give each a parameter of its own with --per-experiment"
+        )
     elif found.baseline_steps:
         yield f"the residuals{of} step once from one level to another"
     elif found.smooth_misfit:
@@ -104,11 +122,14 @@ def _moved(selected: Comparison, chance: float) -> list[str]:
     difference varies less than the IID estimate really does."""
     fit, iid, theory = selected.fit, selected.iid, selected.theory
     priors = fit.problem.priors
-    tested = np.fmax(theory.typical, theory.sandwich) < [p.spread**2 for p in priors.values()]
+    # Derived quantities follow the parameters, and add nothing to the test.
+    loosest = np.zeros(len(theory.sandwich))
+    loosest[: len(priors)] = [p.spread**2 for p in priors.values()]
+    tested = np.fmax(theory.typical, theory.sandwich) < loosest
     tested &= np.isfinite(theory.sandwich)
     if not (fit.converged and iid.converged and tested.any()):
         return []
-    names = np.array(list(priors))[tested]
+    names = np.array(list(priors))[tested[: len(priors)]]
     before, after = ({k: np.median(each.draws.named[k]) for k in names} for each in (iid, fit))
     error = np.sqrt(theory.sandwich[tested])
     moves = [priors[k].unconstrain(after[k]) - priors[k].unconstrain(before[k]) for k in names]

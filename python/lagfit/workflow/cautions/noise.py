@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from scipy.special import fdtrc
 
 from lagfit.caution import Caution, Flag
 from lagfit.diagnosis.findings import Findings
@@ -29,6 +30,7 @@ def noise_cautions(
             if fit.name != "iid" or fit is selected:
                 yield from _left_over(fit, k, found, fit is selected)
         yield from _changing_size(selected, k, found)
+        yield from _shared_by_repeats(selected, k)
         count = len(problem.dataset.values_of(k))
         yield from too_short(count, process_vir(selected.processes[k]), of)
     for fit in requested:
@@ -39,6 +41,37 @@ def noise_cautions(
                 f"{fit.name} is itself overconfident: {selected.name} fits the residuals better, "
                 f"and its intervals are up to {factor:.1f} times as wide",
             )
+
+
+def _shared_by_repeats(fit: Fit, output: int) -> Iterator[Caution]:
+    """Values at one time are fitted as independent, which an analysis of variance checks."""
+    series = [s for s in fit.problem.dataset.series if s.output == output]
+    if not any(s.repeat for s in series):
+        return
+    run = np.cumsum([s.repeat == 0 for s in series])
+    keys = np.vstack(
+        [np.c_[s.model_time, 0 * s.time + i] for s, i in zip(series, run, strict=True)]
+    )
+    group = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    values, counts = (
+        np.concatenate([part.values for part in fit.residuals[output]]),
+        np.bincount(group),
+    )
+    means, repeated = np.bincount(group, values) / counts, counts > 1
+    if not repeated.any():  # thinning has parted them
+        return
+    freedom = int(np.sum(counts - 1))
+    within = np.sum((values - means[group]) ** 2) / freedom + 1e-300
+    between = np.mean((counts * means**2)[repeated])
+    factor = np.sqrt(np.sum((counts * means) ** 2) / np.sum(values**2))
+    if factor > AGREE and fdtrc(repeated.sum(), freedom, between / within) < 0.001:
+        yield Caution(
+            Flag.CORRELATION_REMAINS,
+            f"values{fit.problem.of_output(output)} at the same time share their errors, so the "
+            f"intervals may be {factor:.1f} times too narrow; average them, or if the times were "
+            "rounded give those more digits",
+            "repeated values are not independent",
+        )
 
 
 def _left_over(fit: Fit, output: int, found: Findings, selected: bool) -> Iterator[Caution]:

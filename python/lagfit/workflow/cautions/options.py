@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from lagfit.caution import Caution, Flag
 from lagfit.noise.spec import SLOW
+from lagfit.series.experiment import family
 from lagfit.workflow.fitted import Fit
 from lagfit.workflow.options import Options
 
@@ -13,7 +14,9 @@ def option_cautions(options: Options, selected: Fit, requested: Sequence[Fit]) -
     problem = selected.problem
     used = [fit.posterior.used_keys for fit in requested]
     given = [("--fix", key) for key in options.fix]
-    given += [("--prior", key) for key in options.priors if key not in problem.priors]
+    given += [
+        ("--prior", key) for key in options.priors if family(key) not in map(family, problem.priors)
+    ]
     for flag, key in given:
         if not any((flag, key) in keys for keys in used):
             yield Caution(

@@ -6,7 +6,8 @@ import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.caution import Caution, Flag
-from lagfit.models.priors import Prior
+from lagfit.errors import listed
+from lagfit.models.priors import FLAT, Prior
 from lagfit.workflow.fitted import Comparison
 
 PRIOR_TAIL = 0.002
@@ -14,11 +15,11 @@ PRIOR_TAIL = 0.002
 
 def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
     priors, draws = comparison.fit.problem.priors, comparison.fit.draws.named
-    variances = comparison.theory.typical
+    variances = comparison.theory.typical[: len(priors)]
     if comparison.fit.curve.lost_in_noise:  # its sensitivities are those of a chance wiggle
         drawn = [prior.unconstrain(draws[name]).var() for name, prior in priors.items()]
         variances = np.maximum(variances, 4 * np.array(drawn))
-    unidentified = ", ".join(
+    unidentified = listed(
         name
         for (name, prior), variance in zip(priors.items(), variances, strict=True)
         if not variance < prior.spread**2 and not _pressed_bound(prior, draws[name])
@@ -43,8 +44,9 @@ def _pressed_bound(prior: Prior, values: Floats) -> str:
     low, median, high = np.quantile(values, [0.025, 0.5, 0.975])
     if prior.family in ("lognormal", "inv_gamma") and prior.lower == 0 and np.isinf(prior.upper):
         return ""
-    at_lower = low - prior.lower < 0.15 * (median - low)
-    at_upper = prior.upper - high < 0.15 * (high - median)
+    ends = np.array([prior.lower, low, median, high, prior.upper])
+    gaps = np.diff(np.log(ends) if prior.family == "loguniform" else ends)
+    at_lower, at_upper = gaps[0] < 0.15 * gaps[1], gaps[3] < 0.15 * gaps[2]
     narrowed = np.ptp(np.quantile(prior.unconstrain(values), [0.16, 0.84])) < 1.8 * prior.spread
     moved = abs(prior.unconstrain(median) - prior.centre) > prior.spread / 2
     if at_lower == at_upper or not (narrowed or moved):
@@ -55,6 +57,8 @@ def _pressed_bound(prior: Prior, values: Floats) -> str:
 def _in_conflict(prior: Prior, estimate: float) -> bool:
     """Whether the estimate is far out in the prior's tail, and not just near a flat one's end."""
     typical = prior.log_density(prior.constrain(prior.centre))
-    return prior.tail(estimate) < PRIOR_TAIL and (
-        prior.family == "lognormal" or prior.log_density(estimate) < typical - 3
+    return (
+        prior.family not in FLAT
+        and prior.tail(estimate) < PRIOR_TAIL
+        and (prior.family == "lognormal" or prior.log_density(estimate) < typical - 3)
     )

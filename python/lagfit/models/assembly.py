@@ -1,0 +1,40 @@
+"""Bind any signal model to data, with what is the same for all of them."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+from lagfit.models.custom.binding import constants_by_label
+from lagfit.models.custom.derived import Quantity, quantities, read_derived
+from lagfit.models.experiments import with_censoring, with_own_noise
+from lagfit.models.priors import Prior
+from lagfit.models.problem import Problem, SignalModel
+from lagfit.series.dataset import Dataset
+
+
+def assemble(
+    model: SignalModel,
+    dataset: Dataset,
+    settings: Mapping[str, Any],
+    priors: Mapping[str, Prior],
+    own: Collection[str],
+    own_noise: bool = False,
+) -> Problem:
+    """`own` names the parameters that each experiment has for itself."""
+    problem = model.bind(dataset, settings, priors, own)
+    if own_noise and len(dataset.experiments) > 1:
+        problem = with_own_noise(problem)
+    problem = replace(problem, definition=model.source.tables if model.source else {})
+    return with_censoring(problem)
+
+
+def derived_quantities(
+    model: SignalModel, problem: Problem, more: Mapping[str, Any]
+) -> dict[str, Quantity]:
+    """Those of the model's file, and `more` in the same form."""
+    experiments, source = problem.dataset.experiments, model.source
+    if source is None:
+        formulas = read_derived(more, model.parameters, {}, dict.fromkeys(model.parameters, True))
+        return quantities(formulas, problem.priors, {each.label: {} for each in experiments})
+    constants = constants_by_label(source, problem.settled, experiments)
+    return quantities(source.formulas(more), problem.priors, constants)

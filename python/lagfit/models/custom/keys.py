@@ -1,0 +1,29 @@
+"""Check the tables of a model file for keys that do not belong."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from lagfit.errors import InputError, suggest
+
+
+def as_mapping(value: Any, key: str) -> Mapping[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{key} must be a table of names and values; see the model file reference")
+    return value
+
+
+def only_keys(
+    table: Mapping[str, Any], allowed: Collection[str], where: str, kind: str = "key"
+) -> None:
+    for key in table:
+        if key not in allowed:
+            raise InputError(
+                f"{where} has the unknown {kind} {key!r}; {suggest(str(key), allowed)}"
+            )
+
+
+def inline_table(value: Any, key: str, main: str, others: list[str]) -> Mapping[str, Any]:
+    """An inline table, for which its main value alone may stand."""
+    entry = value if isinstance(value, Mapping) else {main: value}
+    only_keys(entry, [main, *others], key)
+    return entry

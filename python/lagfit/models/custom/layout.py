@@ -1,0 +1,123 @@
+"""The data that a model file's signal takes besides its constants: how Stan declares it, and how
+the experiments' parts are stacked and cut apart again."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lagfit.models.custom.definition import Model
+
+# For each way of counting: one experiment's size, that of them all, and the e-th one's slice.
+_COUNTS = {
+    "time": ("n_times", "n_times", "first_of[e]:(first_of[e + 1] - 1)"),
+    "segment": ("n_segments", "n_segments", "first_segment[e]:(first_segment[e + 1] - 1)"),
+    "edge": (
+        "n_segments + 1",
+        "n_segments + n_experiments",
+        "(first_segment[e] + e - 1):(first_segment[e + 1] + e - 1)",
+    ),
+    "stop": (
+        "first_stop[n_segments + 1] - 1",
+        "first_of_stops[n_experiments + 1] - 1",
+        "first_of_stops[e]:(first_of_stops[e + 1] - 1)",
+    ),
+    "one": ("1", "n_experiments", "e:e"),
+    "pair": ("2", "2 * n_experiments", "(2 * e - 1):(2 * e)"),
+}
+SOLVER = {
+    "use_bdf": "int<lower=0, upper=1> use_bdf; // 0: rk45",
+    "relative_tolerance": "real<lower=0> relative_tolerance;",
+    "absolute_tolerance": "real<lower=0> absolute_tolerance;",
+    "max_steps": "int<lower=1> max_steps;",
+}
+
+
+class Item(NamedTuple):
+    name: str
+    kind: str  # "vector", "int" or "real" for an array, or the number of a matrix's columns
+    counted: str  # a key of _COUNTS
+    comment: str = ""
+
+    def declared(self, stacked: bool) -> str:
+        size = _COUNTS[self.counted][stacked]
+        kind = (
+            f"matrix[{size}, {self.kind}]" if self.kind.isdigit() else f"array[{size}] {self.kind}"
+        )
+        kind = f"vector[{size}]" if self.kind == "vector" else kind
+        return f"// {self.comment}\n" * bool(self.comment) + f"{kind} {self.name};"
+
+    @property
+    def argument(self) -> str:
+        kinds = {"vector": "data vector", "int": "array[] int", "real": "data array[] real"}
+        return f"{kinds.get(self.kind, 'data matrix')} {self.name}"
+
+    @property
+    def sliced(self) -> str:
+        return f"{self.name}[{_COUNTS[self.counted][2]}{', :' * self.kind.isdigit()}]"
+
+
+TIMES = Item("t", "vector", "time")
+
+
+def items_of(model: Model) -> list[Item]:
+    inputs, states = str(len(model.inputs)), str(len(model.states))
+    items = []
+    if model.inputs:
+        items += [Item("input_values", inputs, "time", f"The inputs: {', '.join(model.inputs)}.")]
+    if model.states:
+        restarts = (
+            "The solver restarts at each segment_start and reports at that segment's stops: its\n"
+            "// samples, from t[first_time[k]] on, and its end."
+        )
+        items += [
+            Item("segment_start", "vector", "segment", restarts),
+            Item("first_time", "int", "edge"),
+            Item("first_stop", "int", "edge"),
+            Item("stops", "real", "stop"),
+        ]
+    if model.states and model.inputs:
+        items += [Item(f"input_{part}", inputs, "segment") for part in ("start", "slope")]
+    if model.has_events:
+        items += [
+            Item(
+                "restart", "int", "segment", "1 where the states go back to their initial values."
+            ),
+            Item("kept_share", states, "segment", "0 where a state is reset, and else 1."),
+            Item("reset_to", states, "segment"),
+            Item("bolus", states, "segment"),
+            Item("sample_at", "int", "segment", "The sample at a segment's very start, or 0."),
+        ]
+    if model.steady_state:
+        items += [Item("rest_times", "real", "pair", "By both of these the states have settled.")]
+        items += [Item("input_before", inputs, "one")] if model.inputs else []
+    return items
+
+
+def count_declarations(model: Model, stacked: bool) -> list[str]:
+    lines = ["int<lower=1> n_segments;"] if model.states else []
+    if stacked:
+        lines += [
+            "// The experiments are stacked. Each begins at these, and its indices count from 1.",
+            "int<lower=1> n_experiments;",
+            "array[n_experiments + 1] int first_of; // in t",
+        ]
+    if stacked and model.states:
+        lines += [f"array[n_experiments + 1] int first_{k};" for k in ("segment", "of_stops")]
+    return lines
+
+
+def stacked_data(
+    parts: Sequence[Mapping[str, Any]], sizes: Sequence[int], stacked: bool
+) -> dict[str, Any]:
+    """From each experiment's schedule, and its number of times."""
+    data: dict[str, Any] = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    counts = {"first_of": sizes}
+    if "stops" in data:
+        data["n_segments"] = len(data["segment_start"])
+        for name, key in [("first_segment", "segment_start"), ("first_of_stops", "stops")]:
+            counts[name] = [len(part[key]) for part in parts]
+    if stacked:
+        data |= {name: np.cumsum([1, *own]) for name, own in counts.items()}
+        data["n_experiments"] = len(parts)
+    return data

@@ -1,0 +1,44 @@
+"""A model file's parameters."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lagfit.errors import InputError, number
+from lagfit.models.custom.keys import inline_table
+from lagfit.models.priors import FLAT, Prior, parse_prior
+
+
+@dataclass(frozen=True)
+class Parameter:
+    prior: Prior
+    start: float | None
+    unit: str
+    limits: tuple[float, float]  # to which a prior that replaces this one is kept
+    own: bool  # whether each experiment has its own
+
+
+def read_parameter(name: str, given: Any) -> Parameter:
+    key = f"parameters.{name}"
+    entry = inline_table(given, key, "prior", ["lower", "upper", "start", "unit", "per"])
+    if entry.get("per", "experiment") != "experiment":
+        raise InputError(f'{key}.per is {entry["per"]!r}; give "experiment", or leave it out')
+    lower = number(entry["lower"], f"{key}.lower") if "lower" in entry else -np.inf
+    upper = number(entry["upper"], f"{key}.upper") if "upper" in entry else np.inf
+    if "prior" not in entry and not np.isfinite(upper - lower):
+        raise InputError(f'{key} needs a prior, such as prior = "lognormal(0, 1)", or both bounds')
+    prior = parse_prior(entry.get("prior", f"uniform({lower!r}, {upper!r})"), key).within(
+        lower, upper, key
+    )
+    start = number(entry["start"], f"{key}.start") if "start" in entry else None
+    if start is not None and not prior.lower <= start <= prior.upper:
+        raise InputError(
+            f"{key}.start is {start:g}; keep it between {prior.lower:g} and {prior.upper:g}"
+        )
+    if prior.family not in FLAT:
+        lower, upper = prior.lower, prior.upper
+    else:  # its ends are a belief, which another prior may widen; but not a sign or stated bounds
+        lower, upper = (lower, upper) if "prior" in entry else (-np.inf, np.inf)
+        lower = max(lower, 0.0) if prior.lower >= 0 else lower
+    return Parameter(prior, start, str(entry.get("unit", "")), (lower, upper), "per" in entry)

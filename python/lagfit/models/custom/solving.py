@@ -1,0 +1,112 @@
+"""Write the Stan code that solves a user's differential equations in one experiment."""
+
+from collections.abc import Collection
+
+from lagfit.models.custom.definition import Model
+from lagfit.models.custom.stan_text import stan_name, to_stan
+from lagfit.models.skeleton import block, call
+
+_TOLERANCES = ["relative_tolerance", "absolute_tolerance"]
+
+
+def definitions(model: Model, names: Collection[str], vectors: Collection[str] = ()) -> list[str]:
+    return [
+        f"{'vector[n]' if name in vectors else 'real'} {stan_name(name)} = "
+        f"{to_stan(node, vectors)};"
+        for name, node in model.expressions.items()
+        if name in names
+    ]
+
+
+def rate_functions(model: Model) -> list[str]:
+    used = model.needed([state.rate for state in model.states.values()])
+    arguments = ["real t", "vector state", *(f"real {name}" for name in _rate_arguments(model))]
+    if model.inputs:
+        arguments += ["real since", "row_vector input", "row_vector slope"]
+    body = [
+        f"real {stan_name(name)} = state[{i}];"
+        for i, name in enumerate(model.states, 1)
+        if name in used
+    ]
+    for i, name in enumerate(model.inputs, 1):
+        if name in used:
+            body.append(f"real {stan_name(name)} = input[{i}] + slope[{i}] * (t - since);")
+    body += [*definitions(model, used), f"vector[{len(model.states)}] rate;"]
+    for i, (name, state) in enumerate(model.states.items(), 1):
+        body.append(f"rate[{i}] = {to_stan(state.rate)}; // {name}")
+    lines = ["/** The rate of change of each state. */"]
+    lines += [*block(call("vector model_rates", arguments), [*body, "return rate;"]), ""]
+    if model.steady_state:
+        passed = ["frozen", *(argument.split()[-1] for argument in arguments[1:])]
+        head = call("vector resting_rates", [*arguments, "real frozen"])
+        lines += ["/** The same, while time stands still. */"]
+        lines += [*block(head, [f"return {call('model_rates', passed)};"]), ""]
+    return lines
+
+
+def solution(model: Model) -> list[str]:
+    """Fill `path`, whose columns are the states at the times t."""
+    size, states = len(model.states), list(model.states.values())
+    initial = [state.initial for state in states]
+    scales = [state.dose_scale for state in states if state.dose_scale]
+    lines = [
+        *definitions(model, model.needed([*initial, *scales])),
+        f"vector[{size}] state = [{', '.join(map(to_stan, initial))}]';",
+    ]
+    if model.steady_state:
+        lines += _settling(model)
+    jump = []
+    if model.has_events:
+        listed = ", ".join(to_stan(s.dose_scale) if s.dose_scale else "0.0" for s in states)
+        lines += [f"vector[{size}] initial = state;", f"vector[{size}] dose_scale = [{listed}]';"]
+        jump = [
+            "if (restart[k] == 1) state = initial;",
+            "state = kept_share[k]' .* state + reset_to[k]' + dose_scale .* bolus[k]';",
+            "if (sample_at[k] > 0) path[sample_at[k]] = state';",
+        ]
+    arguments = ["model_rates", "state", "segment_start[k]"]
+    arguments += ["stops[first_stop[k]:(first_stop[k + 1] - 1)]", *_TOLERANCES, "max_steps"]
+    arguments += _rate_arguments(model)
+    if model.inputs:
+        arguments += ["segment_start[k]", "input_start[k]", "input_slope[k]"]
+    copy = "path[first_time[k]:(first_time[k + 1] - 1), j] = to_vector(solved[1:n_samples, j]);"
+    segment = [
+        "int n_stops = first_stop[k + 1] - first_stop[k];",
+        "int n_samples = first_time[k + 1] - first_time[k];",
+        f"array[n_stops] vector[{size}] solved;",
+        *jump,
+        *block("if (use_bdf == 1)", [f"solved = {call('ode_bdf_tol', arguments)};"])[:-1],
+        *block("} else", [f"solved = {call('ode_rk45_tol', arguments)};"]),
+        *block("if (n_samples > 0)", block(f"for (j in 1:{size})", [copy])),
+        "state = solved[n_stops];",
+    ]
+    return [
+        *lines,
+        "for (i in 1:(first_time[1] - 1)) path[i] = state'; // samples at the very start",
+        *block("for (k in 1:rows(segment_start))", segment),
+    ]
+
+
+def _settling(model: Model) -> list[str]:
+    arguments = ["resting_rates", "state", "0.0", "rest_times", *_TOLERANCES, "20000"]
+    arguments += _rate_arguments(model)
+    if model.inputs:
+        arguments += ["segment_start[1]", "input_before[1]", "input_before[1]"]
+    size = len(model.states)
+    return block(
+        "",
+        [
+            f"array[2] vector[{size}] rested = "
+            f"{call('ode_bdf_tol', [*arguments, 'segment_start[1]'])};",
+            f"vector[{size}] slack = 1e-6 * square(rested[2]) + square(100 * absolute_tolerance);",
+            "if (max(square(rested[2] - rested[1]) - slack) > 0) "
+            'reject("the states reach no steady state");',
+            "state = rested[2];",
+        ],
+    )
+
+
+def _rate_arguments(model: Model) -> list[str]:
+    """The parameters and constants that the rates use: the solver differentiates for each."""
+    used = model.needed([state.rate for state in model.states.values()])
+    return [stan_name(name) for name in [*model.parameters, *model.constants] if name in used]

@@ -1,0 +1,151 @@
+"""What a result keeps of its problem, as JSON, and the same problem made again from that.
+
+The observed values are not in it, as the result has them already.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import astuple, replace
+from typing import Any
+
+import numpy as np
+
+from lagfit.arrays import Floats
+from lagfit.models.assembly import assemble
+from lagfit.models.catalogue import find_model
+from lagfit.models.custom.definition import Model
+from lagfit.models.priors import Prior
+from lagfit.models.problem import Problem, SignalModel, Solver
+from lagfit.schema import StoredExperiment, StoredModel, StoredSeries, Summary
+from lagfit.series.dataset import Dataset, Series
+from lagfit.series.experiment import Experiment, family
+from lagfit.series.grid import Grid
+from lagfit.series.protocol import Protocol
+
+
+def describe(problem: Problem) -> StoredModel:
+    return {
+        "tables": dict(problem.definition),
+        "settings": _plain_settings(problem.settled),
+        "settings_from": dict(problem.settings_from),
+        "own": list(dict.fromkeys(map(family, problem.owners))),
+        "own_noise": bool(problem.columns),
+        "priors": {name: list(astuple(prior)) for name, prior in problem.priors.items()},
+        "noise_priors": {key: list(astuple(p)) for key, p in problem.noise_priors.items()},
+        "fixed": dict(problem.fixed),
+        "solver": list(astuple(problem.solver)) if problem.solver else [],
+        "experiments": [_plain_experiment(each) for each in problem.dataset.experiments],
+        "series": [_plain_series(problem, each) for each in problem.sampled.series],
+    }
+
+
+def restore(
+    summary: Summary, stored: StoredModel, observed: Mapping[str, Floats]
+) -> tuple[SignalModel, Problem]:
+    settings = _settings(stored["settings"])
+    source = Model(summary["model"], **stored["tables"]) if stored["tables"] else None
+    model = find_model(source or summary["model"], settings)
+    logged = [output.log_scale for output in source.outputs.values()] if source else [False]
+    series, start = [], 0
+    for entry in stored["series"]:
+        own = {key: values[start : start + entry["measured"]] for key, values in observed.items()}
+        series.append(_series(entry, own, logged[entry["output"]]))
+        start += entry["measured"]
+    dataset = Dataset(
+        series,
+        summary["data"],
+        list(model.outputs),
+        [""] * len(model.outputs),
+        summary["time_unit"],
+        experiments=[_experiment(each) for each in stored["experiments"]],
+    )
+    priors = {name: _prior(*row) for name, row in stored["priors"].items()}
+    shared = {family(name): prior for name, prior in priors.items()}
+    problem = assemble(model, dataset, settings, shared, stored["own"], stored["own_noise"])
+    return model, replace(
+        problem,
+        priors=priors,
+        noise_priors={key: _prior(*row) for key, row in stored["noise_priors"].items()},
+        fixed=stored["fixed"],
+        solver=Solver(*stored["solver"]) if stored["solver"] else None,
+    )
+
+
+def _prior(
+    name: str, arguments: Sequence[float], lower: float | None, upper: float | None
+) -> Prior:
+    bounds = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    return Prior(name, tuple(arguments), *bounds)
+
+
+def _plain_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {k: vars(v) if isinstance(v, Protocol) else v for k, v in settings.items()}
+
+
+def _settings(plain: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        key: Protocol(**{k: np.array(x) for k, x in value.items()})
+        if isinstance(value, dict)
+        else value
+        for key, value in plain.items()
+    }
+
+
+def _plain_experiment(experiment: Experiment) -> StoredExperiment:
+    return {
+        "label": experiment.label,
+        "inputs": {name: np.array(pair).tolist() for name, pair in experiment.inputs.items()},
+        "doses": {name: rows.T.tolist() for name, rows in experiment.doses.items()},
+        "resets": {name: rows.T.tolist() for name, rows in experiment.resets.items()},
+        "restarts": list(experiment.restarts),
+        "settings": _plain_settings(experiment.settings),
+    }
+
+
+def _experiment(plain: StoredExperiment) -> Experiment:
+    return Experiment(
+        plain["label"],
+        {name: (np.array(pair[0]), np.array(pair[1])) for name, pair in plain["inputs"].items()},
+        {name: np.array(columns).T for name, columns in plain["doses"].items()},
+        {name: np.array(columns).T for name, columns in plain["resets"].items()},
+        plain["restarts"],
+        _settings(plain["settings"]),
+    )
+
+
+def _plain_series(problem: Problem, series: Series) -> StoredSeries:
+    side = np.zeros(len(series.values)) if series.beyond is None else series.beyond
+    rows = np.column_stack([series.time, series.values, series.size, side])[side != 0]
+    return {
+        "output": problem.column_of(series.output),
+        "experiment": series.experiment,
+        "replicate": series.replicate,
+        "measured": len(series.values) - len(rows),
+        "sized": series.sd is not None,
+        "regular": series.grid.regular,
+        "interval": series.grid.interval,
+        "censored": rows.tolist(),
+        "early": [] if series.early is None else np.flatnonzero(series.early).tolist(),
+    }
+
+
+def _series(plain: StoredSeries, observed: Mapping[str, Floats], logged: bool) -> Series:
+    ones = np.ones(plain["measured"])
+    rows = np.column_stack([observed["time"], observed["y"], observed.get("sd", ones), 0 * ones])
+    rows = np.vstack([rows, *plain["censored"]])
+    time, values, size, side = rows[np.argsort(rows[:, 0])].T
+    count = np.arange(len(time))
+    steps = np.maximum(np.rint(np.diff(time) / plain["interval"]), 1).astype(np.int64)
+    step = np.r_[0, np.cumsum(steps)] if plain["regular"] else count
+    if logged:
+        values, size = np.exp(values), size * np.exp(values)
+    return Series(
+        Grid(time, step, plain["interval"], plain["regular"]),
+        values,
+        count,
+        plain["output"],
+        plain["replicate"],
+        size if plain["sized"] else None,
+        plain["experiment"],
+        beyond=side.astype(np.int64) if side.any() else None,
+        early=np.isin(count, plain["early"]).astype(np.int64) if plain["early"] else None,
+    )

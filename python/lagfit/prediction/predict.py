@@ -1,0 +1,135 @@
+"""From what a user asks of `predict` to its table."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lagfit.arrays import Floats
+from lagfit.errors import InputError, number, suggest
+from lagfit.prediction.bands import Request, bands
+from lagfit.prediction.restored import Restored
+from lagfit.series.columns import read_design
+from lagfit.series.experiment import Experiment, Needs
+from lagfit.series.reading import Reading
+from lagfit.series.roles import matches
+from lagfit.series.table import Data, as_table
+from lagfit.series.times import Times, read_times
+
+
+class Question(NamedTuple):
+    """The arguments of `Result.predict`."""
+
+    times: Times | None
+    at: "Data | None"
+    experiment: str | None
+    settings: Mapping[str, Any]
+    observation: bool
+    replicate: str | None
+    level: float
+
+
+def answer(restored: Restored, noise: str, question: Question) -> pd.DataFrame:
+    times, at, experiment, settings, observation, replicate, level = question
+    problem, outputs = restored.problem, restored.model.outputs
+    if not 0 < number(level, "level") < 1:
+        raise InputError(f"level is {level}; give a share between 0 and 1, such as 0.95")
+    replicates = [series.replicate for series in problem.dataset.series]
+    if replicate is not None and replicate not in replicates:
+        known = dict.fromkeys(filter(None, replicates))
+        raise InputError(f"there is no replicate {replicate!r}; {suggest(replicate, known)}")
+    runs = _fitted(restored) if at is None else _from_table(restored, at, settings)
+    several = len(runs) > 1 or len(problem.dataset.experiments) > 1
+    if experiment is not None:
+        labels = [run.label for run, _ in runs]
+        if experiment not in labels:
+            raise InputError(
+                f"there is no experiment {experiment!r}; {suggest(experiment, labels)}"
+            )
+        runs = [runs[labels.index(experiment)]]
+    _check_labels(restored, [run.label for run, _ in runs])
+    asked = None if times is None else read_times(times, least=1)
+    if asked is None and any(len(own) == 0 for _, own in runs):
+        raise InputError("the table has no row to observe; give the times with --times")
+    each = [own if asked is None else asked for _, own in runs]
+    request = Request([run for run, _ in runs], each, settings, observation, replicate, level)
+    found = bands(restored, [noise], request)[noise]
+    logged, parts = {problem.column_of(k) for k in problem.log_outputs}, []
+    for band in found:
+        limits = np.array([band.median, band.lower, band.upper])
+        part = pd.DataFrame({"time": band.time})
+        part[["median", "lower", "upper"]] = (np.exp(limits) if band.output in logged else limits).T
+        parts.append(part.assign(experiment=band.experiment, output=outputs[band.output]))
+    table = pd.concat(parts, ignore_index=True)
+    table = table.drop(columns=["experiment"] * (not several) + ["output"] * (len(outputs) == 1))
+    table.attrs["remembers"] = any(band.remembers for band in found)
+    return table
+
+
+def _fitted(restored: Restored) -> list[tuple[Experiment, Floats]]:
+    dataset = restored.problem.sampled
+    return [(run, dataset.times_of(e)) for e, run in enumerate(dataset.experiments)]
+
+
+def _from_table(
+    restored: Restored, at: Data, settings: Mapping[str, Any]
+) -> list[tuple[Experiment, Floats]]:
+    """Its columns replace those that were fitted. Without experiments, it holds for each."""
+    table, fitted = as_table(at), restored.problem.dataset.experiments
+    wanted, constants = restored.model.needs, restored.stored["settings_from"]
+
+    def given(column: str) -> bool:
+        return bool(matches(table.columns, column))
+
+    needs = Needs(
+        {name: column for name, column in wanted.inputs.items() if given(column)},
+        list(filter(given, wanted.doses)),
+        list(filter(given, wanted.resets)),
+        {k: column for k, column in constants.items() if given(column) and k not in settings},
+    )
+    name = restored.summary.get("experiment_column", "")
+    reading = Reading(experiment=name if name and given(name) else None, keep_unobserved=True)
+    design = read_design(table, ["value"], needs, reading)
+    times = [design.times_of(e) for e in range(len(design.experiments))]
+    if not design.experiment_column:
+        return [(_changed(old, design.experiments[0], old.label), times[0]) for old in fitted]
+    known = {old.label: old for old in fitted}
+    if strangers := [new.label for new in design.experiments if new.label not in known]:
+        lacking = [
+            c
+            for c in [*wanted.inputs.values(), *wanted.doses, *wanted.resets, *constants.values()]
+            if not given(c)
+        ]
+        if lacking and len(fitted) > 1:
+            raise InputError(
+                f"the experiment {strangers[0]!r} is new, so it needs the column {lacking[0]!r}; "
+                "add that to the table"
+            )
+    return [
+        (_changed(known.get(new.label, fitted[0]), new, new.label), time)
+        for new, time in zip(design.experiments, times, strict=True)
+    ]
+
+
+def _changed(old: Experiment, new: Experiment, label: str) -> Experiment:
+    return replace(
+        old,
+        label=label,
+        inputs={**old.inputs, **new.inputs},
+        doses={**old.doses, **new.doses},
+        resets={**old.resets, **new.resets},
+        restarts=new.restarts if new.doses else old.restarts,
+        settings={**old.settings, **new.settings},
+    )
+
+
+def _check_labels(restored: Restored, labels: Sequence[str]) -> None:
+    known = [run.label for run in restored.problem.dataset.experiments]
+    for label in labels if restored.stored["own"] else ():
+        if label not in known:
+            raise InputError(
+                f"each experiment has its own {restored.stored['own'][0]}, and none was fitted for "
+                f"{label!r}; {suggest(label, known)}"
+            )

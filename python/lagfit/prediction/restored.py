@@ -1,0 +1,133 @@
+"""A result's problem and posteriors, made again from what it stores."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lagfit.arrays import Floats, Ints
+from lagfit.fit_arrays import Arrays
+from lagfit.inference.accuracy import cannot_evaluate
+from lagfit.inference.embedded import Signal
+from lagfit.models.posterior import Posterior
+from lagfit.models.priors import Prior, parse_prior
+from lagfit.models.problem import Problem
+from lagfit.models.stored import restore
+from lagfit.noise.process import Process, clock_of, to_sampled
+from lagfit.noise.spec import parse_noise
+from lagfit.schema import StoredModel, Summary
+from lagfit.series.dataset import stand_in
+from lagfit.series.experiment import Experiment, family
+
+_UNBOUNDED = Prior.of("normal", 0, 1)  # under which a parameter is its own unconstrained form
+MOST_FAILED = 0.01  # of the draws
+
+
+class Restored:
+    def __init__(self, summary: Summary, stored: StoredModel, arrays: Mapping[str, Arrays]) -> None:
+        self.summary, self.stored, self.arrays = summary, stored, arrays
+        self.model, self.problem = restore(summary, stored, arrays["iid"].observed)
+
+    def sample(self, noise: str, most: int) -> "Sample":
+        """Up to so many of a fit's draws, evenly spread through each chain."""
+        chains, length = next(iter(self.arrays[noise].draws.values())).shape
+        count = max(1, min(length, most // chains))
+        return Sample(self, noise, np.arange(count) * length // count)
+
+    @cached_property
+    def curves(self) -> "Curves":
+        """At the observations."""
+        return Curves(self.problem)
+
+    def curves_at(
+        self,
+        experiments: Sequence[Experiment],
+        times: Sequence[Floats],
+        settings: Mapping[str, Any],
+    ) -> "Curves":
+        """Of every output, and within it every experiment. Each needs two times or more."""
+        runs = [
+            replace(e, settings={k: v for k, v in e.settings.items() if k not in settings})
+            for e in experiments
+        ]
+        dataset, draws = (
+            stand_in(self.model.outputs, times, runs, "the times"),
+            self.arrays["iid"].draws,
+        )
+        centre = {family(name): float(np.median(draws[name])) for name in self.problem.priors}
+        priors = self.model.for_simulation(centre)[0]
+        problem = self.model.bind(
+            dataset,
+            {**self.problem.settled, **settings},
+            {name: parse_prior(text, name) for name, text in priors.items()},
+            self.stored["own"],
+        )
+        if solver := self.problem.solver:  # few times leave many steps between them
+            problem = replace(problem, solver=replace(solver, max_steps=200_000))
+        return Curves(problem)
+
+
+class Curves:
+    """A problem's signal for many draws."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._signal = Signal(replace(problem, priors=dict.fromkeys(problem.priors, _UNBOUNDED)))
+
+    def __call__(self, draws: Mapping[str, Floats]) -> Floats:
+        """A row for each draw. It is NaN for the very few at which the model may fail."""
+        points = np.column_stack([draws[name] for name in self.problem.priors])
+        rows = np.array([self._signal(point) for point in points])
+        if np.mean(failed := ~np.isfinite(rows).all(axis=1)) > MOST_FAILED:
+            raise cannot_evaluate(self._signal, f"for {failed.mean():.0%} of the draws", "")
+        rows[failed] = np.nan
+        return rows
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    restored: Restored
+    noise: str
+    kept: Ints  # of each chain
+
+    @cached_property
+    def draws(self) -> dict[str, Floats]:
+        arrays = self.restored.arrays[self.noise]
+        return {
+            k: v[:, self.kept].ravel() for k, v in {**arrays.statistics, **arrays.draws}.items()
+        }
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        summary = self.restored.summary
+        specs = [
+            parse_noise(each["model"]) for each in summary["fits"][self.noise]["noise"].values()
+        ]
+        derived = dict.fromkeys(summary.get("derived", ()))  # only their names matter here
+        problem = replace(self.restored.problem, derived=derived)  # type: ignore[arg-type]
+        return Posterior(problem, tuple(specs), summary["likelihood"] == "exact")
+
+    @cached_property
+    def signals(self) -> Floats:
+        return self.restored.curves(self.draws)
+
+    def processes(self, output: int) -> list[Process]:
+        """For each draw."""
+        posterior, fixed = self.posterior, self.restored.summary["fits"][self.noise]["fixed"]
+        spec, clock = posterior.specs[output], clock_of(posterior.problem.sampled.grids_of(output))
+        labels = [posterior.label(name, output) for name in ["sigma", *spec.coefficients]]
+        columns = np.broadcast_arrays(*(self.draws.get(k, fixed.get(k, 0.0)) for k in labels))
+        return [Process(spec, row[1:], float(row[0]), *clock) for row in np.column_stack(columns)]
+
+    def unconstrained(self) -> Floats:
+        """The draws as points of Stan's density, in rows."""
+        posterior, sampled = self.posterior, dict(self.draws)
+        for k, spec in enumerate(posterior.specs):
+            if max(spec.p, spec.q) > 1:
+                rows = np.array([to_sampled(spec, p.coefficients) for p in self.processes(k)])
+                sampled |= {
+                    posterior.label(n, k): x for n, x in zip(spec.coefficients, rows.T, strict=True)
+                }
+        return posterior.unconstrain(np.column_stack([sampled[k] for k in posterior.labels]))
