@@ -206,3 +206,19 @@ def test_a_plate_of_wells(cli, tmp_path):
     own = lagfit.load(tmp_path / "plate" / "other-A1").table()
     assert table.loc["other-A1", "vir"] == pytest.approx(own.loc["mu", "vir"])
     assert (tmp_path / "plate" / "other-A1" / "report.html").exists()
+
+
+def test_each_column_marks_what_it_cannot_fit(cli, tmp_path):
+    noise = np.random.default_rng(0).normal(size=30)
+    wells = {"Cycle Nr.": range(30), "Time": range(30), "Temp. [C]": 30 + noise, "<b>#1": noise}
+    wells |= {"flat": 0.086, "unused": np.nan, "typo": ["oops", *noise[1:]]}
+    pd.DataFrame(wells).to_csv(tmp_path / "plate.csv", index=False)
+    command = ["fit", "constant", tmp_path / "plate.csv", "--each-column", "--noise", "iid"]
+    status, _, errors = cli(*command, "--engine", "embedded", "--quiet", "--out", tmp_path / "out")
+    table = pd.read_csv(tmp_path / "out" / "combined.csv").set_index("series")
+    assert (status, list(table.index)) == (2, ["_b_#1", "flat", "unused", "typo"])
+    assert table["estimate"].iloc[0] == pytest.approx(noise.mean(), abs=0.03)
+    assert (errors.count("error"), "oops" in errors) == (1, True)
+    assert 'href="_b_%231/report.html"' in (tmp_path / "out" / "index.html").read_text()
+    (tmp_path / "out" / "index.html").write_text("mine")
+    assert "not from lagfit" in cli(*command, "--out", tmp_path / "out")[2]

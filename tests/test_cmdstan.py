@@ -189,7 +189,9 @@ def test_the_other_solvers_have_the_same_density(name, solver):
 
 
 @pytest.mark.cmdstan
-@pytest.mark.parametrize("noise", ["iid", "iid+growing", "ar1", "arma(2,1)", "arma11+slow", "car1+white+slow"])
+@pytest.mark.parametrize(
+    "noise", ["iid", "iid+growing", "ar1", "arma(2,1)", "arma11+slow", "car1+white+slow"]
+)
 def test_censored_values_and_short_series_have_the_same_density(noise):
     assert_same_density("constant", censored_table(), noise, sd="sd")
     assert_same_density("constant", ragged_table(), noise)

@@ -9,10 +9,14 @@ import shlex
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import stanli
 
+import dosing
+import lagfit
 import oracles
+from benchmarks.real_noise import folder as noise_folder
 from lagfit.files import shipped
 
 ROOT = Path(__file__).parents[1]
@@ -24,11 +28,52 @@ def blocks(page):
     return BLOCK.findall(page.read_text(encoding="utf-8"))
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+def plate_is_marked(results):
+    table = pd.read_csv(results / "plate" / "combined.csv").fillna("").groupby("series").first()
+    assert list(table.index) == ["A1", "A2", "B1", "B2"]
+    assert ["model_misfit" in flags for flags in table["flags"][:3]] == [False, False, True]
+    assert "unidentified" in table["flags"]["B2"]
+    links = re.findall(r'href="([^"]+)"', (results / "plate" / "index.html").read_text())
+    assert len(set(links)) == 5
+    assert all((results / "plate" / link).exists() for link in links)
+
+
+def circuit_and_cell_are_as_said(results):
+    tau = lagfit.load(results / "circuit").table().loc["tau"]
+    assert tau["estimate"] == pytest.approx(0.349, abs=0.003)
+    page = (ROOT / "docs" / "electrophysiology.md").read_text(encoding="utf-8")
+    for name in ("iid", "corrected"):
+        band = pd.read_csv(results / f"{name}.csv")
+        said = float(re.search(rf"(?i)\| {name} \| (\d+)%", page)[1])
+        assert 100 * band["observed"].between(band["lower"], band["upper"]).mean() == pytest.approx(
+            said, abs=6
+        )
+
+
+def forecast_is_near_the_truth(results):
+    band = pd.read_csv(results.parent / "forecast.csv")
+    truth = dosing.amount(band["time"], [(0, 100, 0), (12, 100, 0), (26, 150, 0)]) / 8
+    assert truth.between(band["lower"], band["upper"]).all()
+
+
+CHECKS = {
+    "many-fits": plate_is_marked,
+    "electrophysiology": circuit_and_cell_are_as_said,
+    "experiments": forecast_is_near_the_truth,
+}
+
+
+def with_its_needs(page):
+    real = [pytest.mark.recordings, pytest.mark.real_noise]
+    return pytest.param(page, marks=real * (page.stem == "electrophysiology"), id=page.name)
+
+
+@pytest.mark.parametrize("page", list(map(with_its_needs, filter(blocks, PAGES))))
 def test_examples_run(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("CMDSTAN", str(tmp_path / "none"))
     (tmp_path / "data").symlink_to(shipped("data"))
+    (tmp_path / "model_vc_step.abf").symlink_to(noise_folder() / "model_vc_step.abf")
     names = {}
     for name, language, code in blocks(page):
         if name:
@@ -38,8 +83,10 @@ def test_examples_run(page, cli, tmp_path, monkeypatch):
         else:
             for command in code.replace("\\\n", " ").splitlines():
                 status, _, errors = cli(*shlex.split(command, comments=True)[1:])
-                assert status == 0, errors
+                # A plate has wells that are meant to fail.
+                assert status in ((0, 3) if "--each-column" in command else (0,)), errors
     assert len(names) > 1 or list(tmp_path.glob("**/summary.json"))
+    CHECKS.get(page.stem, bool)(tmp_path / "results")
 
 
 def test_the_stan_users_program_has_our_likelihood():

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 
 import lagfit
 
@@ -53,6 +54,23 @@ def write_dosing() -> None:
     data.to_csv(ROOT / "data" / "examples" / "dosing.csv", index=False, float_format="%.6g")
 
 
+def plate_text(wells: list[str], seed: int = 1) -> str:
+    """A day's growth as a plate reader exports it. The last two wells lyse and stay empty."""
+    rng, hours = np.random.default_rng(seed), np.arange(145) / 6
+    rate = rng.uniform(0.4, 0.9, (len(wells), 1))
+    size = rng.uniform(0.6, 1.2, rate.shape) / (1 + 99 * np.exp(-rate * hours))
+    size[-1], size[-2] = 0, size[-2] * np.exp(-0.4 * np.maximum(hours - 13, 0))
+    density = 0.09 + size + lfilter([0.003], [1, -0.7], rng.normal(size=size.shape))
+    glow = 900 * size + rng.normal(40, 6, size.shape)
+    lines = ["Synthetic data, in the layout of a plate reader", "Interval\t0:10:00", "Reads\t145"]
+    for title, values, digits in [("OD600", density, 3), ("GFP", glow, 0)]:
+        lines += ["", title, "", "\t".join(["Time", f"T\u00b0 {title}", *wells])]
+        for i, row in enumerate(values.T):
+            cells = [f"{i // 6}:{i % 6}0:00", f"{rng.normal(30, 0.05):.1f}"]
+            lines.append("\t".join([*cells, *(f"{x:.{digits}f}" for x in row)]))
+    return "\n".join(lines) + "\n"
+
+
 def write_json(name: str, times: str, values: dict[str, float], settings: dict[str, Any]) -> None:
     data = lagfit.simulate(
         name, {**values, "rho": 0.6}, times=times, noise="ar1", settings=settings
@@ -68,5 +86,7 @@ if __name__ == "__main__":
     for example, recipe in tomllib.loads((ROOT / "data/examples/truth.toml").read_text()).items():
         write_csv(example, recipe)
     write_dosing()
+    plate = plate_text(["A1", "A2", "B1", "B2"])
+    (ROOT / "data" / "examples" / "plate.txt").write_text(plate, encoding="utf-8")
     for program, arguments in STAN_EXAMPLES.items():
         write_json(program, *arguments)

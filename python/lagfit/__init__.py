@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from lagfit.batch.jobs import Job, diagnosis_job, fit_job
+    from lagfit.batch.plate import fit_each_column
     from lagfit.batch.runner import run_jobs
     from lagfit.errors import InputError
     from lagfit.models.custom.definition import Model
@@ -37,6 +38,7 @@ _HOMES = {
     "diagnosis_job": "batch.jobs",
     "export": "workflow.export",
     "fit": "workflow.fit",
+    "fit_each_column": "batch.plate",
     "fit_job": "batch.jobs",
     "load": "report.result",
     "predict": "report.result",
@@ -57,6 +59,7 @@ __all__ = [
     "diagnosis_job",
     "export",
     "fit",
+    "fit_each_column",
     "fit_job",
     "load",
     "predict",

@@ -15,6 +15,37 @@ vector gate_target(vector rates, vector v) {
 }
 
 /**
+ * x[1] = x0 and x[i + 1] = kept[i] x[i] + gained[i]. The steps are cut into blocks, which all
+ * advance together from 0. Only what each block inherits is then found one after another.
+ */
+vector chained(real x0, vector kept, vector gained) {
+  int n = rows(kept);
+  int B = 32;
+  int K = (n + B - 1) %/% B;
+  vector[B * K - n] padding = rep_vector(0, B * K - n);
+  matrix[K, B] each_kept = to_matrix(append_row(kept, padding), B, K)';
+  matrix[K, B] each_gained = to_matrix(append_row(gained, padding), B, K)';
+  matrix[K, B] shares;
+  matrix[K, B] sums;
+  vector[K] share = rep_vector(1, K);
+  vector[K] total = rep_vector(0, K);
+  vector[K] inherited;
+  real value = x0;
+  for (b in 1:B) {
+    vector[K] now_kept = each_kept[:, b];
+    shares[:, b] = share;
+    sums[:, b] = total;
+    share = now_kept .* share;
+    total = now_kept .* total + each_gained[:, b];
+  }
+  for (k in 1:K) {
+    inherited[k] = value;
+    value = share[k] * value + total[k];
+  }
+  return head(to_vector((shares .* rep_matrix(inherited, B) + sums)'), n);
+}
+
+/**
  * A gate's course over pieces of a protocol, each a whole step or a small part of a ramp.
  *
  * Within a piece the speed is taken at its middle and the target as linear in time. At time s
@@ -35,12 +66,7 @@ matrix gate_course(vector rates, real x0, data vector v_from, data vector v_to,
   vector[n] level = first_target - slope ./ speed;
   vector[n] kept = exp(-speed .* duration);
   vector[n] gained = level .* (1 - kept) + change;
-  vector[n] x;
-  real value = x0;
-  for (i in 1:n) {
-    x[i] = value;
-    value = kept[i] * value + gained[i];
-  }
+  vector[n] x = chained(x0, kept, gained);
   return append_col(append_col(level, slope), append_col(x - level, speed));
 }
 
@@ -65,6 +91,7 @@ vector herg_fast(real g_kr, vector a_rates, vector r_rates, data vector s, data 
   matrix[rows(piece_from), 4] a = gate_course(a_rates, 0, piece_from, piece_to, piece_duration);
   matrix[rows(piece_from), 4] r = gate_course(r_rates, 1, piece_from, piece_to, piece_duration);
   vector[rows(s)] current;
+  int pending = 1; // the first sample that is still to be done
   for (k in 1:size(even)) {
     int first = first_in[k];
     int last = first_in[k + 1] - 1;
@@ -76,10 +103,14 @@ vector herg_fast(real g_kr, vector a_rates, vector r_rates, data vector s, data 
       vector[4] speed = [0, a[i, 4], r[i, 4], a[i, 4] + r[i, 4]]';
       current[first:last] = exponential_sum(amplitude, speed, s[first],
                                             (s[last] - s[first]) / (n - 1), n);
-    } else if (n > 0) {
-      current[first:last] = g_kr * drive[first:last]
-                            .* gate_values(a, piece[first:last], s[first:last])
-                            .* gate_values(r, piece[first:last], s[first:last]);
+      pending = last + 1;
+    } else if (k == size(even) || even[k < size(even) ? k + 1 : k] == 1) {
+      // A sampled trace has thousands of short segments in a row, which are all done at once.
+      if (last >= pending) {
+        current[pending:last] = g_kr * drive[pending:last]
+                                .* gate_values(a, piece[pending:last], s[pending:last])
+                                .* gate_values(r, piece[pending:last], s[pending:last]);
+      }
     }
   }
   return current;

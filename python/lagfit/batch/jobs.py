@@ -13,7 +13,7 @@ from lagfit.inference.choice import choose_engine
 from lagfit.models.catalogue import ModelLike
 from lagfit.models.problem import Problem
 from lagfit.report.store import SUMMARY, json_text
-from lagfit.series.table import Data
+from lagfit.series.sources import Data
 from lagfit.workflow.diagnose import diagnose_problem
 from lagfit.workflow.fit import fit_problem
 from lagfit.workflow.options import FitKeywords, Options, named_keywords

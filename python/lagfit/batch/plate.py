@@ -1,10 +1,12 @@
-"""Fit one model to many files, such as the wells of a plate, and combine the results."""
+"""Fit one model to many files, or to every column of one, and combine the results."""
 
+import os
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Unpack
 
 import pandas as pd
 
@@ -12,65 +14,181 @@ from lagfit.batch.jobs import Job, fit_job
 from lagfit.batch.runner import run_jobs
 from lagfit.errors import InputError
 from lagfit.files import write_atomically
+from lagfit.fit_arrays import Arrays
 from lagfit.models.catalogue import ModelLike, find_model
+from lagfit.progress import Progress, silent
 from lagfit.report import store, tables
-from lagfit.schema import Summary
-from lagfit.workflow.options import Options
+from lagfit.report.grid import MARK, Tile, render_grid
+from lagfit.series.dataset import NoSignal
+from lagfit.series.numbers import is_missing
+from lagfit.series.roles import assign_roles, find, matches, measured_columns
+from lagfit.series.sources import Data, as_table
+from lagfit.series.table import Column, Table
+from lagfit.workflow.options import FitKeywords, Options, named_keywords
+from lagfit.workflow.prepare import needs_of
 
-TABLE = "combined.csv"
+TABLE, PAGE = "combined.csv", "index.html"
 _LEADING = ["series", "parameter", "noise"]
+# A plate has many short series, so each gets about the least that passes the checks.
+_BRISK = {"draws": 500, "search": "lazy"}
+
+
+class _Series(NamedTuple):
+    name: str
+    data: Any
+    options: Mapping[str, Any]
+
+
+@named_keywords(FitKeywords)
+def fit_each_column(
+    model: ModelLike,
+    data: Data,
+    out: str | os.PathLike[str],
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = silent,
+    **options: Unpack[FitKeywords],
+) -> pd.DataFrame:
+    """Fit every column by itself, such as the wells of a plate. Returns the combined table.
+
+    `out` gets a folder for each, combined.csv, and index.html. `value` picks some of the columns.
+    A script must call this under `if __name__ == "__main__":`.
+    """
+    running = {"workers": workers, "scheduler": scheduler, "progress": progress}
+    return combined(fit_columns(model, data, Path(out), options, **running))
 
 
 def fit_each(
     model: ModelLike, sources: Sequence[str], out: Path, options: Mapping[str, Any], **running: Any
-) -> dict[str, Summary | str]:
-    """Write a result in `out` for each source. Returns each one's summary, or why it has none."""
-    # A mistake that is common to all the files is said once.
-    Options.checked(options).requests(find_model(model, options.get("settings")).outputs)
-    table = out / TABLE
-    if table.exists() and not (
-        table.is_file() and table.read_bytes().startswith(",".join(_LEADING).encode())
-    ):
-        raise InputError(f"{table} exists and is not from lagfit; move it or choose another --out")
-    names = _folder_names(sources)
-    outcomes: dict[str, Summary | str] = dict.fromkeys(names, "")
+) -> list[Tile]:
+    """Write a result in `out` for each source."""
+    pairs = zip(_folder_names(sources), sources, strict=True)
+    series = [_Series(name, source, options) for name, source in pairs]
+    return _fit_all(model, series, out, options, f"{len(series)} files", running)
+
+
+def fit_columns(
+    model: ModelLike, data: Data, out: Path, options: Mapping[str, Any], **running: Any
+) -> list[Tile]:
+    """The same for each column of one table that holds readings."""
+    chosen = Options.checked(options)
+    found, reading = find_model(model, chosen.settings), chosen.reading
+    if len(found.outputs) > 1 or len(reading.sd) > 1:
+        raise InputError("--each-column takes a model with one output, and one --sd at most")
+    needs = needs_of(found, chosen)
+    table = as_table(data, reading, found.outputs, needs.columns)
+    if reading.value:
+        columns = [find(table, name) for name in reading.value]
+    else:
+        readings = measured_columns([c for c in table.columns if c.numeric]) or table.columns
+        one = replace(reading, value=[_key(table, readings[-1])])
+        roles = assign_roles(table, one, found.outputs, needs, found.needs_time)
+        usable = measured_columns([*roles.unused, *roles.values[0]])
+        blank = [
+            c
+            for c in measured_columns(table.columns)
+            if c.header and all(map(is_missing, c.as_text()))
+        ]
+        columns = sorted([*usable, *blank], key=lambda column: column.number)
+        options = {**options, "time": _key(table, roles.clock) if roles.clock else None}
+    if not columns:
+        raise InputError(f"{table.source} has no column of readings; name some with --value")
+    names = _distinct([column.header or f"column {column.number}" for column in columns])
+    given = _BRISK | {key: value for key, value in options.items() if value is not None}
+    series = [
+        _Series(name, table, given | {"value": _key(table, column)})
+        if column.numeric or not all(map(is_missing, column.as_text()))
+        else _Series(name, None, {})
+        for name, column in zip(names, columns, strict=True)
+    ]
+    return _fit_all(model, series, out, options, table.source, running)
+
+
+def combined(tiles: Sequence[Tile]) -> pd.DataFrame:
+    table = pd.concat(map(_rows, tiles), ignore_index=True)
+    order = [*_LEADING, *(c for c in table.columns if c not in [*_LEADING, "error"]), "error"]
+    return table.reindex(columns=order).infer_objects()
+
+
+def _fit_all(
+    model: ModelLike,
+    series: Sequence[_Series],
+    out: Path,
+    options: Mapping[str, Any],
+    title: str,
+    running: Mapping[str, Any],
+) -> list[Tile]:
+    # A mistake that is common to them all is said once.
+    found = find_model(model, options.get("settings"))
+    Options.checked(options).requests(found.outputs)
+    for path, mark in [(out / TABLE, ",".join(_LEADING)), (out / PAGE, MARK)]:
+        if path.exists() and not (path.is_file() and path.read_bytes().startswith(mark.encode())):
+            raise InputError(
+                f"{path} exists and is not from lagfit; move it or choose another --out"
+            )
+    tiles = {name: Tile(name, reason="it has no values", blank=True) for name, _, _ in series}
     jobs: list[Job] = []
-    for name, source in zip(names, sources, strict=True):
+    for name, data, own in series:
         try:
             store.check_destination(out / name)
-            jobs.append(fit_job(name, model, source, report=True, **options))
+            jobs += [] if data is None else [fit_job(name, model, data, report=True, **own)]
         except InputError as error:
-            outcomes[name] = str(error)
+            blank = isinstance(error, NoSignal) and isinstance(data, Table)
+            tiles[name] = Tile(
+                name, reason="every value is the same" if blank else str(error), blank=blank
+            )
     if not jobs:
-        raise InputError(f"no file could be fitted; the first: {outcomes[names[0]]}")
+        first = next((tile for tile in tiles.values() if not tile.blank), tiles[series[0].name])
+        raise InputError(f"nothing could be fitted; {first.name}: {first.reason}")
     for outcome in run_jobs(jobs, **running):
-        outcomes[outcome.label] = outcome.error or outcome.summary
-        if not outcome.error:
-            files = {path.name: path.read_bytes() for path in outcome.folder.iterdir()}
-            store.write_files(out / outcome.label, files)
-    combined = pd.concat([_rows(name, summary) for name, summary in outcomes.items()])
-    order = [*_LEADING, *(c for c in combined.columns if c not in [*_LEADING, "error"]), "error"]
-    write_atomically(table, tables.csv_text(combined.reindex(columns=order)))
-    return outcomes
+        if outcome.error:
+            tiles[outcome.label] = Tile(outcome.label, reason=outcome.error)
+            continue
+        files = {path.name: path.read_bytes() for path in outcome.folder.iterdir()}
+        store.write_files(out / outcome.label, files)
+        selected = store.draws_files(outcome.summary)[outcome.summary["selected"]]
+        tiles[outcome.label] = Tile.of(
+            outcome.label, outcome.summary, Arrays.read(outcome.folder / selected)
+        )
+    done = list(tiles.values())
+    write_atomically(out / TABLE, tables.csv_text(combined(done)))
+    write_atomically(
+        out / PAGE, render_grid(f"{found.name} fitted to {title}", done).encode(errors="replace")
+    )
+    return done
+
+
+def _key(table: Table, column: Column) -> str:
+    """What names this column and no other."""
+    named = matches(table.columns, column.header) == [column] and column.header
+    return named or str(column.number)
 
 
 def _folder_names(sources: Sequence[str]) -> list[str]:
     """Each file's stem, with its folder's name or a number where that tells them apart."""
     paths = [Path(source) for source in sources]
     stems = Counter(path.stem.casefold() for path in paths)
+    return _distinct(
+        [p.stem if stems[p.stem.casefold()] == 1 else f"{p.parent.name}-{p.stem}" for p in paths]
+    )
+
+
+def _distinct(wanted: Sequence[str]) -> list[str]:
+    """As names of folders, on any system."""
     names: dict[str, str] = {}
-    for path in paths:
-        name = path.stem if stems[path.stem.casefold()] == 1 else f"{path.parent.name}-{path.stem}"
-        name = unique = re.sub(r'[\\/:*?"<>|\x00-\x1f]', "_", name).strip(".- ") or "series"
-        while unique.casefold() in [*names, TABLE]:
+    for text in wanted:
+        name = unique = re.sub(r'[\\/:*?"<>|\x00-\x1f]', "_", text).strip(".- ")[:100] or "series"
+        while unique.casefold() in [*names, TABLE, PAGE]:
             unique = f"{name}-{len(names) + 1}" if unique == name else f"{unique}-1"
         names[unique.casefold()] = unique
     return list(names.values())
 
 
-def _rows(name: str, summary: Summary | str) -> pd.DataFrame:
-    if isinstance(summary, str):
-        return pd.DataFrame([{"series": name, "error": summary}])
+def _rows(tile: Tile) -> pd.DataFrame:
+    name, summary = tile.name, tile.summary
+    if summary is None:
+        return pd.DataFrame([{"series": name, "error": tile.reason}])
     rows = tables.comparison(summary, summary["selected"]).reset_index()
     about = {
         "synthetic": summary["synthetic"],

@@ -6,12 +6,14 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import lagfit
 from lagfit.cli.progress import TerminalProgress
 from lagfit.cli.status import BAD_INPUT, DONE, NOT_CONVERGED
-from lagfit.schema import Summary
+
+if TYPE_CHECKING:
+    from lagfit.report.grid import Tile
 
 
 def fit(arguments: Namespace) -> int:
@@ -19,12 +21,20 @@ def fit(arguments: Namespace) -> int:
     model, sources, out = options.pop("model"), options.pop("data"), Path(options.pop("out"))
     running = {key: options.pop(key) for key in ("workers", "scheduler") if key in options}
     progress = TerminalProgress(options.pop("quiet", False))
+    if options.pop("each_column", False):
+        from lagfit.batch.plate import fit_columns
+
+        if len(sources) > 1:
+            raise lagfit.InputError("--each-column takes one file; run it once for each")
+        with progress:
+            tiles = fit_columns(model, sources[0], out, options, progress=progress, **running)
+        return _print_outcomes(tiles, out)
     if len(sources) > 1 or "scheduler" in running:
-        from lagfit.batch.plate import TABLE, fit_each
+        from lagfit.batch.plate import fit_each
 
         with progress:
-            outcomes = fit_each(model, sources, out, options, progress=progress, **running)
-        return _print_outcomes(outcomes, out / TABLE)
+            tiles = fit_each(model, sources, out, options, progress=progress, **running)
+        return _print_outcomes(tiles, out)
     with progress:
         result = lagfit.fit(model, sources[0], out, progress=progress, **options)
     print(f"{result!r}\n\nReport: {out / 'report.html'}")
@@ -42,6 +52,8 @@ def predict(arguments: Namespace) -> int:
     about = f"the {percent:g}% band of {kind} under {table.attrs['noise']} noise"
     about += ", continuing the noise after the data" * table.attrs["remembers"]
     about += ", from a fit to synthetic data" * table.attrs["synthetic"]
+    if "held" in table.attrs:
+        about += f". It holds {table.attrs['held']:.1%} of the recording"
     if out is None:
         sys.stdout.write(csv_text(table))
     else:
@@ -140,7 +152,7 @@ def recordings(arguments: Namespace) -> int:
         else:
             state = "on this machine" if each.present else "not downloaded"
             print(
-                f"{each.name:8} {each.description} ({state})\n{'':8} {each.credit}; {each.licence}"
+                f"{each.name:9} {each.description} ({state})\n{'':9} {each.credit}; {each.licence}"
             )
     return DONE
 
@@ -175,12 +187,18 @@ def doctor(arguments: Namespace) -> int:
     return DONE
 
 
-def _print_outcomes(outcomes: dict[str, Summary | str], table: Path) -> int:
-    """A line for each file's summary or error. Returns the exit status."""
+def _print_outcomes(tiles: "list[Tile]", out: Path) -> int:
+    """A line for each series' summary or error. Returns the exit status."""
+    from lagfit.batch.plate import PAGE, TABLE
+
     status = DONE
-    for name, summary in outcomes.items():
-        if isinstance(summary, str):
-            print(f"lagfit: error: {name}: {summary}", file=sys.stderr)
+    for tile in tiles:
+        name, summary = tile.name, tile.summary
+        if tile.blank:
+            print(f"{name}: not fitted, as {tile.reason}.")
+            continue
+        if summary is None:
+            print(f"lagfit: error: {name}: {tile.reason}", file=sys.stderr)
             status = BAD_INPUT
             continue
         line = f"{name}: {summary['verdict']}"
@@ -190,7 +208,7 @@ def _print_outcomes(outcomes: dict[str, Summary | str], table: Path) -> int:
             line += f" [{len(summary['warnings'])} warning(s) in its report]"
         print(line)
         status = status or (DONE if summary["converged"] else NOT_CONVERGED)
-    print(f"\nCombined table: {table}")
+    print(f"\nCombined table: {out / TABLE}\nAll the fits: {out / PAGE}")
     return status
 
 

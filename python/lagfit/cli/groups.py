@@ -89,12 +89,22 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
 
 def add_reading(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("reading the data (a COLUMN is a name, or a number from 1)")
+    group.add_argument(
+        "--table",
+        type=int,
+        metavar="N",
+        help="which of the file's tables, if several have the columns",
+    )
+    group.add_argument(
+        "--sweeps", metavar="NUMBERS", help="of an ABF file, such as 1,3-5 (default all)"
+    )
+    group.add_argument("--window", metavar="FIRST:LAST", help="fit only the samples at these times")
     group.add_argument("--time", metavar="COLUMN", help="the times")
     group.add_argument(
         "--value",
         action="append",
         metavar="[OUTPUT=]COLUMN",
-        help="the values; repeat for replicates",
+        help="the values, or an ABF file's channel; repeat for replicates",
     )
     group.add_argument(
         "--sd",

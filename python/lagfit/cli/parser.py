@@ -15,7 +15,7 @@ from lagfit.cli.groups import (
 from lagfit.errors import InputError
 
 _MODEL = "constant, logistic, herg, voltammetry, or a .toml model file"
-_DATA = "a CSV, text or xlsx file, or a recording's name (see `lagfit recordings list`)"
+_DATA = "a CSV, text, xlsx or ABF file, or a recording's name (see `lagfit recordings list`)"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -60,6 +60,11 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         "data", metavar="DATA", nargs="+", help=f"{_DATA}; several are fitted separately"
     )
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
+    parser.add_argument(
+        "--each-column",
+        action="store_true",
+        help="fit every column by itself, such as the wells of a plate",
+    )
     add_problem(parser)
     group = parser.add_argument_group("sampling")
     group.add_argument(
@@ -106,7 +111,11 @@ def _predict(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="the band of a new observation, not of the signal",
     )
-    parser.add_argument("--at", metavar="FILE", help="a table of new inputs, doses or constants")
+    parser.add_argument(
+        "--at",
+        metavar="FILE",
+        help="a table of new inputs, doses or constants; or a recording's name",
+    )
     add_settings(parser)
     parser.add_argument("--experiment", metavar="LABEL", help="only this one (default: each)")
     parser.add_argument("--replicate", metavar="LABEL", help="whose noise a forecast continues")

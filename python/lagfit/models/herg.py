@@ -18,8 +18,11 @@ from lagfit.models.problem import (
 from lagfit.models.side_by_side import side_by_side
 from lagfit.models.units import in_seconds_and
 from lagfit.series.dataset import Dataset
-from lagfit.series.protocol import ROUNDING, Protocol, read_voltage_protocol
+from lagfit.series.protocol import ROUNDING, Protocol
+from lagfit.series.times import SECONDS
+from lagfit.series.voltage import read_voltage_protocol, voltage_trace
 
+MANY_SEGMENTS = 1000  # as a curve has, which is dear to cut as finely as a few ramps
 # Each parameter's log-normal prior, its unit, and a typical value at 25 C to simulate with.
 _PARAMETERS = {
     "g_kr": (10.5, 1.0, "pS", 60000),
@@ -43,18 +46,23 @@ class Settings:
     hold: float = field(default=100.0, metadata={"above": -1e-9})  # s at the first voltage
     current_unit: str | None = None
     solver: str = field(default="fast", metadata={"choices": ["fast", "rk45"]})
-    ramp_resolution: float = field(default=0.2, metadata={"above": 0.001})  # mV
+    ramp_resolution: float | None = field(default=None, metadata={"above": 0.001})  # mV
 
 
 def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Prior]) -> Problem:
     given = settings.get("protocol")
-    chosen = read_settings(
-        Settings, {**settings, "protocol": ""} if isinstance(given, Protocol) else settings
-    )
+    named = {**settings, "protocol": "as stored"} if isinstance(given, Protocol) else settings
+    chosen = read_settings(Settings, named)
     if 0 < abs(chosen.e_k) < 0.2:
         raise InputError(f"e_k is {chosen.e_k:g}, which looks like volts; give it in mV")
-    protocol = given if isinstance(given, Protocol) else read_voltage_protocol(chosen.protocol)
+    logged, unit = dataset.experiments[0].inputs.get("protocol"), dataset.time_unit
     dataset = in_seconds_and("pA", dataset, chosen.current_unit)
+    if logged is not None:
+        chosen = replace(chosen, protocol="from the file's command")
+        protocol = voltage_trace(logged[0] * SECONDS[unit or "s"], logged[1], "the command")
+        dataset = replace(dataset, experiments=[replace(dataset.experiments[0], inputs={})])
+    else:
+        protocol = given if isinstance(given, Protocol) else read_voltage_protocol(chosen.protocol)
     times, (begin, end) = observed_times(dataset), protocol.boundary[[0, -1]]
     if times[0] < begin - ROUNDING or times[-1] > end + ROUNDING:
         raise InputError(
@@ -67,6 +75,7 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
         )
         for s in dataset.series
     ]
+    resolution = chosen.ramp_resolution or (0.5 if len(protocol.first) > MANY_SEGMENTS else 0.2)
     defaults = {name: Prior.of("lognormal", *row[:2]) for name, row in _PARAMETERS.items()}
     note = (
         f"protocol {chosen.protocol}, E_K {chosen.e_k:g} mV, "
@@ -85,12 +94,13 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
             "hold": max(chosen.hold, 1e-9),
             "e_k": chosen.e_k / 1000,
             "use_solver": int(chosen.solver == "rk45"),
-            "ramp_resolution": chosen.ramp_resolution / 1000,
+            "ramp_resolution": resolution / 1000,
         },
         units={name: row[2] for name, row in _PARAMETERS.items()},
         outputs=MODEL.outputs,
         noise_priors={"sigma": Prior.of("gamma", 2.5, 0.05), "ar1:rho": Prior.of("beta", 4, 2)},
         notes=[note],
+        solver_steps=len(protocol.first),
         settled={**settings, "protocol": protocol, "mask": 0, "current_unit": "pA"},
     )
 
@@ -104,5 +114,6 @@ MODEL = SignalModel(
     outputs=["current"],
     units=("s", "pA"),
     masks=True,
+    command="protocol",
     for_simulation=lambda values: ({}, {"mask": 0}),
 )

@@ -77,6 +77,7 @@ class Problem:
     # The settings that give the same signal at other times, from series that are already prepared.
     settled: Mapping[str, Any] = field(default_factory=dict)
     settings_from: Mapping[str, str] = field(default_factory=dict)  # each one's column
+    solver_steps: int = 0  # of a fixed scheme; each costs at least as much as a sample
     lacks_baseline: bool = False  # whether a setting would add one
 
     @property
@@ -170,6 +171,7 @@ class SignalModel:
     source: Model | None = None  # if it is a user's
     needs_time: bool = True
     masks: bool = False  # whether it drops samples, and so does the thinning itself afterwards
+    command: str = ""  # the setting that an ABF file's command stands for, unless it is given
     units: tuple[str, str] = ("", "")  # of simulated times and values
     # From the values to simulate with, priors that allow them and default settings.
     for_simulation: Callable[[Mapping[str, float]], tuple[dict[str, str], dict[str, Any]]] = (

@@ -32,10 +32,7 @@ def side_by_side(
         bind(dataset.only(e), {**settings, **experiment.settings}, priors)
         for e, experiment in enumerate(dataset.experiments)
     ]
-    experiments = [
-        replace(experiment, settings=part.settled)
-        for experiment, part in zip(dataset.experiments, parts, strict=True)
-    ]
+    experiments = [replace(part.dataset.experiments[0], settings=part.settled) for part in parts]
     series = [replace(s, experiment=e) for e, part in enumerate(parts) for s in part.dataset.series]
     whole = replace(parts[0].dataset, series=series, experiments=experiments)
     problem = replace(parts[0], dataset=whole, settled={})
@@ -46,8 +43,9 @@ def side_by_side(
         given = {"n_times": len(part.times), "t": part.times, **part.data}
         data |= {f"{key}_{number}": value for key, value in given.items()}
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
+    steps = sum(part.solver_steps for part in parts)
     program = _program(problem.name, list(problem.priors), own, len(parts))
-    problem = with_own_parameters(replace(problem, program=program, data=data, notes=notes), own)
+    problem = with_own_parameters(replace(problem, program=program, data=data, notes=notes, solver_steps=steps), own)
     their_priors, their_starts = dict(problem.priors), dict(problem.start)
     for name in own:
         for experiment, part in zip(experiments, parts, strict=True):

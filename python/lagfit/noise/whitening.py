@@ -10,8 +10,8 @@ import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.noise.process import Process
-from lagfit.series.grid import Grid, end_to_end
 from lagfit.noise.spec import SLOW, NoiseSpec
+from lagfit.series.grid import Grid, end_to_end
 
 FEW_SERIES = 4
 

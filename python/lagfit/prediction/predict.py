@@ -1,5 +1,6 @@
 """From what a user asks of `predict` to its table."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,10 +13,12 @@ from lagfit.errors import InputError, number, suggest
 from lagfit.prediction.bands import Request, bands
 from lagfit.prediction.restored import Restored
 from lagfit.series.columns import read_design
+from lagfit.series.dataset import Series
 from lagfit.series.experiment import Experiment, Needs
 from lagfit.series.reading import Reading
+from lagfit.series.recordings import recordings
 from lagfit.series.roles import matches
-from lagfit.series.table import Data, as_table
+from lagfit.series.sources import Data, as_table
 from lagfit.series.times import Times, read_times
 
 
@@ -40,7 +43,12 @@ def answer(restored: Restored, noise: str, question: Question) -> pd.DataFrame:
     if replicate is not None and replicate not in replicates:
         known = dict.fromkeys(filter(None, replicates))
         raise InputError(f"there is no replicate {replicate!r}; {suggest(replicate, known)}")
-    runs = _fitted(restored) if at is None else _from_table(restored, at, settings)
+    recorded = None
+    if isinstance(at, str) and at in recordings() and not os.path.isfile(at):
+        recorded, settings = _recorded(restored, at, settings)
+        runs = [(run, recorded.time) for run in problem.dataset.experiments]
+    else:
+        runs = _fitted(restored) if at is None else _from_table(restored, at, settings)
     several = len(runs) > 1 or len(problem.dataset.experiments) > 1
     if experiment is not None:
         labels = [run.label for run, _ in runs]
@@ -64,6 +72,11 @@ def answer(restored: Restored, noise: str, question: Question) -> pd.DataFrame:
         parts.append(part.assign(experiment=band.experiment, output=outputs[band.output]))
     table = pd.concat(parts, ignore_index=True)
     table = table.drop(columns=["experiment"] * (not several) + ["output"] * (len(outputs) == 1))
+    if recorded is not None and asked is None:
+        table["observed"] = observed = np.tile(recorded.values, len(found))
+        table.attrs["held"] = float(
+            np.mean((table["lower"] <= observed) & (observed <= table["upper"]))
+        )
     table.attrs["remembers"] = any(band.remembers for band in found)
     return table
 
@@ -71,6 +84,19 @@ def answer(restored: Restored, noise: str, question: Question) -> pd.DataFrame:
 def _fitted(restored: Restored) -> list[tuple[Experiment, Floats]]:
     dataset = restored.problem.sampled
     return [(run, dataset.times_of(e)) for e, run in enumerate(dataset.experiments)]
+
+
+def _recorded(
+    restored: Restored, name: str, settings: Mapping[str, Any]
+) -> tuple[Series, dict[str, Any]]:
+    """A published recording, less what a fit would mask, and its own settings."""
+    if recordings()[name].model != restored.summary["model"] or restored.stored["tables"]:
+        raise InputError(
+            f"{name} is for the {recordings()[name].model} model; name a table instead"
+        )
+    dataset = recordings()[name].load()
+    problem = restored.model.bind(dataset, {**dataset.settings, **settings}, {}, ())
+    return problem.dataset.series[0], {**dataset.settings, **settings}
 
 
 def _from_table(

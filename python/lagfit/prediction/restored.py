@@ -60,7 +60,7 @@ class Restored:
         priors = self.model.for_simulation(centre)[0]
         problem = self.model.bind(
             dataset,
-            {**self.problem.settled, **settings},
+            {**self.problem.settled, **settings, **({"mask": 0} if self.model.masks else {})},
             {name: parse_prior(text, name) for name, text in priors.items()},
             self.stored["own"],
         )

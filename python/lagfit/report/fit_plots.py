@@ -61,7 +61,7 @@ class FitPlots:
         for rows in parts:
             residual = self.observed["y"][rows] - self.arrays["iid"].signal[rows]
             kept, style = _envelope(residual), ".-" if len(rows) < 30 else "-"
-            faint = 0.5 if len(parts) > 8 else 1
+            faint = 0.4 if len(parts) > 8 else 0.7
             ax.plot(
                 self.observed["time"][rows][kept],
                 residual[kept],
@@ -69,15 +69,28 @@ class FitPlots:
                 lw=0.5,
                 ms=3,
                 alpha=faint,
-                color=colour_of(0),
+                color=GREY,
             )
         ax.axhline(0, color=GREY, lw=0.6)
+        column = list(self.outputs).index(output)
+        own = [[band for band in each if band.output == column] for each in self.bands.values()]
+        if own and len(own[0]) == 1:  # at this scale the bands can be told apart
+            for k, (band,) in enumerate(own):
+                around = band.lower - own[0][0].median, band.upper - own[0][0].median
+                ax.fill_between(band.time, *around, zorder=4 - k, **self._shading(k))
+            figure.legend(
+                loc="outside upper center", ncols=1 + (len(self.shown[-1]) < 18), fontsize=8
+            )
         ax.set(
             xlabel=self.time_label,
             ylabel=literal(self.outputs[output]),
             title="Residuals of the IID fit",
         )
         return figure
+
+    def _shading(self, k: int) -> dict[str, Any]:
+        label = f"{fit_label(self.summary, self.shown[k])}, 95%"
+        return {"color": colour_of(k), "alpha": 0.35 if k else 0.7, "lw": 0, "label": label}
 
     def _rows(self, output: str, experiment: str | None = None) -> list[Ints]:
         return [
@@ -128,18 +141,16 @@ class FitPlots:
             if len(limits := self._censored(column, experiment, side)):
                 ax.plot(*limits.T, marker, ms=3.5, mfc="none", mew=0.7, color=GREY, label=label)
         for k, name in enumerate(self.shown):
-            style: dict[str, Any] = {"ls": "--" if k else "-", "lw": 0.8 if self.bands else 1.1, "color": colour_of(k)}
+            style: dict[str, Any] = {
+                "ls": "--" if k else "-",
+                "lw": 0.8 if self.bands else 1.1,
+                "color": colour_of(k),
+            }
             label = fit_label(self.summary, name)
             for band in self.bands.get(name, []):
                 if (band.output, band.experiment) == (column, experiment):
-                    shading: dict[str, Any] = {
-                        "color": colour_of(k),
-                        "alpha": 0.3 if k else 0.6,
-                        "lw": 0,
-                        "zorder": 1.5 - k / 4,
-                    }
                     ax.fill_between(
-                        band.time, band.lower, band.upper, label=f"{label}, 95%", **shading
+                        band.time, band.lower, band.upper, zorder=1.5 - k / 4, **self._shading(k)
                     )
                     ax.plot(band.time, band.median, **style)
             for rows in [] if self.bands else parts:

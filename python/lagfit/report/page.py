@@ -24,14 +24,14 @@ def render_report(summary: Summary, arrays: Mapping[str, Arrays], model: StoredM
             images[section] = {name: _data_url(figure) for name, figure in figures.items()}
     except Exception as error:
         failure = f"{type(error).__name__}: {error}"
-    return _template("report.html").render(s=summary, images=images, failure=failure)
+    return template("report.html").render(s=summary, images=images, failure=failure)
 
 
 def render_brief(summary: Summary) -> str:
-    return _template("brief.html").render(s=summary)
+    return template("brief.html").render(s=summary)
 
 
-def _template(name: str) -> jinja2.Template:
+def template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("lagfit.report"),
         autoescape=True,

@@ -20,7 +20,7 @@ from lagfit.prediction.restored import Restored
 from lagfit.report import store, tables, text
 from lagfit.schema import StoredModel, Summary
 from lagfit.series.experiment import family
-from lagfit.series.table import Data
+from lagfit.series.sources import Data
 from lagfit.series.times import Times
 
 if TYPE_CHECKING:

@@ -32,7 +32,7 @@ def interval(parameter: Estimate, error: float) -> str:
     return f"{to_precision(parameter['lower'], error)} to {to_precision(parameter['upper'], error)}"
 
 
-def _error(parameter: Estimate) -> float:
+def error_of(parameter: Estimate) -> float:
     """Its sd, unless a long tail makes that far more than the distance to the nearer limit."""
     nearer = min(parameter["median"] - parameter["lower"], parameter["upper"] - parameter["median"])
     return min(parameter["sd"], nearer)
@@ -90,7 +90,7 @@ def comparison_rows(summary: Summary, noise: str) -> Rows:
     rows = [["parameter", "estimate", "IID 95%", "corrected 95%", "VIR", "theory"]]
     for name, unit in reported(summary).items():
         iid, fit = (summary["fits"][key]["parameters"][name] for key in ("iid", noise))
-        ratios, error = summary["fits"][noise]["vir"][name], 2 * min(_error(iid), _error(fit))
+        ratios, error = summary["fits"][noise]["vir"][name], 2 * min(error_of(iid), error_of(fit))
         label = f"{name} ({unit})" if unit else name
         rows.append(
             [label, to_precision(fit["median"], error), interval(iid, error), interval(fit, error)]
@@ -106,7 +106,7 @@ def shortened(rows: Rows) -> Rows:
     kept = rows[:1]
     for name, group in groupby(rows[1:], lambda row: family(row[0])):
         own = list(group)
-        more = [f"{name}[...] and {len(own) - SHOWN_OF_EACH} more", *[""] * (len(rows[0]) - 1)]
+        more = [f"({len(own) - SHOWN_OF_EACH} more of {name})", *[""] * (len(rows[0]) - 1)]
         kept += own if len(own) <= SHOWN_OF_EACH + 1 else [*own[:SHOWN_OF_EACH], more]
     return kept
 

@@ -1,25 +1,24 @@
-"""Turn a user's file into rows of text cells, whatever its encoding and separator."""
+"""Turn a user's text file into rows of text cells, whatever its encoding and separator."""
 
 import codecs
 import csv
-import datetime
-import io
 import re
 import shlex
-import zipfile
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeVar
 
 from lagfit.errors import InputError
 from lagfit.series.numbers import is_datum, is_missing
 
+T = TypeVar("T")
 MAX_BYTES = 500_000_000
 MAX_ROWS = 5_000_000
 MAX_CELLS = 30_000_000
 WHITESPACE = " "
-_COMMENT = re.compile(r"\s*(#(?!N/A|DIV/0|VALUE|NUM|REF)|%|//)")
+COMMENT = re.compile(r"(?!\t+#\t)\s*(#(?!N/A|DIV/0|VALUE|NUM|REF|ID\b[,\t ])|%|//)")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -37,6 +36,7 @@ class Cells:
     comments: dict[int, str] = field(default_factory=dict)
     separator: str = ""  # none for a spreadsheet
     notes: list[str] = field(default_factory=list)
+    sheet: str = ""  # its name, if a workbook has several
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -54,22 +54,19 @@ def read_bytes(path: Path, limit: int) -> bytes:
     return content
 
 
-def read_cells(path: Path) -> Cells:
-    content = read_bytes(path, MAX_BYTES)
-    if content.startswith(b"PK\x03\x04"):
-        return _spreadsheet(path, content)
+def text_cells(path: Path, content: bytes) -> Cells:
     text, note = decode(content)
     text = text.rstrip("\0\x1a")  # padding, as loggers and DOS leave it
     if len(re.findall(r"[\0-\x08]", text[:1000])) > 5 or content.startswith(
         (b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF")
     ):
-        raise InputError(f"{path} is not text or xlsx; save it as CSV or xlsx")
+        raise InputError(f"{path} is not text, xlsx or ABF; save it as CSV or xlsx")
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\0", "\ufffd")
-    _check_size(path, text.count("\n"), sum(text.count(mark) for mark in ",;\t"))
+    check_size(path, text.count("\n"), sum(text.count(mark) for mark in ",;\t"))
     cells = Cells(notes=[note] if note else [])
     kept = []
     for number, line in _records(text):
-        if line[:1].isdigit() or (line.strip() and not _COMMENT.match(line)):
+        if line[:1].isdigit() or (line.strip() and not COMMENT.match(line)):
             kept.append((number, line))
         elif line.strip():
             cells.comments[number] = line.strip().lstrip("#%/ ")
@@ -77,13 +74,19 @@ def read_cells(path: Path) -> Cells:
         cells.separator = declared[1]
         del kept[0]
     else:
-        cells.separator = _separator([line for _, line in kept[:200] + kept[200:][-200:]])
+        cells.separator = _separator([line[:2000] for _, line in spread_sample(kept)])
     for number, line in kept:
         row = split(line, cells.separator)
         if any(row) or len(row) == 1:  # a lone "" is a missing value
             cells.rows.append(row)
             cells.lines.append(number)
     return cells
+
+
+def spread_sample(items: list[T]) -> list[T]:
+    """The first, the last, and some from all along the way."""
+    middle = items[200:-200]
+    return items[:200] + middle[:: len(middle) // 200 + 1] + items[200:][-200:]
 
 
 def decode(content: bytes) -> tuple[str, str]:
@@ -142,6 +145,13 @@ def _split_on_space(line: str) -> list[str]:
 def _separator(lines: list[str]) -> str:
     """The separator under which the lines most look like a table of numbers."""
     body = [line for line in lines if re.search(r"\d", line)]
+    # Settings may outnumber the data, but they are mostly letters.
+    figures = [
+        line
+        for line in body
+        if 3 * len(re.findall(r"[A-Za-z]", line)) < len(re.findall(r"\d", line))
+    ]
+    body = figures if len(figures) >= 10 else body
     for separator in "\t;|":
         if 2 * sum(separator in line.strip(" ") for line in body) > len(body):
             aligned = separator == "\t" and len({line.count("\t") for line in body[-20:]}) > 1
@@ -164,59 +174,9 @@ def _separator(lines: list[str]) -> str:
     return max([",", WHITESPACE], key=lambda mark: (flawless(mark), readable(mark)))
 
 
-def _check_size(path: Path, rows: int, cells: int) -> None:
+def check_size(path: Path, rows: int, cells: int) -> None:
     if rows > MAX_ROWS + 1 or cells > MAX_CELLS:
         raise InputError(
             f"{path} is over the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells; "
             "thin it or drop unused columns"
         )
-
-
-def _spreadsheet(path: Path, content: bytes) -> Cells:
-    cells, count = Cells(), 0
-    for number, row in enumerate(_sheet_rows(path, content, cells.notes), 1):
-        count += len(row)
-        _check_size(path, number, count)
-        if row and _COMMENT.match(row[0]):
-            cells.comments[number] = " ".join(row).lstrip("#%/ ")
-        elif any(row):
-            cells.rows.append(row)
-            cells.lines.append(number)
-    return cells
-
-
-def _sheet_rows(path: Path, content: bytes, notes: list[str]) -> Iterator[list[str]]:
-    """The rows of the first sheet that holds a table of numbers."""
-    import openpyxl
-
-    try:
-        unpacked = sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
-        if unpacked > MAX_BYTES:
-            raise InputError(f"{path} unpacks to over {MAX_BYTES / 1e6:g} MB; save it as CSV")
-        sheets = openpyxl.load_workbook(io.BytesIO(content), True, data_only=True).worksheets
-        for sheet in sheets:
-            sheet.reset_dimensions()
-        numeric = (
-            sheet
-            for sheet in sheets
-            if sum(
-                is_datum(_text(v)) for row in sheet.iter_rows(1, 200, values_only=True) for v in row
-            )
-            > 9
-        )
-        sheet = next(numeric, sheets[0])
-        if len(sheets) > 1:
-            notes.append(f"read the sheet {sheet.title!r}, one of {len(sheets)}")
-        for row in sheet.iter_rows(values_only=True):
-            yield [_text(value) for value in row]
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl lets its parsers' own errors through
-        raise InputError(f"{path} is not a readable xlsx workbook; save it as CSV") from error
-
-
-def _text(value: object) -> str:
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(value.total_seconds(), 60)
-        return f"{int(minutes // 60)}:{int(minutes % 60):02}:{seconds:09.6f}"
-    return "" if value is None else str(value).strip()

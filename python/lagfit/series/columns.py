@@ -13,9 +13,10 @@ from lagfit.series.dataset import Dataset, Series, make_series, on_shared_grids,
 from lagfit.series.experiment import Experiment, Needs
 from lagfit.series.limits import gap_cautions, within_limits
 from lagfit.series.reading import Reading
-from lagfit.series.roles import Roles, assign_roles, matches
+from lagfit.series.roles import Roles, assign_roles, holds_labels, matches
 from lagfit.series.screening import excluded_rows, measured, missing_notes, not_detected, sizes_in
-from lagfit.series.table import Column, Data, Table, as_table
+from lagfit.series.sources import Data, as_table
+from lagfit.series.table import Column, Table
 
 NOTHING_MORE = Needs()
 
@@ -28,7 +29,7 @@ def read_dataset(
     needs_time: bool = True,
 ) -> Dataset:
     """Read the series of each of `outputs`, and each experiment's conditions."""
-    table = as_table(data, reading.decimal)
+    table = as_table(data, reading, outputs, needs.columns)
     require_points(table.n_rows, table.source)
     roles = assign_roles(table, reading, outputs, needs, needs_time)
     dataset = _assembled(table, roles, reading, outputs, needs)
@@ -55,12 +56,12 @@ def read_design(table: Table, outputs: Sequence[str], needs: Needs, reading: Rea
 def _assembled(
     table: Table, roles: Roles, reading: Reading, outputs: Sequence[str], needs: Needs
 ) -> Dataset:
-    time, unit = _times(table, roles.clock, reading)
+    time, unit, outside = _times(table, roles.clock, reading)
     left_out = excluded_rows(table.lines, table.n_rows, reading.excluded)
     if left_out.any():
         table.notes.append(f"left out {left_out.sum()} of the rows, as --exclude asked")
     conditions = Conditions(table, roles, needs, time)
-    left_out |= ~conditions.observed
+    left_out |= outside | ~conditions.observed
     experiments, runs = conditions.experiments_and_runs()
     # Columns side by side are the only thing left to tell experiments apart by.
     side_by_side = needs.experiments and len(experiments) == 1 and len(roles.values[0]) > 1
@@ -97,6 +98,8 @@ def _assembled(
                         early=_if_any(conditions.early[rows]),
                     )
                     series.append(one)
+    if any(s.repeat for s in series) and not reading.keep_unobserved:
+        _refuse_labelled_repeats(table, roles, time, series)
     dataset = Dataset(
         on_shared_grids(series),
         table.source,
@@ -109,23 +112,37 @@ def _assembled(
         table.n_rows,
         experiments,
         synthetic=table.synthetic,
-        notes=[*roles.notes(outputs), *table.notes, *_repeat_notes(series), *roles.hints()],
+        notes=[
+            *roles.notes(outputs, side_by_side),
+            *table.notes,
+            *_repeat_notes(series),
+            *roles.hints(),
+        ],
         lines=table.lines,
+        by_column=table.by_column,
         cautions=cautions,
         experiment_column=grouping.header if grouping else "",
     )
     return dataset if reading.keep_unobserved else dataset.without_empty_experiments()
 
 
-def _times(table: Table, clock: Column | None, reading: Reading) -> tuple[Floats, str]:
+def _times(table: Table, clock: Column | None, reading: Reading) -> tuple[Floats, str, Bools]:
+    """With their unit, and which rows lie outside the window. Their inputs still count."""
     time, unit = (
         table.times(clock, reading.time_unit) if clock else (np.arange(float(table.n_rows)), "")
     )
+    first, last = reading.window or (-np.inf, np.inf)
+    outside = (time < first - 1e-12 * abs(first)) | (time > last + 1e-12 * abs(last))
+    if (outside | np.isnan(time)).all():
+        raise InputError(
+            f"--window holds no data; give times from {np.nanmin(time):g} to {np.nanmax(time):g}"
+            + f", in {unit}" * bool(unit)
+        )
     if reading.origin is not None:
-        origin = float(np.nanmin(time) if reading.origin == "first" else reading.origin)
+        origin = float(np.nanmin(time[~outside]) if reading.origin == "first" else reading.origin)
         time = time - origin
         table.notes.append(f"times are counted from {origin:.12g}")
-    return time, unit
+    return time, unit, outside
 
 
 def _one_for_each(shared: Experiment, values: list[list[Column]]) -> list[Experiment]:
@@ -159,6 +176,29 @@ def _without_repeats(time: Floats, values: Floats, rows: Ints) -> Iterator[Ints]
     for own in np.split(rows[order], np.flatnonzero(np.diff(count[order])) + 1):
         if np.isfinite(values[own]).any():
             yield own
+
+
+def _refuse_labelled_repeats(
+    table: Table, roles: Roles, time: Floats, series: Sequence[Series]
+) -> None:
+    """Rows that a column of labels tells apart may be different things, so they are not pooled."""
+    rows = np.unique(np.concatenate([s.rows for s in series]))
+    run = np.zeros(table.n_rows, int)
+    for i, s in zip(np.cumsum([s.repeat == 0 for s in series]), series, strict=True):
+        run[s.rows] = i
+    used = [
+        roles.clock,
+        *roles.events.values(),
+        *(c for own in roles.values + roles.sizes for c in own),
+    ]
+    for column in table.columns:
+        if column not in used and holds_labels(column):
+            keys = zip(run[rows], time[rows], np.array(column.as_text())[rows], strict=True)
+            if len(set(keys)) == len(rows):
+                raise InputError(
+                    f"{table.source}: times are repeated, and {column.label} tells those rows "
+                    "apart; name it with --replicate if they are replicates, or with --experiment"
+                )
 
 
 def _repeat_notes(series: Sequence[Series]) -> list[str]:

@@ -15,6 +15,10 @@ MIN_POINTS = 10
 FAR = 5  # times the data's span
 
 
+class NoSignal(InputError):
+    """Every value is the same."""
+
+
 @dataclass(frozen=True, eq=False)
 class Series:
     """One replicate of one output, without its missing samples."""
@@ -100,11 +104,12 @@ class Dataset:
     notes: list[str] = field(default_factory=list)
     cautions: Sequence[Caution] = ()
     lines: Sequence[int] | None = None  # of each row, if the table came from a file
+    by_column: bool = False  # whether `lines` count the file's columns instead
     experiment_column: str = ""  # its header
 
     @property
     def row_word(self) -> str:
-        return "row" if self.lines is None else "line"
+        return "row" if self.lines is None else "column" if self.by_column else "line"
 
     def number_of(self, row: int) -> int:
         """As the user counts it, and `--exclude` takes it."""
@@ -177,7 +182,7 @@ class Dataset:
                     "noise; give at least 2, or take it out of the model"
                 )
             if np.ptp(values) == 0:
-                raise InputError(
+                raise NoSignal(
                     f"{self.source}: {label!r} is constant ({values[0]:g}), so it has no noise to "
                     "model; check that it is the right column (--value)"
                 )

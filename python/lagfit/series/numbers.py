@@ -10,16 +10,18 @@ from lagfit.arrays import Floats
 _MISSING = {
     *("", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none", "nil", "missing"),
     *("<na>", "#n/a", "#na", "#div/0!", "#value!", "#num!", "\\n", "-", "--", "---", "?", "."),
-    *("nd", "n.d.", "\u2013", "\u2014"),
+    *("nd", "n.d.", "?????", "\u2013", "\u2014"),
 }
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 _TIDY |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width forms
 _ACCOUNTING = re.compile(r"\(([\d.,]+)\)|([\d.,]+)-")  # negative numbers
+DURATION = r"-?(\d+([.,]\d+)? ?(ms|s|secs?|seconds?|min|mins|minutes?|h|hrs?|hours?|d|days?) ?)+"
 _DATUM = re.compile(
     r"[-+]?(\d[\d.,]*|[.,]\d+|\d{1,3}([ ']\d{3})+([.,]\d+)?)([eEdD][-+]?\d+)?"  # a number
-    r"|\d+:\d\d(:\d\d)?([.,]\d+)?( ?[aApP][mM])?"  # a clock time
+    r"|(\d+\.)?\d+:\d\d(:\d\d)?([.,]\d+)?( ?[aApP][mM])?"  # a clock time
+    rf"|{DURATION}"
     r"|\d{1,4}[-/. ](\d\d?|[A-Za-z]{3,9})[-/. ]\d{1,4}"  # a date
-    r"([T ]\d[\d:.+-]*( ?[A-Za-z]{1,3})?)?"  # and its time of day
+    r"(,?[T ] *\d[\d:.,+-]*( ?[A-Za-z]{1,3})?)?"  # and its time of day
 )
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group} ']\d{{3}})+([{mark}]\d*)?")

@@ -5,7 +5,7 @@ import logging
 import os
 import tomllib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from lagfit.arrays import Floats
 from lagfit.errors import InputError, suggest
 from lagfit.files import cache_folder, shipped
 from lagfit.series.dataset import Dataset, make_series
-from lagfit.series.protocol import read_voltage_protocol
+from lagfit.series.voltage import read_voltage_protocol
 
 
 class RecordingUnavailable(InputError):
@@ -36,6 +36,7 @@ class Recording:
     files: Mapping[str, str]  # name to SHA-256
     preparation: Mapping[str, Any]
     settings: Mapping[str, Any]
+    subfolders: Mapping[str, str] = field(default_factory=dict)  # of files, under `url`
 
     @property
     def location(self) -> Path:
@@ -53,9 +54,10 @@ class Recording:
 
     def load(self, every: int = 1) -> Dataset:
         how = self.preparation
-        tables = [
-            np.loadtxt(path, delimiter=",", skiprows=how["header_rows"]) for path in self.fetch()
-        ]
+        paths, settings = {path.name: path for path in self.fetch()}, dict(self.settings)
+        if settings.get("protocol") in paths:
+            settings["protocol"] = str(paths.pop(settings["protocol"]))
+        tables = [np.loadtxt(p, delimiter=",", skiprows=how["header_rows"]) for p in paths.values()]
         if "leak_ramp" in how:
             time, before, after = tables
             time = np.rint(time / how["interval"]) * how["interval"]  # some stamps are 1 us off
@@ -69,20 +71,23 @@ class Recording:
             [f"current ({how['unit']})"],
             [how["unit"]],
             "s",
-            settings=self.settings,
+            settings=settings,
             credit=f"{self.credit} ({self.licence})",
         )
+
+    def _address(self, name: str) -> str:
+        return self.url + self.subfolders.get(name, "") + name
 
     def _local(self, name: str, digest: str) -> Path:
         path = self.location / name
         if not path.is_file():
             raise RecordingUnavailable(
-                f"{self.name} needs {path}; put it there from {self.url}{name}, "
+                f"{self.name} needs {path}; put it there from {self._address(name)}, "
                 "or unset LAGFIT_RECORDINGS to download it"
             )
         if hashlib.sha256(path.read_bytes()).hexdigest() != digest:
             raise InputError(
-                f"{path} does not have the published hash; replace it from {self.url}{name}"
+                f"{path} does not have the published hash; replace it from {self._address(name)}"
             )
         return path
 
@@ -91,7 +96,7 @@ class Recording:
 
         pooch.get_logger().setLevel(logging.WARNING)
         mirror = os.environ.get("LAGFIT_RECORDINGS_URL")
-        url = f"{mirror.rstrip('/')}/{self.folder}/{name}" if mirror else self.url + name
+        url = f"{mirror.rstrip('/')}/{self.folder}/{name}" if mirror else self._address(name)
         try:
             downloader = pooch.HTTPDownloader(timeout=20)
             return Path(

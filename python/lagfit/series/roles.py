@@ -1,5 +1,6 @@
 """Which of a table's columns is the time, which hold values, and which tell runs apart."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -8,10 +9,14 @@ from lagfit.series.experiment import Needs
 from lagfit.series.nonmem import event_columns
 from lagfit.series.reading import Reading
 from lagfit.series.table import Column, Table
+from lagfit.series.wells import well_of
 
 _VALUE_NAMES = ("value", "values", "y", "dv")
-_REPLICATE_NAMES = ("replicate", "rep", "series")
+_REPLICATE_NAMES = ("replicate", "rep", "series", "sweep")
 _SUBJECT_NAMES = ("id", "subject")
+_BOOKKEEPING = re.compile(
+    r"(cycle|kinetic read|read|reading|pt|point|index)( ?(nr|no|number)\.?)?|command( \d+)?"
+)
 _SD_NAMES = ("sd", "std", "stdev", "sigma", "se", "sem", "err", "error", "uncertainty", "yerr")
 
 
@@ -26,7 +31,8 @@ class Roles:
     events: dict[str, Column]  # NONMEM's own columns, by their names in lower case
     unused: list[Column]  # the other columns of numbers
 
-    def notes(self, outputs: Sequence[str]) -> list[str]:
+    def notes(self, outputs: Sequence[str], apart: bool) -> list[str]:
+        """`apart` says that columns side by side were taken as experiments."""
         took = [f"time from {self.clock.label}" if self.clock else "the row number as time"]
         took += [
             f"{name} from {', '.join(c.label for c in group)}"
@@ -35,7 +41,13 @@ class Roles:
         took += [f"experiments from {self.experiment.label}"] if self.experiment else []
         took += [f"replicates from {self.replicate.label}"] if self.replicate else []
         took += [f"the noise's size from {c.label}" for group in self.sizes for c in group]
-        return ["took " + "; ".join(took)]
+        pooled = [
+            f"the {len(group)} columns of {name} are replicates, which share every parameter; "
+            "--each-column fits each by itself"
+            for name, group in zip(outputs, self.values, strict=True)
+            if len(group) > 1 and not apart
+        ]
+        return ["took " + "; ".join(took), *pooled]
 
     def hints(self) -> list[str]:
         return [
@@ -57,13 +69,16 @@ def assign_roles(
     apart = [*taken, replicate, experiment, *events.values()]
     free = [c for c in table.columns if c.numeric and c not in apart]
     if any(c.header for c in free):
-        free = [c for c in free if c.header and not c.header.startswith("Unnamed:")]
+        free = [
+            c for c in free if (c.header or c.names_time) and not c.header.startswith("Unnamed:")
+        ]
     clock = _time_column(table, reading.time, free, outputs, sum(not group for group in given))
     if clock is None and needs_time:
         raise InputError(f"{table.source} has no time column; add one, or name it with --time")
     if clock in taken:
         raise InputError(f"{table.source}: one column cannot be both --time and a value")
-    chosen = _value_columns(table, given, outputs, [c for c in free if c is not clock])
+    rest = [c for c in free if c is not clock]
+    chosen = _value_columns(table, given, outputs, rest)
     used = [clock, *(column for group in chosen for column in group)]
     unused = [c for c in free if c not in used]
     return Roles(clock, chosen, sizes, replicate, experiment, needed, events, unused)
@@ -75,6 +90,8 @@ def matches(columns: Sequence[Column], name: str) -> list[Column]:
         [c for c in columns if c.header == name]
         or [c for c in columns if " ".join(c.header.split()).casefold() == wanted]
         or [c for c in columns if c.name and c.name.replace(" ", "_") == wanted.replace(" ", "_")]
+        or [c for c in columns if well_of(name) and well_of(c.header) == well_of(name)]
+        or [c for c in columns if c.alias and c.alias.casefold() == wanted]
     )
 
 
@@ -89,6 +106,15 @@ def find(table: Table, name: str) -> Column:
     return found[0]
 
 
+def measured_columns(columns: Sequence[Column]) -> list[Column]:
+    """Without what an instrument logs beside its readings: times, temperature, counts, commands."""
+    return [
+        c
+        for c in columns
+        if not (c.names_time or c.names_temperature or _BOOKKEEPING.fullmatch(c.name))
+    ]
+
+
 def _groupings(
     table: Table, reading: Reading, taken: list[Column], by_subject: bool
 ) -> tuple[Column | None, Column | None]:
@@ -101,11 +127,11 @@ def _groupings(
     by_subject |= any(c.name == "dv" for c in table.columns)
     names = ("experiment", *_SUBJECT_NAMES * by_subject)
     runs = [c for name in names for c in free if c.name == name]
-    runs = [c for c in runs if by_subject or _holds_labels(c)]
+    runs = [c for c in runs if by_subject or holds_labels(c)]
     return given[0] or next(iter(repeating), None), given[1] or next(iter(runs), None)
 
 
-def _holds_labels(column: Column) -> bool:
+def holds_labels(column: Column) -> bool:
     """Whether it repeats names or whole numbers, and so holds no measurements."""
     fractional = column.numeric and any("." in x or "," in x for x in set(column.as_text()))
     return 2 * column.distinct <= len(column.cells) and not fractional
@@ -158,7 +184,7 @@ def _value_columns(
 ) -> list[list[Column]]:
     chosen = [group or matches(free, output) for group, output in zip(given, outputs, strict=True)]
     if len(outputs) == 1 and not chosen[0]:
-        chosen[0] = [c for c in free if c.name in _VALUE_NAMES] or free
+        chosen[0] = [c for c in free if c.name in _VALUE_NAMES] or measured_columns(free) or free
     elif not any(chosen) and len(free) == len(outputs) and not any(c.header for c in free):
         chosen = [[column] for column in free]
     for output, group, explicit in zip(outputs, chosen, given, strict=True):
@@ -166,6 +192,7 @@ def _value_columns(
             flag = f"--value {output}=COLUMN" if len(outputs) > 1 else "--value"
             listed = ", ".join(c.label for c in (group or table.columns)[:8])
             problem = "cannot tell which column holds" if group else "no column of numbers holds"
+            flag += ", or fit each with --each-column" * (len(outputs) == 1 and len(group) > 1)
             raise InputError(
                 f"{table.source}: {problem} {output!r} (of {listed}); choose with {flag}"
             )

@@ -28,7 +28,7 @@ from lagfit.report.diagnosis import Diagnosis
 from lagfit.schema import DiagnosisSummary
 from lagfit.series.columns import read_dataset
 from lagfit.series.dataset import Dataset
-from lagfit.series.table import Data, as_table
+from lagfit.series.sources import Data, as_table
 from lagfit.theory.constant import process_vir
 from lagfit.theory.linearised import Linearised
 from lagfit.workflow.least_squares import (

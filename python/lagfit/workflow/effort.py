@@ -28,9 +28,10 @@ def effort_for(
     curve: Curve, findings: Sequence[Findings], plans: Sequence[NoisePlan], options: Options
 ) -> Sampling:
     """Whatever the user asked for is honoured."""
-    how = usual_effort(options, len(curve.residuals))
+    work = len(curve.residuals) + curve.problem.solver_steps
+    how = usual_effort(options, work)
     slow = any(SLOW in spec for plan in plans for spec in plan.specs)
-    if slow and len(curve.residuals) > LONG_SERIES and not options.draws:
+    if slow and work > LONG_SERIES and not options.draws:
         how = replace(how, draws=FEW_DRAWS, warmup=60)
     if not options.attempts and _hopeless(curve, findings):
         how = replace(how, wary_draws=options.draws or FEW_DRAWS)

@@ -15,7 +15,7 @@ from lagfit.inference.outline import outline_of
 from lagfit.models.catalogue import ModelLike
 from lagfit.models.posterior import Posterior
 from lagfit.progress import Progress, silent
-from lagfit.series.table import Data
+from lagfit.series.sources import Data
 from lagfit.workflow.noise_plan import examine, plan_noise
 from lagfit.workflow.options import FitKeywords, Options, generator, named_keywords
 from lagfit.workflow.prepare import prepare

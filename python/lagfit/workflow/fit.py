@@ -24,7 +24,7 @@ from lagfit.models.problem import Problem
 from lagfit.progress import WARNING, Progress, silent
 from lagfit.report.result import Result
 from lagfit.report.store import SUMMARY, check_destination
-from lagfit.series.table import Data
+from lagfit.series.sources import Data
 from lagfit.workflow.effort import effort_for
 from lagfit.workflow.fitted import Fit
 from lagfit.workflow.noise_plan import NoisePlan, examine, plan_noise

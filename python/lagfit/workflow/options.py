@@ -13,7 +13,7 @@ from lagfit.errors import InputError, number, suggest
 from lagfit.inference.choice import ENGINES
 from lagfit.noise.spec import NoiseSpec, parse_noise
 from lagfit.series.experiment import family
-from lagfit.series.reading import Reading
+from lagfit.series.reading import Reading, read_ranges, read_window
 from lagfit.series.times import SECONDS
 
 F = TypeVar("F", bound=Callable[..., object])
@@ -34,6 +34,9 @@ class DiagnosisKeywords(TypedDict, total=False):
     decimal: str | None
     exclude: str | int | Sequence[str | int]
     experiment: str | int | None
+    table: int | None
+    window: str | tuple[float, float] | None
+    sweeps: str | int | Sequence[str | int]
 
 
 class FitKeywords(DiagnosisKeywords, total=False):
@@ -67,7 +70,7 @@ _CHOICES: dict[str, Sequence[str]] = {
     "decimal": (".", ","),
     "beyond_limit": ("censor", "gap"),
 }
-_MINIMA = {"seed": 0, "every": 1, "draws": 10, "attempts": 1, "threads": 1}
+_MINIMA = {"seed": 0, "every": 1, "draws": 10, "attempts": 1, "threads": 1, "table": 1}
 _BY_NAME = {
     "priors": '{"r": "normal(1, 1)"}',
     "fix": '{"rho": 0.9}',
@@ -112,6 +115,9 @@ class Options:
     lower_limit: float | None = None
     upper_limit: float | None = None
     beyond_limit: str = "censor"
+    table: int | None = None
+    window: str | tuple[float, float] | None = None
+    sweeps: str | int | Sequence[str | int] = ()
 
     @classmethod
     def checked(cls, given: Mapping[str, object], keywords: type = FitKeywords) -> "Options":
@@ -148,6 +154,9 @@ class Options:
             experiment,
             (lower, upper),
             self.beyond_limit,
+            self.table,
+            None if self.window is None else read_window(self.window),
+            read_ranges(self.sweeps, "--sweeps"),
         )
 
     @property
@@ -159,14 +168,7 @@ class Options:
 
     @property
     def excluded(self) -> list[range]:
-        """The lines or rows to leave out, from numbers or from text such as "7,20-25"."""
-        given = np.ravel(self.exclude)
-        ranges = []
-        for part in (part for item in given for part in str(item).split(",")):
-            if not (match := re.fullmatch(r"\s*(\d+)(?:-(\d+))?\s*", part)):
-                raise InputError(f"--exclude cannot read {part!r}; write numbers like 7,20-25")
-            ranges.append(range(int(match[1]), int(match[2] or match[1]) + 1))
-        return ranges
+        return read_ranges(self.exclude, "--exclude")
 
     def requests(self, outputs: Sequence[str]) -> list[Request]:
         """Where experiments have noise of their own, they still share its model."""

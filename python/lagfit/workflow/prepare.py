@@ -3,6 +3,9 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
 
 from lagfit.caution import Caution, Flag
 from lagfit.errors import InputError, number, suggest
@@ -12,12 +15,13 @@ from lagfit.models.posterior import Posterior
 from lagfit.models.priors import parse_prior
 from lagfit.models.problem import Problem, SignalModel
 from lagfit.noise.spec import IID, MAX_ORDER, NoiseSpec, arima, parse_noise
+from lagfit.series.abf import COMMAND, is_abf
 from lagfit.series.columns import read_dataset
 from lagfit.series.dataset import Dataset
 from lagfit.series.experiment import Needs, family
 from lagfit.series.recordings import recordings
 from lagfit.series.screening import excluded_rows
-from lagfit.series.table import Data
+from lagfit.series.sources import Data
 from lagfit.workflow.options import Options
 
 NOISE = "noise"  # what --per-experiment calls all of the noise's parameters
@@ -125,14 +129,18 @@ def _starts(problem: Problem, options: Options) -> dict[str, float]:
 def _load(model: SignalModel, data: Data, options: Options) -> Dataset:
     named = recordings().get(data) if isinstance(data, str) and not os.path.isfile(data) else None
     if named is None:
-        return read_dataset(
-            data, options.reading, model.outputs, needs_of(model, options), model.needs_time
-        )
+        needs = needs_of(model, options)
+        recorded = isinstance(data, str | os.PathLike) and is_abf(Path(data))
+        if recorded and model.command and model.command not in options.settings:
+            needs = replace(needs, inputs={model.command: COMMAND})
+        return read_dataset(data, options.reading, model.outputs, needs, model.needs_time)
     if named.model != model.name and (len(model.outputs) > 1 or needs_of(model, options).columns):
         raise InputError(f"{named.name} is a single current; fit it with {named.model}")
     dataset, usual = named.load(options.every), Options()
     (series,) = dataset.series
     left_out = excluded_rows(None, series.rows[-1] + 1, options.excluded)
+    first, last = options.reading.window or (-np.inf, np.inf)
+    kept = ~left_out[series.rows] & (series.time >= first) & (series.time <= last)
     ignored = [
         Caution(
             Flag.UNUSED_OPTION, f"--{key.replace('_', '-')} was not used: {named.name} has its own"
@@ -149,12 +157,14 @@ def _load(model: SignalModel, data: Data, options: Options) -> Dataset:
             "settings_from",
             "lower_limit",
             "upper_limit",
+            "table",
+            "sweeps",
         )
         if getattr(options, key) != getattr(usual, key)
     ]
     return replace(
         dataset,
-        series=[series.subset(~left_out[series.rows], named.name)],
+        series=[series.subset(kept, named.name)],
         settings=dataset.settings if named.model == model.name else {},
         cautions=ignored,
     )

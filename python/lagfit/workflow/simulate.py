@@ -25,7 +25,8 @@ from lagfit.series.cells import MAX_BYTES, read_bytes
 from lagfit.series.columns import read_design
 from lagfit.series.dataset import Dataset, stand_in
 from lagfit.series.experiment import Experiment, family
-from lagfit.series.table import Data, Table, as_table
+from lagfit.series.sources import Data, as_table
+from lagfit.series.table import Table
 from lagfit.series.times import Times, read_times
 from lagfit.workflow.options import Options, generator, whole_number
 from lagfit.workflow.prepare import bind, for_each_copy, needs_of

@@ -14,7 +14,7 @@ if TYPE_CHECKING:  # the constant-mean VIR must not wait for SciPy, pandas and S
 
     from lagfit.models.catalogue import ModelLike
     from lagfit.series.grid import Grid
-    from lagfit.series.table import Data
+    from lagfit.series.sources import Data
     from lagfit.series.times import Times
 
 FORMS = ("exact", "conditional", "sandwich", "initial-state")
@@ -91,7 +91,7 @@ def _from_jacobian(
     jacobian: "Data | None", times: "Times | None"
 ) -> tuple[list[str], list[tuple["Grid", Floats]]]:
     from lagfit.series.grid import Grid
-    from lagfit.series.table import as_table
+    from lagfit.series.sources import as_table
     from lagfit.series.times import read_times
 
     rows, names = as_table(jacobian).as_jacobian()

@@ -13,7 +13,7 @@ from lagfit.errors import InputError, number, suggest
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.layout import stacked_data
 from lagfit.models.custom.program import prior_name, write_program
-from lagfit.models.custom.schedule import schedule, with_infusions
+from lagfit.models.custom.schedule import schedule, with_infusions, with_traces
 from lagfit.models.custom.stan_text import stan_name
 from lagfit.models.experiments import with_own_parameters
 from lagfit.models.priors import Prior
@@ -66,8 +66,12 @@ def bind_model(
     constants = constants_by_label(model, settings, dataset.experiments)
     stacked = len(dataset.experiments) > 1 or bool(own)
     solved, experiments = with_infusions(model, dataset.experiments)
+    solved = with_traces(solved, experiments)
     times = [dataset.times_of(e) for e in range(len(experiments))]
-    parts = [schedule(solved, *pair) for pair in zip(experiments, times, strict=True)]
+    parts = [
+        schedule(solved, *pair, 10 * chosen.relative_tolerance)
+        for pair in zip(experiments, times, strict=True)
+    ]
     data = stacked_data(parts, [len(each) for each in times], stacked)
     for name in model.constants:
         values = [each[name] for each in constants.values()]
@@ -81,6 +85,11 @@ def bind_model(
         solver = Solver(chosen.method, chosen.relative_tolerance, absolute, max_steps)
     logged = [k for k, output in enumerate(model.outputs.values()) if output.log_scale]
     notes, cautions = _about_the_start(model, observed_times(dataset))
+    notes += [
+        f"the input {name} is a sampled trace, which the solver follows by straight lines"
+        for name, item in solved.inputs.items()
+        if item.traced and model.states
+    ]
     problem = Problem(
         model.name,
         write_program(solved, stacked, own),

@@ -9,6 +9,11 @@ import numpy as np
 from lagfit.arrays import Floats
 from lagfit.errors import InputError, number
 from lagfit.series.protocol import Protocol
+from lagfit.series.traces import jumps_in, trace_protocol
+
+# Beyond so many changes, a column is a sampled trace, and the solver does not restart at each.
+MOST_BENDS, MOST_JUMPS = 500, 5000
+LEAST_JUMP = 0.005  # of a trace's range
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +23,38 @@ class Input:
     column: str | None = None
     linear: bool = False
     rows: Floats | None = None  # start, first value, last value
+    traced: bool = False  # whether the solver follows its bends within a segment
+
+    def is_trace(self, logged: tuple[Floats, Floats] | None) -> bool:
+        if logged is None:
+            return False
+        time, values = logged
+        if self.linear:
+            return int(np.count_nonzero(np.diff(np.diff(values) / np.diff(time)))) > MOST_BENDS
+        return int(np.count_nonzero(np.diff(values))) > MOST_JUMPS
+
+    def as_trace(self, logged: tuple[Floats, Floats], tolerance: float) -> Protocol:
+        """Straight lines within that share of its range, between which only true steps jump."""
+        time, values = logged
+        span = float(np.ptp(values))
+        if not self.linear:  # lines through the middle of each held value have the same area
+            smooth = np.append(False, ~jumps_in(values, LEAST_JUMP * span))
+            values = np.where(smooth, (values + np.roll(values, 1)) / 2, values)
+        found = trace_protocol(
+            time, values, tolerance * span, np.inf if self.linear else LEAST_JUMP * span
+        )
+        # It stays level before its first sample and after its last.
+        ends, far = [logged[1][0], logged[1][-1]], 1e9 * np.ptp(time)
+        last = np.append(found.last[:-1], values[-1])
+        boundary = np.r_[
+            time[0] - far,
+            found.boundary[:-1],
+            max(time[-1], np.nextafter(found.boundary[-2], np.inf)),
+            time[-1] + far,
+        ]
+        return Protocol(
+            boundary, np.r_[ends[0], found.first, ends[1]], np.r_[ends[0], last, ends[1]]
+        )
 
     def protocol(self, logged: tuple[Floats, Floats] | None, begin: float, end: float) -> Protocol:
         """The input from before `begin` to after `end`."""

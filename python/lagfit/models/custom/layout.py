@@ -25,6 +25,7 @@ _COUNTS = {
     "one": ("1", "n_experiments", "e:e"),
     "pair": ("2", "2 * n_experiments", "(2 * e - 1):(2 * e)"),
 }
+BENDS = 48  # Stan copies a solver's arguments at every step, so they must be short
 SOLVER = {
     "use_bdf": "int<lower=0, upper=1> use_bdf; // 0: rk45",
     "relative_tolerance": "real<lower=0> relative_tolerance;",
@@ -78,6 +79,9 @@ def items_of(model: Model) -> list[Item]:
         ]
     if model.states and model.inputs:
         items += [Item(f"input_{part}", inputs, "segment") for part in ("start", "slope")]
+    if model.states and (traces := sum(item.traced for item in model.inputs.values())):
+        bends = f"For each trace, up to {BENDS} times within a segment, and how its slope changes."
+        items += [Item("bends", str(2 * BENDS * traces), "segment", bends)]
     if model.has_events:
         items += [
             Item(

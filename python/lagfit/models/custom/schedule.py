@@ -9,6 +9,7 @@ import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.errors import InputError
+from lagfit.models.custom.bends import bends_within, restarts_of
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.events import infusion
 from lagfit.models.custom.expression import Node
@@ -50,7 +51,19 @@ def with_infusions(
     return model, changed
 
 
-def schedule(model: Model, experiment: Experiment, times: Floats) -> dict[str, Any]:
+def with_traces(model: Model, experiments: Sequence[Experiment]) -> Model:
+    model = copy.copy(model)
+    model.inputs = {
+        name: replace(item, traced=any(item.is_trace(e.inputs.get(name)) for e in experiments))
+        for name, item in model.inputs.items()
+    }
+    return model
+
+
+def schedule(
+    model: Model, experiment: Experiment, times: Floats, tolerance: float
+) -> dict[str, Any]:
+    """`tolerance` is how closely the solver follows a sampled trace, as a share of its range."""
     begin = min(model.start_time, times[0])
     protocols = [
         item.protocol(experiment.inputs.get(name), begin, times[-1])
@@ -71,11 +84,19 @@ def schedule(model: Model, experiment: Experiment, times: Floats) -> dict[str, A
                 f"the {what} at time {first:g}, before the model's {model.start_time:g}; "
                 "set start in [time]"
             )
-    bends = np.concatenate([[], *(protocol.boundary for protocol in protocols)])
+    traces, edges = [], []
+    for i, (name, item) in enumerate(model.inputs.items()):
+        if item.is_trace(logged := experiment.inputs.get(name)) and logged:
+            protocols[i] = item.as_trace(logged, tolerance)
+        traces += [protocols[i]] * item.traced
+        edges.append(restarts_of(protocols[i]) if item.traced else protocols[i].boundary)
+    bends = np.concatenate([[], *edges])
     starts = _starts(model.start_time, bends, jumps, times[-1])
     data |= _stops(starts, times)
     if protocols:
         data |= {"input_start": _at(protocols, starts, 0), "input_slope": _at(protocols, starts, 1)}
+    if traces:
+        data["bends"] = np.hstack([bends_within(trace, starts, times[-1]) for trace in traces])
     if model.has_events:
         data |= _events(starts, times, doses, resets, experiment.restarts)
     if model.steady_state:
@@ -120,7 +141,7 @@ def _starts(begin: float, bends: Floats, jumps: Floats, end: float) -> Floats:
     if len(starts) > MAX_SEGMENTS:
         raise InputError(
             f"the inputs and doses jump over {MAX_SEGMENTS} times in one experiment; "
-            'give an input that is a sampled trace between = "linear"'
+            "thin them, or fit a part with --window"
         )
     return starts
 

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from lagfit.models.custom.definition import Model
+from lagfit.models.custom.layout import BENDS
 from lagfit.models.custom.stan_text import stan_name, to_stan
 from lagfit.models.skeleton import block, call
 
@@ -23,6 +24,7 @@ def rate_functions(model: Model) -> list[str]:
     arguments = ["real t", "vector state", *(f"real {name}" for name in _rate_arguments(model))]
     if model.inputs:
         arguments += ["real since", "row_vector input", "row_vector slope"]
+    arguments += ["row_vector bends"] * bool(_traces(model))
     body = [
         f"real {stan_name(name)} = state[{i}];"
         for i, name in enumerate(model.states, 1)
@@ -30,7 +32,12 @@ def rate_functions(model: Model) -> list[str]:
     ]
     for i, name in enumerate(model.inputs, 1):
         if name in used:
-            body.append(f"real {stan_name(name)} = input[{i}] + slope[{i}] * (t - since);")
+            value = f"input[{i}] + slope[{i}] * (t - since)"
+            if name in _traces(model):
+                at = 2 * BENDS * _traces(model).index(name)
+                times, sizes = (f"bends[{k + 1}:{k + BENDS}]" for k in (at, at + BENDS))
+                value += f" + dot_product(fdim(t, {times}), {sizes})"
+            body.append(f"real {stan_name(name)} = {value};")
     body += [*definitions(model, used), f"vector[{len(model.states)}] rate;"]
     for i, (name, state) in enumerate(model.states.items(), 1):
         body.append(f"rate[{i}] = {to_stan(state.rate)}; // {name}")
@@ -69,6 +76,7 @@ def solution(model: Model) -> list[str]:
     arguments += _rate_arguments(model)
     if model.inputs:
         arguments += ["segment_start[k]", "input_start[k]", "input_slope[k]"]
+    arguments += ["bends[k]"] * bool(_traces(model))
     copy = "path[first_time[k]:(first_time[k + 1] - 1), j] = to_vector(solved[1:n_samples, j]);"
     segment = [
         "int n_stops = first_stop[k + 1] - first_stop[k];",
@@ -92,6 +100,7 @@ def _settling(model: Model) -> list[str]:
     arguments += _rate_arguments(model)
     if model.inputs:
         arguments += ["segment_start[1]", "input_before[1]", "input_before[1]"]
+    arguments += ["bends[1]"] * bool(_traces(model))
     size = len(model.states)
     return block(
         "",
@@ -104,6 +113,10 @@ def _settling(model: Model) -> list[str]:
             "state = rested[2];",
         ],
     )
+
+
+def _traces(model: Model) -> list[str]:
+    return [name for name, item in model.inputs.items() if item.traced]
 
 
 def _rate_arguments(model: Model) -> list[str]:
