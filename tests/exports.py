@@ -123,6 +123,11 @@ def bmg_down():
     ]
 
 
+def bmg_down_apart():
+    top = [["Well Row", "", "A", "A", "B"], ["Well Col", "", 1, 2, 1]]
+    return top + bmg_down()[len(SETTINGS) + 1 :]
+
+
 def gamry():
     def curve(name, columns, units, values):
         rows = [

@@ -13,6 +13,7 @@ from lagfit.errors import InputError
 from lagfit.series.columns import Reading, read_dataset
 
 LAYOUTS = [
+    exports.bmg_down_apart,
     *(exports.gen5, exports.tecan_across, exports.tecan_down, exports.magellan),
     *(exports.magellan_across, exports.bmg, exports.bmg_down, exports.gamry, exports.biologic),
 ]

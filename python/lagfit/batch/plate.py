@@ -24,6 +24,7 @@ from lagfit.series.numbers import is_missing
 from lagfit.series.roles import assign_roles, find, matches, measured_columns
 from lagfit.series.sources import Data, as_table
 from lagfit.series.table import Column, Table
+from lagfit.series.wells import well_of
 from lagfit.workflow.options import FitKeywords, Options, named_keywords
 from lagfit.workflow.prepare import needs_of
 
@@ -91,6 +92,8 @@ def fit_columns(
             if c.header and all(map(is_missing, c.as_text()))
         ]
         columns = sorted([*usable, *blank], key=lambda column: column.number)
+        wells = [column for column in columns if well_of(column.header)]
+        columns = wells if len(wells) > max(len(columns) - len(wells), 7) else columns
         options = {**options, "time": _key(table, roles.clock) if roles.clock else None}
     if not columns:
         raise InputError(f"{table.source} has no column of readings; name some with --value")

@@ -39,6 +39,8 @@ def find_tables(source: str, cells: Cells) -> list[Table]:
 
 def _tables_down(source: str, cells: Cells, start: int, end: int) -> Iterator[tuple[int, Table]]:
     streaks = _joined(cells, _streaks(cells, start, end))
+    # A row or two of numbers is a setting, or a row of names, unless there is nothing else.
+    streaks = [s for s in streaks if s.end - s.start > 2 or s.header is not None] or streaks
     for i, streak in enumerate(streaks):
         limit = end if i + 1 == len(streaks) else _top(cells, streaks[i + 1], streak.end)
         top = _top(cells, streak, start)
