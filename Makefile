@@ -12,13 +12,13 @@ STUDY_SETUP := $(VENV)/.$(if $(SCHEDULER),dask,base)
 # Status 3 says that a fit did not converge. The figure is still written, and marks it.
 MARKED := || [ $$? -eq 3 ]
 
-.PHONY: help demo test test-slow test-cmdstan lint figures claims $(FIGURE_TARGETS) \
+.PHONY: help demo test test-long test-slow test-cmdstan lint figures claims $(FIGURE_TARGETS) \
 	calibration benchmark examples docs-figures
 .NOTPARALLEL:
 
 help: $(VENV)/.base
 	@echo "make demo          simulate a logistic series, fit it, and write a report"
-	@echo "make test          the tests; test-slow adds whole recordings, test-cmdstan a real CmdStan"
+	@echo "make test          the tests; test-long, test-slow and test-cmdstan have more"
 	@echo "make lint          ruff, mypy and the direction of imports"
 	@echo "make calibration   coverage on real and synthetic noise, wrong models, and ranks"
 	@echo "make benchmark     speed beside the peers, and growth with the length of the series"
@@ -45,7 +45,10 @@ demo: $(VENV)/.base
 	$(BIN)/lagfit fit logistic results/demo/synthetic.csv --engine embedded --out results/demo
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not cmdstan and not slow" $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not cmdstan and not long and not slow" $(ARGS)
+
+test-long: $(VENV)/.test
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m long $(ARGS)
 
 test-slow: $(VENV)/.test
 	$(BIN)/python -m pytest -m slow $(ARGS)

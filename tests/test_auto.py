@@ -127,6 +127,7 @@ def coverage_by_diagnose(setting, count):
     [HARD[1], pytest.param(REAL[2], marks=pytest.mark.real_noise)],
     ids=lambda setting: setting.label,
 )
+@pytest.mark.long
 def test_diagnose_covers_on_slow_noise(setting):
     iid, corrected = coverage_by_diagnose(setting, 10)
     assert iid < 0.4 < 0.75 < corrected

@@ -109,6 +109,7 @@ def test_a_worker_that_dies_takes_only_its_own_fit(tmp_path):
     ]
 
 
+@pytest.mark.long
 def test_a_killed_study_resumes(launch, tmp_path):
     def finished():
         return {
@@ -140,6 +141,7 @@ def test_a_killed_study_resumes(launch, tmp_path):
     assert len(pd.read_csv(tmp_path / "quick" / "fig-s2.csv")) == 8
 
 
+@pytest.mark.long
 def test_dask_survives_losing_a_worker(tmp_path):
     def start(name, *arguments):
         (tmp_path / name).mkdir()

@@ -84,6 +84,7 @@ def low_tail():
     return time, y, pd.DataFrame({"time": time, "y": np.where(y < 1.3, "<1.3", y.astype(str))})
 
 
+@pytest.mark.long
 def test_a_censored_fit_agrees_with_scipy_and_gaps_are_warned_of():
     time, y, data = low_tail()
 

@@ -29,7 +29,7 @@ def blocks(page):
 
 
 def plate_is_marked(results):
-    table = pd.read_csv(results / "plate" / "combined.csv").fillna("").groupby("series").first()
+    table = pd.read_csv(results / "plate" / "combined.csv").groupby("series").first().astype(str)
     assert list(table.index) == ["A1", "A2", "B1", "B2"]
     assert ["model_misfit" in flags for flags in table["flags"][:3]] == [False, False, True]
     assert "unidentified" in table["flags"]["B2"]
@@ -64,7 +64,7 @@ CHECKS = {
 
 
 def with_its_needs(page):
-    real = [pytest.mark.recordings, pytest.mark.real_noise]
+    real = [pytest.mark.long, pytest.mark.recordings, pytest.mark.real_noise]
     return pytest.param(page, marks=real * (page.stem == "electrophysiology"), id=page.name)
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from lagfit.series.dataset import make_series
 from lagfit.series.grid import Grid
-from lagfit.series.protocol import read_voltage_protocol
+from lagfit.series.voltage import read_voltage_protocol
 
 
 @pytest.mark.parametrize(

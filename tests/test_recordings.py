@@ -89,7 +89,7 @@ def test_offline(served, cli, monkeypatch):
         status, _, err = cli("recordings", "fetch", "fe-gc01")
     assert (status, err.count("\n")) == (2, 1)
     assert "set LAGFIT_RECORDINGS" in err
-    assert cli("recordings", "list")[1].count("not downloaded") == 7
+    assert cli("recordings", "list")[1].count("not downloaded") == 8
 
 
 def test_a_local_folder_is_checked_and_never_changed(served, monkeypatch):

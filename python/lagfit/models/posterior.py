@@ -147,8 +147,7 @@ class Posterior:
     def stan_values(self, z: Floats) -> dict[str, Any]:
         """A point in the form of CmdStan's starting values."""
         values, k = self.constrain(z).tolist(), len(self.problem.priors)
-        first, last = k + len(self.specs), len(values) - self.unseen
-        noise = {"sigma": values[k:first], "coef": values[first:last], "unseen": values[last:]}
+        noise = {"sigma": values[k : k + len(self.specs)], "coef": values[k + len(self.specs) :]}
         return {**self.problem.keyed_for_stan(values[:k], False), **noise}
 
     def noise_point(self, processes: Sequence[Process]) -> Floats:

@@ -59,9 +59,7 @@ def export(
         outline = outline_of(posterior, curve, plan.processes, rng, progress, straighten=False)
         density, mode = outline.for_nuts(rng)
     posterior = density.posterior
-    free = posterior.labels[len(problem.priors) + len(plan.specs) :][
-        : len(posterior.stan_values(mode.z)["coef"])
-    ]
+    free = posterior.labels[len(problem.priors) + len(plan.specs) :]
     ending = ", and is synthetic." if problem.dataset.synthetic else "."
     header = [
         f"{_MARK} data.json sets {posterior.name} noise{ending}",

@@ -47,7 +47,7 @@
       vector[n_beyond] margin = -(side .* at_limit) / sigma[k];
       target += sum(log_size_beyond); // a probability has no unit
       if (n_unseen > 0) {
-        vector[n_beyond] own = segment(unseen, first_censored[s], n_beyond);
+        vector[n_beyond] own = segment(coef, n_free + first_censored[s], n_beyond);
         e[beyond] = at_limit + sigma[k] * (side .* censored_excess(margin, own));
         target += censored_log_stretch(margin, own, sigma[k]);
       } else {

@@ -6,14 +6,15 @@ from lagfit.arrays import Floats
 from lagfit.models.custom.layout import BENDS
 from lagfit.series.protocol import Protocol
 
-LONG = 20  # times a neighbour's length
+LONG = 10  # times a neighbour's length
 
 
 def restarts_of(trace: Protocol) -> Floats:
-    """Where it jumps, where a segment is full, and where a long straight stretch ends: after one,
+    """Where it jumps, where a segment is full, and at each end of a long straight stretch: there
     the solver's step is so long that it could miss a pulse."""
     inner, length = trace.boundary[1:-1], np.diff(trace.boundary)
-    needed = (trace.first[1:] != trace.last[:-1]) | (length[:-1] > LONG * length[1:])
+    uneven = np.abs(np.diff(np.log(length))) > np.log(LONG)
+    needed = (trace.first[1:] != trace.last[:-1]) | uneven
     index = np.arange(len(inner))
     since = index - np.maximum.accumulate(np.where(needed, index, 0))
     return inner[needed | (since % BENDS == 0)]
