@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, signal, stats
 from scipy.integrate import trapezoid
 
 import lagfit
@@ -102,6 +102,17 @@ def test_a_censored_fit_agrees_with_scipy_and_gaps_are_warned_of():
     assert len(result.predict()) == 60
     (caution,) = prepare(fading(10), data, Options(beyond_limit="gap")).dataset.cautions
     assert "biases the fit upwards" in caution.text
+
+
+def test_a_plateau_that_is_all_beyond_the_limit_is_found_under_slow_noise():
+    time, rng = np.arange(97) / 4, np.random.default_rng(1)
+    noise = signal.lfilter([1], [1, -0.4], rng.normal(0, 0.0075, 97))
+    y = 1 / (1 + 99 * np.exp(-0.6 * time)) + noise
+    data = pd.DataFrame({"time": time, "od": np.where(y > 0.96, "OVRFLW", y.round(3).astype(str))})
+    result = lagfit.fit("logistic", data, noise="ar1+slow", **QUICK)
+    kappa = result.parameters().loc["kappa"]
+    assert result.converged
+    assert 0.95 < kappa["lower"] < 1 < kappa["upper"] < 1.05
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 ORANGE, BLUE, GREEN, PURPLE, SKY, RED = (
@@ -52,7 +53,10 @@ def rendered(figure: Figure, kind: str, dpi: int = 160) -> bytes:
     stream = io.BytesIO()
     with styled(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(
-            stream, format=kind, dpi=dpi, metadata={"CreationDate": None} if kind == "pdf" else None
-        )
+        if kind == "png":  # savefig would draw it twice
+            figure.set_dpi(dpi)
+            FigureCanvasAgg(figure).print_png(stream)
+        else:
+            dated = {"CreationDate": None} if kind == "pdf" else None
+            figure.savefig(stream, format=kind, dpi=dpi, metadata=dated)
     return stream.getvalue()

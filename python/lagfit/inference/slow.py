@@ -58,6 +58,14 @@ def unpinned(mode: Mode, held: Posterior, free: Posterior) -> Mode:
     return Mode(np.append(mode.z, z)[order], root[order][:, order], mode.log_density, mode.stalled)
 
 
+def _shortfall(precision: Floats, covariance: Floats) -> Floats:
+    """What `precision` lacks of the inverse of `covariance`, where it is the smaller."""
+    root = np.linalg.cholesky(covariance)
+    lacking, axes = np.linalg.eigh(np.eye(len(root)) - root.T @ precision @ root)
+    half = np.linalg.solve(root.T, axes * np.sqrt(np.maximum(lacking, 0)))
+    return half @ half.T
+
+
 class SlowApproximation:
     """Its points hold the signal's parameters in standard units, given the noise's."""
 
@@ -86,8 +94,13 @@ class SlowApproximation:
         slope = np.log(noise_sizes(curve.problem, processes, signal + nudge) / sizes) / nudge
         self.prior_precision += 2 * (jacobian.T * slope**2) @ jacobian
         self.p, self.pull = p, np.zeros(p)
-        self.pull = -self._information(mode.z[None])[1][0]  # the priors', which balances the data's
-        self.proposal = self._first_proposal(rng).adapted(self._log_density, 256, 2, rng)
+        precision, score, _ = (each[0] for each in self._information(mode.z[None]))
+        self.pull = -score  # the priors', which balances the data's
+        if posterior.unseen:  # the forms leave censored values out, and those pull too
+            self.prior_precision += _shortfall(precision, mode.covariance[:p, :p])
+        self.proposal = self._first_proposal(rng)
+        if not posterior.unseen:  # with a dimension for each, too few points would have weight
+            self.proposal = self.proposal.adapted(self._log_density, 256, 2, rng)
 
     def weigh(self, n: int, rng: np.random.Generator, report: Callable[[float], None]) -> Weighted:
         """Unconstrained points of the posterior, with their importance weights."""

@@ -30,6 +30,8 @@ def short(value: float | None) -> str:
     """A ratio, to as many digits as it deserves."""
     if value is None or math.isnan(value):
         return "-"
+    if value >= 1e9:
+        return f"{value:.0e}"
     if value >= 9.95:
         return f"{value:,.0f}"
     return f"{value:.1f}" if value >= 0.995 else f"{value:.2g}"

@@ -100,7 +100,7 @@ class Conditions:
             text = (
                 f"{amount.label} holds doses, but the model holds it as a rate until the next row"
             )
-            yield Caution(Flag.DOSES_UNUSED, f"{text}; {cure}", "doses were taken for rates")
+            yield Caution(Flag.DOSES_UNUSED, f"{text}; {cure}", "the doses were taken for rates")
         elif len(kinds) > 1 or (amount not in self._constants and len(set(amounts[given])) > 1):
             text = f"the doses in {amount.label} differ in time or size, which the model ignores"
             yield Caution(Flag.DOSES_UNUSED, f"{text}; {cure}", "the doses were not used")

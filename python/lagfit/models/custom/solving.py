@@ -107,9 +107,9 @@ def _settling(model: Model) -> list[str]:
         [
             f"array[2] vector[{size}] rested = "
             f"{call('ode_bdf_tol', [*arguments, 'segment_start[1]'])};",
-            f"vector[{size}] slack = 1e-6 * square(rested[2]) + square(100 * absolute_tolerance);",
-            "if (max(square(rested[2] - rested[1]) - slack) > 0) "
-            'reject("the states reach no steady state");',
+            f"vector[{size}] moved = square(rested[2] - rested[1]) - 1e-6 * square(rested[2]);",
+            "real unsettled = sum(fdim(moved, square(1e3 * absolute_tolerance)));",
+            'if (unsettled > 0) reject("the states reach no steady state");',
             "state = rested[2];",
         ],
     )

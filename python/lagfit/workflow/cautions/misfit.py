@@ -9,6 +9,7 @@ from lagfit.caution import Caution, Flag
 from lagfit.diagnosis.findings import Findings
 from lagfit.diagnosis.misfit import jump_excess, repeated_share
 from lagfit.inference.curve import Curve
+from lagfit.report.verdict import short
 from lagfit.workflow.fitted import Comparison, Fit
 
 ALONE, BESIDE_OTHERS = 0.01, 0.1  # the chance at which a difference of estimates is a sign
@@ -95,7 +96,7 @@ def _absorbed(fit: Fit) -> Iterator[str]:
         if left.var() > max(data.var() / 2, 10 * least.var()):
             yield (
                 f"under {fit.name} the noise has absorbed most of the signal (its residuals are "
-                f"{left.std() / least.std():.0f} times those of the IID fit)"
+                f"{short(left.std() / least.std())} times those of the IID fit)"
             )
         elif fit.processes[k].spec.stationary and abs(left.mean()) > least.std():
             above = np.mean(left > 0)

@@ -12,6 +12,7 @@ from lagfit.diagnosis.selection import AGREE, too_short
 from lagfit.diagnosis.size import size_in_time, squared_innovations, understated
 from lagfit.noise.spec import GROWING
 from lagfit.noise.whitening import whiten
+from lagfit.report.verdict import short
 from lagfit.series.grid import rates_differ
 from lagfit.theory.constant import process_vir
 from lagfit.workflow.fitted import Fit
@@ -89,7 +90,7 @@ def _left_over(fit: Fit, output: int, found: Findings, selected: bool) -> Iterat
         yield Caution(
             Flag.CORRELATION_REMAINS,
             f"correlation remains in the residuals{of} after {fit.name}, so its intervals may "
-            f"still be {widening:.1f} times too narrow" + cure * (spec == spec.fast),
+            f"still be {short(widening)} times too narrow" + cure * (spec == spec.fast),
             f"correlation remains after {fit.name}" * selected,
         )
 
