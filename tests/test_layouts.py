@@ -94,6 +94,16 @@ def test_a_sample_is_found_by_its_own_name_too(tmp_path):
     assert_reads(saved(exports.bmg_down(), tmp_path), value=["Sample X2"])
 
 
+def test_remarks_after_the_times_across_are_left_out(tmp_path):
+    rows = [["Well", *(f"{60 * i}s" for i in range(12)), "Remarks"]]
+    rows += [
+        [well, *(str(i / scale) for i in range(12)), "ok"] for well, scale in [("A1", 2), ("A2", 4)]
+    ]
+    (tmp_path / "plate.csv").write_text("\n".join(map(",".join, rows)))
+    (series,) = read_dataset(tmp_path / "plate.csv", Reading(value=["A2"]), ["y"]).series
+    np.testing.assert_array_equal(series.values, np.arange(12) / 4)
+
+
 def test_numbers_in_a_preamble_are_not_the_table(tmp_path):
     lines = [
         "Start values:",

@@ -45,7 +45,9 @@ def side_by_side(
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
     steps = sum(part.solver_steps for part in parts)
     program = _program(problem.name, list(problem.priors), own, len(parts))
-    problem = with_own_parameters(replace(problem, program=program, data=data, notes=notes, solver_steps=steps), own)
+    problem = with_own_parameters(
+        replace(problem, program=program, data=data, notes=notes, solver_steps=steps), own
+    )
     their_priors, their_starts = dict(problem.priors), dict(problem.start)
     for name in own:
         for experiment, part in zip(experiments, parts, strict=True):

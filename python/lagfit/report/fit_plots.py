@@ -79,7 +79,7 @@ class FitPlots:
                 around = band.lower - own[0][0].median, band.upper - own[0][0].median
                 ax.fill_between(band.time, *around, zorder=4 - k, **self._shading(k))
             figure.legend(
-                loc="outside upper center", ncols=1 + (len(self.shown[-1]) < 18), fontsize=8
+                loc="outside upper center", ncols=1 + (len(self.shown[-1]) < 12), fontsize=8
             )
         ax.set(
             xlabel=self.time_label,
@@ -89,7 +89,7 @@ class FitPlots:
         return figure
 
     def _shading(self, k: int) -> dict[str, Any]:
-        label = f"{fit_label(self.summary, self.shown[k])}, 95%"
+        label = f"curve under {fit_label(self.summary, self.shown[k])}"
         return {"color": colour_of(k), "alpha": 0.35 if k else 0.7, "lw": 0, "label": label}
 
     def _rows(self, output: str, experiment: str | None = None) -> list[Ints]:
@@ -118,7 +118,7 @@ class FitPlots:
         figure.supylabel(literal(self.outputs[output]), fontsize=9.5)
         pairs = (zip(*ax.get_legend_handles_labels(), strict=True) for ax in figure.axes)
         entries = {text: handle for each in pairs for handle, text in each}
-        brief = sum(map(len, entries)) < 44
+        brief = sum(map(len, entries)) < 42
         figure.legend(
             entries.values(),
             entries,

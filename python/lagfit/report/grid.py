@@ -27,6 +27,8 @@ _MARKS = {
     Flag.FIT_FAILED: ("failed", "bad"),
     Flag.BASELINE: ("baseline", "doubt"),
     Flag.OUTLIERS: ("outliers", "doubt"),
+    Flag.CORRELATION_REMAINS: ("correlated", "note"),
+    Flag.TOO_SHORT: ("short", "note"),
 }
 
 
@@ -93,6 +95,7 @@ def render_grid(title: str, tiles: Sequence[Tile]) -> str:
         columns=int(np.ptp(wells[:, 1])) + 1 if as_plate else 0,
         counts=Counter(tile.mark for tile in tiles),
         ranges=[f"{a:.3g} to {b:.3g}" for a, b in zip(low, high, strict=True)],
+        unit=next((f" {t.summary['time_unit']}".rstrip() for t in fitted if t.summary), ""),
         fitted=fitted,
         synthetic=any(tile.summary and tile.summary["synthetic"] for tile in tiles),
         names=list(dict.fromkeys(k for t in fitted if t.summary for k in t.summary["parameters"]))[

@@ -55,7 +55,11 @@ def fit_title(name: str, fit: FitEntry) -> str:
     own = {
         k: v
         for k, v in fit["parameters"].items()
-        if (k in fit["noise_priors"] or (k.startswith("tau") and "car1" in name and k not in fit.get("vir", ()))) and "slow_" not in k
+        if (
+            k in fit["noise_priors"]
+            or (k.startswith("tau") and "car1" in name and k not in fit.get("vir", ()))
+        )
+        and "slow_" not in k
     }
     values = [f"{k} {to_precision(v['median'], v['sd'])}" for k, v in own.items()]
     values += [f"{k} fixed at {v:g}" for k, v in fit["fixed"].items()]

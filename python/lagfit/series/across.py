@@ -26,7 +26,7 @@ def tables_across(source: str, cells: Cells) -> Iterator[tuple[int, int, list[Ta
             continue
         if (labels := _labels_before_times(cells, i, done)) is None:
             continue
-        width = filled(row)
+        width = _after_times(row)
         end = _end(cells, i, labels, width)
         body = [
             r + [""] * (width - len(r)) for r in rows[i + 1 : end] if not _counts(r[labels:width])
@@ -50,12 +50,18 @@ def tables_across(source: str, cells: Cells) -> Iterator[tuple[int, int, list[Ta
         yield i, end, tables
 
 
+def _after_times(row: list[str]) -> int:
+    """Where the times end: a few columns, such as one of remarks, may follow them."""
+    ends = range(filled(row), max(filled(row) - MOST_LABELS, 0), -1)
+    return next((end for end in ends if is_datum(row[end - 1])), 0)
+
+
 def _labels_before_times(cells: Cells, index: int, floor: int) -> int | None:
     """How many cells come before the times, if the row is one of times over rows with labels."""
-    row = cells.rows[index][: filled(cells.rows[index])]
+    row = cells.rows[index][: _after_times(cells.rows[index])]
     labels = next((j for j, cell in enumerate(row[: MOST_LABELS + 1]) if is_datum(cell)), 0)
     values, below = row[labels:], cells.rows[index + 1 : index + 4]
-    if not labels or len(values) < MIN_POINTS or not is_datum(values[-1]):
+    if not labels or len(values) < MIN_POINTS:
         return None
     # Under "time, 1, 2, 3" come rows that begin with a time, if those are the names of wells.
     labelled = any(cell and not is_datum(cell) for r in below for cell in r[:labels])
@@ -96,7 +102,7 @@ def _end(cells: Cells, top: int, labels: int, width: int) -> int:
     rows, lines = cells.rows, cells.lines
     for i in range(top + 1, len(rows)):
         row = rows[i]
-        values = [cell for cell in row[labels:] if cell]
+        values = [cell for cell in row[labels:width] if cell]
         apart = lines[i] - lines[i - 1] > lines[top + 1] - lines[top]
         again = (
             any(map(names_time, row[:labels]))
@@ -109,7 +115,7 @@ def _end(cells: Cells, top: int, labels: int, width: int) -> int:
             or again
             or worded
             or timed
-            or filled(row) > width
+            or filled(row) > filled(rows[top])
         ):
             return i
     return len(rows)
