@@ -14,6 +14,7 @@ import pytest
 import stanli
 
 import lagfit
+import problems
 import test_experiments as experiments
 from lagfit.files import shipped
 from lagfit.inference import cmdstan
@@ -202,6 +203,11 @@ def test_experiments_with_every_kind_of_event_have_the_same_density():
     model = lagfit.Model(**experiments.RESTING)
     data = lagfit.simulate(model, {"sigma": 0.1}, at=experiments.resting_design())
     assert_same_density(model, data, "car1", per_experiment="k", priors={"k": "loguniform(0.1, 9)"})
+
+
+@pytest.mark.cmdstan
+def test_a_petab_problem_has_the_same_density(tmp_path):
+    assert_same_density(problems.write(tmp_path)[0], None, "iid")
 
 
 @pytest.mark.cmdstan

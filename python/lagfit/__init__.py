@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from lagfit.series.recordings import RecordingUnavailable
     from lagfit.workflow.compare import compare
     from lagfit.workflow.diagnose import diagnose, residuals
+    from lagfit.workflow.evaluate import evaluate
     from lagfit.workflow.export import export
     from lagfit.workflow.fit import fit
     from lagfit.workflow.simulate import simulate
@@ -36,6 +37,7 @@ _HOMES = {
     "compare": "workflow.compare",
     "diagnose": "workflow.diagnose",
     "diagnosis_job": "batch.jobs",
+    "evaluate": "workflow.evaluate",
     "export": "workflow.export",
     "fit": "workflow.fit",
     "fit_each_column": "batch.plate",
@@ -57,6 +59,7 @@ __all__ = [
     "compare",
     "diagnose",
     "diagnosis_job",
+    "evaluate",
     "export",
     "fit",
     "fit_each_column",

@@ -35,7 +35,8 @@ class Arrays:
         coords = {name: np.arange(n) for name, n in zip(_DIMENSIONS, shape, strict=True)}
         draws = {_stored_name(k): v for k, v in self.draws.items()}
         statistics = {
-            k: v.astype(bool) if k == "diverging" else v for k, v in self.statistics.items()
+            _stored_name(k): v.astype(bool) if k == "diverging" else v
+            for k, v in self.statistics.items()
         }
         groups = {
             "posterior": xr.Dataset(
@@ -65,6 +66,7 @@ class Arrays:
                 for group in ("posterior", "sample_stats", "observed_data", "fitted")
             )
         draws = {_own_name(k): v for k, v in posterior.items()}
+        statistics = {_own_name(k): v for k, v in statistics.items()}
         return cls(draws, statistics, observed, fitted["signal"])
 
 

@@ -53,7 +53,11 @@ class Job:
 
 @named_keywords(FitKeywords)
 def fit_job(
-    label: str, model: ModelLike, data: Data, report: bool = False, **options: Unpack[FitKeywords]
+    label: str,
+    model: ModelLike,
+    data: "Data | None" = None,
+    report: bool = False,
+    **options: Unpack[FitKeywords],
 ) -> Job:
     """`lagfit.fit`, to be run by `run_jobs`. The data is read and checked now."""
     chosen = Options.checked(options)

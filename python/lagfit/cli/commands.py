@@ -24,19 +24,19 @@ def fit(arguments: Namespace) -> int:
     if options.pop("each_column", False):
         from lagfit.batch.plate import fit_columns
 
-        if len(sources) > 1:
+        if len(sources) != 1:
             raise lagfit.InputError("--each-column takes one file; run it once for each")
         with progress:
             tiles = fit_columns(model, sources[0], out, options, progress=progress, **running)
         return _print_outcomes(tiles, out)
-    if len(sources) > 1 or "scheduler" in running:
+    if len(sources) > 1 or (sources and "scheduler" in running):
         from lagfit.batch.plate import fit_each
 
         with progress:
             tiles = fit_each(model, sources, out, options, progress=progress, **running)
         return _print_outcomes(tiles, out)
     with progress:
-        result = lagfit.fit(model, sources[0], out, progress=progress, **options)
+        result = lagfit.fit(model, next(iter(sources), None), out, progress=progress, **options)
     print(f"{result!r}\n\nReport: {out / 'report.html'}")
     return DONE if result.converged else NOT_CONVERGED
 
@@ -88,6 +88,13 @@ def compare(arguments: Namespace) -> int:
     found = {"models": table.to_dict("index"), "verdict": table.attrs["verdict"]}
     print(json_text(plain(found)).rstrip() if "json" in arguments else comparison_text(table))
     return DONE if table["converged"].all() else NOT_CONVERGED
+
+
+def evaluate(arguments: Namespace) -> int:
+    found = lagfit.evaluate(arguments.problem)
+    brief = f"log likelihood {found['llh']:.6f}, chi2 {found['chi2']:.6f}"
+    print(json.dumps(found) if "json" in arguments else f"{brief}, at the nominal parameters")
+    return DONE
 
 
 def diagnose(arguments: Namespace) -> int:
@@ -235,6 +242,7 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
         predict,
         derive,
         compare,
+        evaluate,
         diagnose,
         vir,
         simulate,

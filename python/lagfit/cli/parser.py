@@ -14,7 +14,7 @@ from lagfit.cli.groups import (
 )
 from lagfit.errors import InputError
 
-_MODEL = "constant, logistic, herg, voltammetry, or a .toml model file"
+_MODEL = "constant, logistic, herg, voltammetry, a .toml model file, or a PEtab .yaml file"
 _DATA = "a CSV, text, xlsx or ABF file, or a recording's name (see `lagfit recordings list`)"
 
 
@@ -42,6 +42,7 @@ def build_parser() -> argparse.ArgumentParser:
     _predict(command("predict", "a fit's signal or a new observation, with its band, at any times"))
     _derive(command("derive", "both intervals and the VIR of quantities that follow from a fit"))
     _compare(command("compare", "which of several fits of the same data the evidence favours"))
+    _evaluate(command("evaluate", "a PEtab problem's likelihood at its nominal parameters"))
     _diagnose(command("diagnose", "find the noise model of residuals from a fit made elsewhere"))
     _vir(command("vir", "variance inflation ratios from theory"))
     _simulate(command("simulate", "write synthetic data"))
@@ -57,7 +58,11 @@ def build_parser() -> argparse.ArgumentParser:
 def _fit(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help=_MODEL)
     parser.add_argument(
-        "data", metavar="DATA", nargs="+", help=f"{_DATA}; several are fitted separately"
+        "data",
+        metavar="DATA",
+        nargs="*",
+        default=[],
+        help=f"{_DATA}; several are fitted separately",
     )
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
     parser.add_argument(
@@ -134,6 +139,11 @@ def _compare(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
+def _evaluate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("problem", metavar="PROBLEM.yaml")
+    parser.add_argument("--json", action="store_true", help="print JSON, with the simulations")
+
+
 def _result(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("result", metavar="DIR", help="the folder that `lagfit fit` wrote")
     parser.add_argument("--noise", metavar="NAME", help="which of its fits (default: the selected)")
@@ -141,7 +151,7 @@ def _result(parser: argparse.ArgumentParser) -> None:
 
 def _export(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help=_MODEL)
-    parser.add_argument("data", metavar="DATA", help=_DATA)
+    parser.add_argument("data", metavar="DATA", nargs="?", default=None, help=_DATA)
     parser.add_argument(
         "--out", required=True, metavar="DIR", help="the folder for model.stan and its JSON files"
     )

@@ -10,17 +10,25 @@ from lagfit.deadline import current_deadline
 from lagfit.errors import InputError
 from lagfit.inference.curve import Curve, first_start, fit_curve
 from lagfit.inference.embedded import Signal
+from lagfit.inference.mode import root_of_inverse
+from lagfit.inference.squares import spreads
 from lagfit.models.problem import Problem, Solver, observed_times
 from lagfit.progress import Progress
 
 TOLERATED_SHIFT = 0.05  # the most that solver error may move an estimate, in IID standard errors
 STIFF_STEPS = 5000  # rk45 steps over the whole series beyond which bdf is tried
+WIDE = 4.0  # a prior's spread on the log scale, which spans over three powers of ten
+PROBES = 12
 TIGHTEST = 1e-12
 
 
 def fit_accurately(problem: Problem, rng: np.random.Generator, progress: Progress) -> Curve:
     """The curve's own problem has the solver that was settled on, and notes that say so."""
     problem = unstiffened(problem, first_start(problem))
+    if (spreads(problem) > WIDE).any():  # the search will go all over the priors
+        levels = np.random.default_rng(0).uniform(0.01, 0.99, (len(problem.priors), PROBES))
+        drawn = [p.at_levels(x) for p, x in zip(problem.priors.values(), levels, strict=True)]
+        problem = unstiffened(problem, *np.transpose(drawn))
     while True:
         signal = Signal(problem)
         curve = fit_curve(signal, rng, progress)
@@ -28,8 +36,9 @@ def fit_accurately(problem: Problem, rng: np.random.Generator, progress: Progres
             raise cannot_evaluate(signal, "at any starting point")
         if problem.solver is None or current_deadline().passed:
             return curve
-        better = unstiffened(problem, curve.z)
-        if better is problem:
+        problem, root = curve.problem, root_of_inverse(curve.optima[0].curvature)
+        better = unstiffened(problem, curve.z, *_around(curve.z, root))
+        if better is problem and problem.solver:
             better = _tightened(problem, problem.solver, curve)
         if better.solver == problem.solver:
             signal.problem = better
@@ -57,8 +66,12 @@ def cannot_evaluate(
     )
 
 
-def unstiffened(problem: Problem, z: Floats) -> Problem:
-    """The problem with bdf in place of rk45, if rk45 struggles at z and bdf does not."""
+def _around(z: Floats, root: Floats) -> Floats:
+    return z + np.random.default_rng(0).normal(size=(PROBES, len(z))) @ root.T
+
+
+def unstiffened(problem: Problem, *points: Floats) -> Problem:
+    """The problem with bdf in place of rk45, if at any point rk45 struggles and bdf does not."""
     solver = problem.solver
     if solver is None or solver.method == "bdf":
         return problem
@@ -68,10 +81,9 @@ def unstiffened(problem: Problem, z: Floats) -> Problem:
     )
     hurried = replace(solver, max_steps=int(100 + STIFF_STEPS * share))
     stiff = replace(solver, method="bdf")
-    if (
-        np.isfinite(_signal(problem, hurried, z)).all()
-        or not np.isfinite(_signal(problem, stiff, z)).all()
-    ):
+    quick = Signal(replace(problem, solver=hurried))
+    hard = [z for z in points if not np.isfinite(quick(z)).all()]
+    if not any(np.isfinite(_signal(problem, stiff, z)).all() for z in hard[:3]):
         return problem
     return replace(
         problem, solver=stiff, notes=[*problem.notes, "the model is stiff, so the solver is bdf"]
@@ -85,7 +97,12 @@ def _tightened(problem: Problem, solver: Solver, curve: Curve) -> Problem:
     parts = zip(
         *map(problem.by_output, (error / problem.sd, curve.residuals / problem.sd)), strict=True
     )
-    shift = np.sqrt(sum(np.sum(wrong**2) / np.mean(residual**2) for wrong, residual in parts))
+    shift = np.sqrt(
+        sum(
+            np.sum(wrong**2) / (1 if problem.own_size(k) else np.mean(left**2))
+            for k, (wrong, left) in enumerate(parts)
+        )
+    )
     if shift <= TOLERATED_SHIFT:
         return problem
     if not np.isfinite(shift) or tighter.relative_tolerance < TIGHTEST:

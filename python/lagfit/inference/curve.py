@@ -1,6 +1,7 @@
 """The IID optimum, by least squares from several starts: step one of the workflow."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,12 +9,18 @@ from lagfit.arrays import Floats
 from lagfit.deadline import OutOfTime, allowing, current_deadline
 from lagfit.errors import InputError
 from lagfit.inference.embedded import Signal
-from lagfit.models.problem import Problem
+from lagfit.inference.squares import LeastSquares, spreads, typical_changes
+from lagfit.models.problem import MODELLED, Problem
 from lagfit.optimise import Minimum, minimise
 from lagfit.progress import Progress
 from lagfit.series.experiment import family
 
 SEARCH_EVALUATIONS = 100_000  # of the signal, that the default time limit allows for
+SEARCH_SECONDS = 60.0
+THOROUGH = 16  # starts, which a model has if nothing is known of where its optimum lies
+MOST_STARTS = 200
+PATIENCE = 32  # starts from all over the priors that find nothing better
+_STAGE = "finding the IID optimum"
 DISTINCT = 5.0  # optima further apart than this many standard errors are different ones
 
 
@@ -44,99 +51,123 @@ class Curve:
     def jacobian(self, z: Floats) -> Floats:
         """The signal's sensitivities to the unconstrained parameters."""
         step = np.minimum(
-            0.2 / np.sqrt(np.diag(self.optima[0].curvature)), 1e-3 * _spreads(self.problem)
+            0.2 / np.sqrt(np.diag(self.optima[0].curvature)), 1e-3 * spreads(self.problem)
         )
         return self.signal.jacobian(z, step)
 
 
-class _LeastSquares:
-    """Minus the log posterior, with each sigma at its best and a normal in place of each prior."""
-
-    def __init__(self, signal: Signal) -> None:
-        problem = signal.problem
-        self.signal, self.sd = signal, problem.sd
-        self.observed = problem.observed / self.sd
-        self.centre = np.array([prior.centre for prior in problem.priors.values()])
-        self.spread = _spreads(problem)
-        sizes = [len(problem.dataset.values_of(k)) for k in range(len(problem.outputs))]
-        self.outputs = [slice(end - n, end) for n, end in zip(sizes, np.cumsum(sizes), strict=True)]
-        self.step = 1e-5 * np.minimum(self.spread, _typical(problem))
-        self.latest: tuple[Floats, Floats] = self.centre, np.zeros(0)
-        self.reached: Minimum | None = None  # by the search that is under way
-
-    def fitted(self, z: Floats) -> Floats:
-        if z is not self.latest[0]:
-            self.latest = z, self.signal(z)
-        return self.latest[1]
-
-    def objective(self, z: Floats) -> float:
-        residuals = self.observed - self.fitted(z) / self.sd
-        parts = (residuals[part] for part in self.outputs)
-        misfit = sum(len(e) * np.log(e @ e / len(e) + 1e-300) for e in parts)
-        return 0.5 * float(misfit + np.sum(((z - self.centre) / self.spread) ** 2))
-
-    def derivatives(self, z: Floats) -> tuple[Floats, Floats]:
-        fitted = self.fitted(z)
-        jacobian = self.signal.jacobian(z, self.step, fitted) / self.sd[:, None]
-        gradient, curvature = (z - self.centre) / self.spread**2, np.diag(self.spread**-2.0)
-        for part in self.outputs:
-            e, rows = (self.observed - fitted / self.sd)[part], jacobian[part]
-            precision = len(e) / (e @ e + 1e-300)
-            gradient = gradient - precision * (e @ rows)
-            curvature = curvature + precision * (rows.T @ rows)
-        if np.isfinite(curvature).all():
-            self.reached = Minimum(z, self.objective(z), curvature, False)
-        return gradient, curvature
-
-
 def fit_curve(signal: Signal, rng: np.random.Generator, progress: Progress) -> Curve | None:
     """None if the model cannot be evaluated at any start. Out of time, it is the best so far."""
-    problem, target = signal.problem, _LeastSquares(signal)
-    first = first_start(problem)
-    scatter = np.minimum(target.spread, _typical(problem))
-    scatter[[name in problem.unscattered for name in problem.priors]] = 0
-    # Experiments' own parameters move together, or some would be astray at every start.
-    families = list(dict.fromkeys(map(family, problem.priors)))
-    kin = [families.index(family(name)) for name in problem.priors]
+    problem, target = signal.problem, LeastSquares(signal)
     found: list[Minimum] = []
-    confirmed = False
     with allowing(SEARCH_EVALUATIONS):
-        signal(first)
+        signal(first_start(problem))
     with np.errstate(all="ignore"):
-        # The search goes on, for up to four times as long, until its best has been found twice.
-        for attempt in range(4 * problem.n_starts):
-            progress("finding the IID optimum", min(attempt / problem.n_starts, 0.99))
-            width = 0.7 + attempt // problem.n_starts if attempt else 0
-            start = first + width * scatter * rng.normal(size=max(kin) + 1)[kin]
+        for start in _starts(target, found, rng, progress):
             try:
                 optimum = minimise(target.objective, target.derivatives, start, 0.01, 150)
             except (OutOfTime, KeyboardInterrupt) as stop:
                 current_deadline().stopped_by(stop)
                 if target.reached is None and np.isfinite(target.objective(start)):
                     target.derivatives(start)
-                found = sorted([*found, *filter(None, [target.reached])], key=lambda m: m.value)
+                found += [target.with_priors(target.reached)] if target.reached else []
                 break
-            if np.isfinite(optimum.value):
-                found = sorted([*found, optimum], key=lambda m: m.value)
-            confirmed = len(found) > 1 and found[1].value < found[0].value + 1
-            if attempt + 1 >= problem.n_starts and (confirmed or (found and problem.n_starts == 1)):
-                break
+            found += [target.with_priors(optimum)] if np.isfinite(optimum.value) else []
+            found.sort(key=lambda m: m.value)
     if not found:
         return None
+    found.sort(key=lambda m: m.value)
     optima: list[Minimum] = []
     for optimum in found:
         if all(distance(optimum.x, kept.x, kept.curvature) > DISTINCT for kept in optima):
             optima.append(optimum)
+    best = optima[0].x
     curve = Curve(
-        signal, optima, problem.observed - signal(optima[0].x), confirmed or problem.n_starts == 1
+        signal, optima, problem.observed - signal(best), _twice(found) or problem.n_starts == 1
     )
-    for part, label in zip(target.outputs, problem.dataset.labels, strict=True):
-        if curve.residuals[part].std() < 1e-9 * problem.observed[part].std():
+    for part, own, label in zip(target.outputs, target.own, problem.dataset.labels, strict=True):
+        if not own and curve.residuals[part].std() < 1e-9 * problem.observed[part].std():
             raise InputError(
                 f"the model fits {label!r} exactly, so there is no noise to study; "
                 "give measured data"
             )
+    if target.modelled:
+        signal.problem = _with_sizes(
+            problem, np.exp(signal.with_log_sizes(best)[len(curve.residuals) :])
+        )
     return curve
+
+
+def _starts(
+    target: LeastSquares, found: list[Minimum], rng: np.random.Generator, progress: Progress
+) -> Iterator[Floats]:
+    """The given start, and others around it. `found` is kept up to date, with the best first.
+
+    A plateau is also found twice. So if the best leaves some direction to the priors, a user's
+    model gets more starts: in turn from the priors, and from the best with some of it drawn anew.
+    """
+    problem, signal = target.signal.problem, target.signal
+    first, usual = first_start(problem), problem.n_starts
+    scatter = np.minimum(target.spread, typical_changes(problem))
+    scatter[[name in problem.unscattered for name in problem.priors]] = 0
+    # Experiments' own parameters move together, or some would be astray at every start.
+    families = list(dict.fromkeys(map(family, problem.priors)))
+    kin = [families.index(family(name)) for name in problem.priors]
+    allowed = SEARCH_SECONDS / evaluation_seconds(problem)
+    for attempt in range(4 * usual):
+        spent = signal.evaluations > allowed / 2 and len(found) > 1
+        if spent or (attempt >= usual and found and (_twice(found) or usual == 1)):
+            break
+        progress(_STAGE, min(attempt / usual, 0.99))
+        width = 0.7 + attempt // usual if attempt else 0
+        yield first + width * scatter * rng.normal(size=max(kin) + 1)[kin]
+    if usual < THOROUGH or (found and _twice(found) and not _sloppy(found[0], target.spread)):
+        return
+    best: list[float] = []
+    for attempt in range(MOST_STARTS):
+        best.append(found[0].value if found else np.inf)
+        settled = attempt >= PATIENCE and best[-1] > best[-1 - PATIENCE] - 1 and _twice(found)
+        if settled or signal.evaluations > allowed:
+            break
+        progress(
+            f"{_STAGE} from starts all over the priors",
+            max(signal.evaluations / allowed, attempt / MOST_STARTS),
+        )
+        levels = rng.uniform(0.01, 0.99, max(kin) + 1)[kin]
+        drawn = np.array(
+            [p.at_levels(x) for p, x in zip(problem.priors.values(), levels, strict=True)]
+        )
+        anew = rng.random(len(first)) < 2 / len(first)
+        yield (
+            np.where(anew, drawn, found[0].x + 0.5 * scatter * rng.normal(size=len(first)))
+            if attempt % 2 and found
+            else drawn
+        )
+
+
+def evaluation_seconds(problem: Problem) -> float:
+    """Roughly, from the problem's size. A clock would give other draws for the same seed."""
+    values = len(problem.times) * len(problem.outputs)
+    if problem.solver is None:
+        return 1e-4 + 1e-7 * (values + 10 * problem.solver_steps)
+    steps = len(problem.data["segment_start"]) * (6 if problem.solver.method == "bdf" else 1)
+    return 1e-4 + 1e-6 * values + 2e-5 * steps * (2 + problem.states)
+
+
+def _twice(found: list[Minimum]) -> bool:
+    return len(found) > 1 and found[1].value < found[0].value + 1
+
+
+def _sloppy(optimum: Minimum, spread: Floats) -> bool:
+    """Whether the data say less than the priors about some combination of the parameters."""
+    return bool(np.linalg.eigvalsh(optimum.curvature * np.outer(spread, spread))[0] < 2)
+
+
+def _with_sizes(problem: Problem, sizes: Floats) -> Problem:
+    """As if the user had given the sizes of noise that the model has at its optimum."""
+    pairs = zip(problem.dataset.series, problem.split(sizes), strict=True)
+    series = [replace(s, sd=sd) if problem.own_size(s.output) == MODELLED else s for s, sd in pairs]
+    return replace(problem, dataset=replace(problem.dataset, series=series))
 
 
 def first_start(problem: Problem) -> Floats:
@@ -148,13 +179,3 @@ def first_start(problem: Problem) -> Floats:
 def distance(a: Floats, b: Floats, curvature: Floats) -> float:
     """In standard errors."""
     return float(np.sqrt(max(float((a - b) @ curvature @ (a - b)), 0)))
-
-
-def _spreads(problem: Problem) -> Floats:
-    return np.array([prior.spread for prior in problem.priors.values()])
-
-
-def _typical(problem: Problem) -> Floats:
-    """A sizeable change in each parameter: 1 on a log or logit scale, and else no limit."""
-    bounded = [np.isfinite([p.lower, p.upper]).any() for p in problem.priors.values()]
-    return np.where(bounded, 1.0, np.inf)

@@ -8,12 +8,11 @@ import os
 import re
 import warnings
 from functools import lru_cache
-from itertools import groupby
 
 import numpy as np
 import stanli
 
-from lagfit.arrays import Floats
+from lagfit.arrays import Bools, Floats
 from lagfit.deadline import check_time, current_deadline
 from lagfit.errors import InputError
 from lagfit.files import cache_folder, write_atomically
@@ -27,8 +26,7 @@ from lagfit.inference.engine import (
     watching_console,
 )
 from lagfit.models.posterior import Posterior
-from lagfit.models.problem import Problem
-from lagfit.series.experiment import family
+from lagfit.models.problem import MODELLED, Problem
 
 # The noise functions alone nearly fill stanli's budget for optimising, beyond which it gives up
 # with a message on standard error.
@@ -124,39 +122,65 @@ class Signal:
         self._index = problem.signal_index + len(problem.priors) + len(self._sigma)
         self._logged = np.isin(problem.each_observation(lambda s: s.output), problem.log_outputs)
         self._experiment = problem.each_observation(lambda s: s.experiment)
+        self._modelled = problem.each_observation(lambda s: problem.own_size(s.output)) == MODELLED
+        self._to_sizes = len(problem.own_sizes) * len(problem.times)
+        self._groups = _apart(problem)
+        self.evaluations = 0
 
     def __call__(self, z: Floats) -> Floats:
         """NaN where the model cannot be evaluated."""
+        return self._values(self._row(z))
+
+    def with_log_sizes(self, z: Floats) -> Floats:
+        """The values, and then the log of each one's size of noise: the model's, or that given."""
+        row, size = self._row(z), self.problem.sd.copy()
+        size[self._modelled] = row[self._index[self._modelled] + self._to_sizes]
+        with np.errstate(all="ignore"):
+            return np.append(self._values(row), np.log(size))
+
+    def jacobian(
+        self, z: Floats, step: Floats, at_z: Floats | None = None, sizes: bool = False
+    ) -> Floats:
+        """By central differences, or by forward ones if the value at z is given."""
+        function = self.with_log_sizes if sizes else self
+        experiment = np.tile(self._experiment, 1 + sizes)
+        rows = np.zeros((len(z), len(experiment)))
+        for group in self._groups:
+            nudge = np.where(np.isin(np.arange(len(z)), list(group)), step, 0)
+            onward = function(z + nudge)
+            change = (onward - function(z - nudge)) / 2 if at_z is None else onward - at_z
+            for i, reached in group.items():
+                rows[i] = np.where(reached[experiment], change / step[i], 0)
+        return rows.T
+
+    def _row(self, z: Floats) -> Floats:
+        self.evaluations += 1
         try:
-            row = self._model.param_constrain(
-                np.append(z, self._sigma), include_gq=True, rng=self._rng
-            )
+            point = np.append(z, self._sigma)
+            return self._model.param_constrain(point, include_gq=True, rng=self._rng)
         except RuntimeError as error:
             self.failure = _one_line(error)
-            return np.full(len(self._index), np.nan)
-        values = row[self._index]
-        # An output on the log scale has a floor in Stan, which stands for "not positive".
-        return (
-            np.where(self._logged & (values < -690), np.nan, values)
-            if self.problem.log_outputs
-            else values
-        )
+            return np.full(self._model.param_num(include_gq=True), np.nan)
 
-    def jacobian(self, z: Floats, step: Floats, at_z: Floats | None = None) -> Floats:
-        """By central differences, or by forward ones if the value at z is given."""
-        rows, owners = np.zeros((len(z), len(self._index))), self.problem.owners
-        names = list(self.problem.priors)
-        # No observation depends on two experiments' own parameters, so they are nudged together.
-        for _, group in groupby(range(len(z)), lambda i: family(names[i])):
-            together = list(group)
-            nudge = np.where(np.isin(np.arange(len(z)), together), step, 0)
-            change = (
-                (self(z + nudge) - self(z - nudge)) / 2 if at_z is None else self(z + nudge) - at_z
-            )
-            for i in together:
-                reached = self._experiment == owners[names[i]] if names[i] in owners else True
-                rows[i] = np.where(reached, change / step[i], 0)
-        return rows.T
+    def _values(self, row: Floats) -> Floats:
+        values = row[self._index]
+        if not self.problem.log_outputs:
+            return values
+        # An output on the log scale has a floor in Stan, which stands for "not positive".
+        return np.where(self._logged & (values < -690), np.nan, values)
+
+
+def _apart(problem: Problem) -> list[dict[int, Bools]]:
+    """Groups of parameters that reach no experiment in common, and so can be nudged together."""
+    every = np.arange(len(problem.dataset.experiments))
+    groups: list[dict[int, Bools]] = []
+    for i, name in enumerate(problem.priors):
+        reached = np.isin(every, problem.reach.get(name, every))
+        room = (g for g in groups if not any((reached & other).any() for other in g.values()))
+        group: dict[int, Bools] = next(room, {})
+        groups += [] if group else [group]
+        group[i] = reached
+    return groups
 
 
 @lru_cache(maxsize=16)

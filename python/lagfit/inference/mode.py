@@ -12,6 +12,7 @@ from lagfit.errors import InputError
 from lagfit.inference.curve import DISTINCT, Curve, distance
 from lagfit.inference.embedded import Density
 from lagfit.inference.engine import Report
+from lagfit.models.priors import FLAT
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW
 from lagfit.noise.terms.slow import log_gains
@@ -62,9 +63,14 @@ def find_modes(
     for i, optimum in enumerate(starts):
         guess = block_diag(root_of_inverse(optimum.curvature), noise_scale)
         shares = ((i + 1 - STEP_LEFT**k) / len(starts) for k in count())
-        if mode := _climb(
-            density, np.append(optimum.x, noise), guess, map(report or float, shares)
-        ):
+        # Stan's density vanishes at a bound, where least squares may well end.
+        start = np.clip(optimum.x, *_well_inside(curve))
+        start = (
+            start
+            if density(np.append(start, noise))[0] > density(np.append(optimum.x, noise))[0]
+            else optimum.x
+        )
+        if mode := _climb(density, np.append(start, noise), guess, map(report or float, shares)):
             found.append(mode)
     if not found:
         raise InputError(
@@ -78,6 +84,16 @@ def find_modes(
         if apart and mode.log_mass > found[0].log_mass + np.log(COMPARABLE):
             modes.append(mode)
     return modes
+
+
+def _well_inside(curve: Curve) -> tuple[Floats, Floats]:
+    priors = curve.problem.priors.values()
+    ends = [
+        p.at_levels(np.array([0.01, 0.99])) if p.family in FLAT else np.array([-np.inf, np.inf])
+        for p in priors
+    ]
+    lowest, highest = np.sort(ends, axis=1).T
+    return lowest, highest
 
 
 def _flattening(process: Process, n: int) -> float:

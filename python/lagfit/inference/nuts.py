@@ -27,6 +27,8 @@ FULL_WARMUP = 1000
 FULL_ADAPTATION_AFTER = 3  # failures
 SOUND_RHAT = 1.05
 FAR_FROM_NORMAL = 0.7  # a departure of the log density
+HARD = 10.0  # a departure at which the curvature at the mode is no guide
+ADAPTING_WARMUP = 200  # long enough for Stan to learn a metric
 # Wary sampling tries again only while the work so far, with as much again, stays within this.
 # A posterior that is easy never gets there.
 WARY_GRADIENTS = 60_000
@@ -40,6 +42,7 @@ class Sampling:
     threads: int
     warmup: int = SHORT_WARMUP
     wary_draws: int = 0  # if any, a posterior that is far from normal gets these, and little work
+    hard_draws: int = 0  # if any, a hard posterior gets these, under a metric that Stan adapts
 
 
 def sample_nuts(
@@ -50,9 +53,10 @@ def sample_nuts(
     starts, acceptance = _starts(density, mode, rng), _first_acceptance(outline)
     wary = how.wary_draws > 0 and outline.departure > FAR_FROM_NORMAL
     n_draws, depth = (how.wary_draws, 5) if wary else (how.draws, 7)
-    run = Run(
-        starts, mode.covariance, how.warmup, n_draws, acceptance, depth, _seed(rng), how.threads
-    )
+    warmup = how.warmup
+    if how.hard_draws and not (wary or outline.departure < HARD):
+        warmup, n_draws = ADAPTING_WARMUP, how.hard_draws
+    run = Run(starts, mode.covariance, warmup, n_draws, acceptance, depth, _seed(rng), how.threads)
     gradients = 0.0
     history: list[str] = []
     kept: Chains | None = None

@@ -4,7 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
-from lagfit.models.custom.binding import constants_by_label
+from lagfit.models.custom.constants import constants_by_label
 from lagfit.models.custom.derived import Quantity, quantities, read_derived
 from lagfit.models.experiments import with_censoring, with_own_noise
 from lagfit.models.priors import Prior

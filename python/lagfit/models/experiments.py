@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from lagfit.errors import InputError
-from lagfit.models.problem import Problem
+from lagfit.models.problem import MODELLED, Problem
 from lagfit.series.dataset import MIN_POINTS
 from lagfit.series.experiment import labelled
 
@@ -28,6 +28,10 @@ def with_own_parameters(problem: Problem, own: Collection[str]) -> Problem:
         start=spread(problem.start),
         units=spread(problem.units),
         unscattered=[copy for name in problem.unscattered for copy in copies(name)],
+        reach={
+            **problem.reach,
+            **{copy: [e] for name in own for e, copy in enumerate(copies(name))},
+        },
         owners={copy: e for name in own for e, copy in enumerate(copies(name))},
     )
 
@@ -64,4 +68,6 @@ def with_censoring(problem: Problem) -> Problem:
     """Only the likelihood sees censored values. To everything else they are gaps."""
     if not problem.dataset.censored:
         return problem
+    if MODELLED in problem.own_sizes:
+        raise InputError("an output with an sd of its own cannot be censored; remove that sd")
     return replace(problem, dataset=problem.dataset.within_limits(), complete=problem.dataset)

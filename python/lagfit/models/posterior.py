@@ -9,8 +9,9 @@ import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.errors import InputError
+from lagfit.models.observations import observations_data
 from lagfit.models.priors import Prior
-from lagfit.models.problem import Problem
+from lagfit.models.problem import MODELLED, Problem
 from lagfit.noise.process import Process, clock_of, from_sampled, to_sampled
 from lagfit.noise.spec import IID, SLOW, NoiseSpec
 from lagfit.noise.terms.base import Clock, Parameter
@@ -51,6 +52,19 @@ class Posterior:
         free = [prior for priors in self._coefficient_priors for prior in priors if not prior.fixed]
         return [*self.problem.priors.values(), *self._sigma_priors, *free, *[_UNSEEN] * self.unseen]
 
+    def own_size(self, output: int) -> int:
+        """Under IID noise an output keeps any size of its own, and sigma then plays no part.
+        Other noise takes that size as it was at the IID optimum, and multiplies it by sigma."""
+        return self.problem.own_size(output) * (self.specs[output] == IID)
+
+    @cached_property
+    def hidden(self) -> list[str]:
+        """The labels of what Stan samples and nobody needs to see."""
+        idle = [self.label("sigma", k) for k in range(len(self.specs)) if self.own_size(k)]
+        sizing = any(self.own_size(k) == MODELLED for k in range(len(self.specs)))
+        idle += [k for k in self.problem.priors if k not in self.problem.of_signal and not sizing]
+        return idle + self.labels[len(self.labels) - self.unseen :]
+
     @cached_property
     def unseen(self) -> int:
         independent = all(spec.fast == IID and SLOW not in spec for spec in self.specs)
@@ -86,37 +100,25 @@ class Posterior:
         # The added terms' priors are proper, and ask nothing of a short series.
         fast = replace(self, specs=tuple(spec.fast for spec in self.specs))
         count = len(fast.priors) - fast.unseen
-        if len(self.problem.observed) < count + 3:
+        # Nor need the data leave anything over for a size of noise that is not estimated from it.
+        if len(self.problem.observed) < count + 3 and not all(self.problem.own_sizes or [0]):
             raise InputError(
                 f"too few points ({len(self.problem.observed)}) for {count} parameters; "
                 "give more data or choose a smaller model"
             )
 
     def stan_data(self, save_signal: bool = False) -> dict[str, Any]:
-        problem, series = self.problem, self.problem.sampled.series
+        problem = self.problem
         coefficients = [prior.to_stan() for priors in self._coefficient_priors for prior in priors]
-        sized = [problem.dataset.has_sd(k) for k in range(len(self.specs))]
-        censored, y = problem.sampled.censored > 0, [s.values for s in series]
-        y += [s.size for s in series if any(sized) or censored]
-        y += [0 * s.values if s.beyond is None else 1.0 * s.beyond for s in series if censored]
+        sized = [self.own_size(k) or problem.dataset.has_sd(k) for k in range(len(self.specs))]
         return {
-            "n_times": len(problem.times),
-            "t": problem.times,
-            "N": sum(len(s.values) for s in series),
-            "y": np.concatenate(y),
-            "n_series": len(series),
-            "series_size": [len(s.values) for s in series],
-            "y_index": problem.places_of(problem.sampled) + 1 if len(series) > 1 else [],
-            "series_runs": [len(s.grid.run_start) for s in series],
-            "run_start": np.concatenate([s.grid.run_start + 1 for s in series]),
-            "run_gap": np.concatenate([s.grid.missing_before[s.grid.run_start] for s in series]),
+            **observations_data(problem, any(sized)),
             "n_noise": len(self.specs),
-            "series_noise": [s.output + 1 for s in series],
             "noise_kind": [
                 spec.kind
                 + GIVEN_SIZE * sized[k]
                 + SUMMED * (k in self.spectra)
-                + CENSORED * censored
+                + CENSORED * (problem.sampled.censored > 0)
                 for k, spec in enumerate(self.specs)
             ],
             "noise_p": [spec.p for spec in self.specs],
@@ -175,7 +177,7 @@ class Posterior:
         """Constrained points, along the last axis, as the parameters that are reported."""
         named = {name: values[..., i] for i, name in enumerate(self.problem.priors)}
         for k, (sigma, coefficients) in enumerate(self.noise_values(values)):
-            spec, own = self.specs[k], {"sigma": sigma}
+            spec, own = self.specs[k], {} if self.own_size(k) else {"sigma": sigma}
             for i, prior in enumerate(self._coefficient_priors[k]):
                 if not prior.fixed:
                     own[spec.coefficients[i]] = coefficients[..., i]
@@ -217,7 +219,8 @@ class Posterior:
             coefficients = np.empty((*values.shape[:-1], len(priors)))
             for i, prior in enumerate(priors):
                 coefficients[..., i] = prior.lower if prior.fixed else next(free)
-            noise.append((values[..., first_sigma + k], from_sampled(spec, coefficients)))
+            sigma = values[..., first_sigma + k] ** (not self.own_size(k))
+            noise.append((sigma, from_sampled(spec, coefficients)))
         return noise
 
     @cached_property
@@ -251,13 +254,19 @@ class Posterior:
         """The data's standard deviation, in the unit of sigma."""
         dataset = self.problem.dataset
         sizes = np.concatenate([s.size for s in dataset.series if s.output == output])
-        return float(dataset.values_of(output).std() / sizes.min())
+        return float(dataset.values_of(output).std() / sizes.min()) or 1.0
 
     @cached_property
     def _sigma_priors(self) -> list[Prior]:
         priors = []
         for k in range(len(self.specs)):
-            default = Prior.of("normal", 0, 2 * self._spread(k))
+            if self.own_size(k):
+                priors.append(Prior.of("lognormal", 0, 0.1))
+                continue
+            if self.problem.own_size(k):
+                default = Prior.of("lognormal", 0, 2)
+            else:
+                default = Prior.of("normal", 0, 2 * self._spread(k))
             prior = self._given(self.problem.noise_priors, "sigma", k) or default
             priors.append(prior.within(0, np.inf, "sigma"))
         return priors

@@ -24,6 +24,7 @@ _FAMILIES: dict[str, tuple[str, tuple[float, float], Any]] = {
     "student_t": ("nu, mean, scale", (-np.inf, np.inf), lambda a, b, c: (stats.t, a, b, c)),
     "inv_gamma": ("shape, scale", (0, np.inf), lambda a, b: (stats.invgamma, a, 0, b)),
     "loguniform": ("lower, upper", (0, np.inf), lambda a, b: (stats.loguniform, a, b)),
+    "double_exponential": ("mean, scale", (-np.inf, np.inf), lambda a, b: (stats.laplace, a, b)),
 }
 FLAT = ("uniform", "loguniform")  # whose arguments are their bounds
 _FORM = re.compile(r"(\w+)\(((?:log\([^(),]*\)|[^()])*)\)(?:T\[([^,\]]*),([^,\]]*)\])?")
@@ -95,7 +96,7 @@ class Prior:
         """The same, but a value on a bound moves in by a thousandth of the prior's weight."""
         if x not in (self.lower, self.upper):
             return self.start_near(x)
-        return float(self._at_levels(np.array(0.001 if x == self.lower else 0.999)))
+        return float(self.at_levels(np.array(0.001 if x == self.lower else 0.999)))
 
     @property
     def log_constant(self) -> float:
@@ -138,9 +139,10 @@ class Prior:
 
     @cached_property
     def _quantiles(self) -> list[float]:
-        return self._at_levels(np.array([0.16, 0.5, 0.84])).tolist()
+        return self.at_levels(np.array([0.16, 0.5, 0.84])).tolist()
 
-    def _at_levels(self, levels: Floats) -> Floats:
+    def at_levels(self, levels: Floats) -> Floats:
+        """The unconstrained values with those shares of the prior below them."""
         with np.errstate(all="ignore"):
             distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
             low, high = distribution.cdf([self.lower, self.upper], *shape)

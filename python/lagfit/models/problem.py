@@ -19,6 +19,8 @@ from lagfit.series.dataset import Dataset, Series
 from lagfit.series.experiment import Needs, family
 
 T = TypeVar("T")
+# How IID noise gets its size, if not from sigma: from the data alone, or from the model.
+KNOWN, MODELLED = 2, 3
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,12 @@ class Problem:
     # The settings that give the same signal at other times, from series that are already prepared.
     settled: Mapping[str, Any] = field(default_factory=dict)
     settings_from: Mapping[str, str] = field(default_factory=dict)  # each one's column
+    states: int = 0  # that the solver follows
     solver_steps: int = 0  # of a fixed scheme; each costs at least as much as a sample
+    own_sizes: Sequence[int] = ()  # for each of the model's outputs, 0, KNOWN or MODELLED
+    noise_only: Sequence[str] = ()  # parameters that only such sizes use
+    # The experiments that each parameter reaches, where that is not all of them.
+    reach: Mapping[str, Sequence[int]] = field(default_factory=dict)
     lacks_baseline: bool = False  # whether a setting would add one
 
     @property
@@ -121,6 +128,14 @@ class Problem:
 
     def column_of(self, output: int) -> int:
         return self.columns[output] if self.columns else output
+
+    def own_size(self, output: int) -> int:
+        return self.own_sizes[self.column_of(output)] if self.own_sizes else 0
+
+    @cached_property
+    def of_signal(self) -> list[str]:
+        """The parameters that get a VIR."""
+        return [name for name in self.priors if family(name) not in self.noise_only]
 
     def each_observation(self, of_series: Callable[[Series], int]) -> Ints:
         series = self.dataset.series

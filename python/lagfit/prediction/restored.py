@@ -54,7 +54,7 @@ class Restored:
         ]
         dataset, draws = (
             stand_in(self.model.outputs, times, runs, "the times"),
-            self.arrays["iid"].draws,
+            self.sample("iid", 400).draws,
         )
         centre = {family(name): float(np.median(draws[name])) for name in self.problem.priors}
         priors = self.model.for_simulation(centre)[0]
@@ -119,6 +119,7 @@ class Sample:
         spec, clock = posterior.specs[output], clock_of(posterior.problem.sampled.grids_of(output))
         labels = [posterior.label(name, output) for name in ["sigma", *spec.coefficients]]
         columns = np.broadcast_arrays(*(self.draws.get(k, fixed.get(k, 0.0)) for k in labels))
+        columns = (columns[0] ** (not posterior.own_size(output)), *columns[1:])
         return [Process(spec, row[1:], float(row[0]), *clock) for row in np.column_stack(columns)]
 
     def unconstrained(self) -> Floats:

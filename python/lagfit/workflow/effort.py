@@ -33,6 +33,8 @@ def effort_for(
     slow = any(SLOW in spec for plan in plans for spec in plan.specs)
     if slow and work > LONG_SERIES and not options.draws:
         how = replace(how, draws=FEW_DRAWS, warmup=60)
+    if curve.problem.solver:  # whose gradients are too dear to learn by failed attempts
+        how = replace(how, hard_draws=options.draws or FEW_DRAWS)
     if not options.attempts and _hopeless(curve, findings):
         how = replace(how, wary_draws=options.draws or FEW_DRAWS)
     return how

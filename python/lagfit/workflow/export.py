@@ -31,7 +31,7 @@ COMMAND = (
 @named_keywords(FitKeywords)
 def export(
     model: ModelLike,
-    data: Data,
+    data: "Data | None",
     out: str | os.PathLike[str],
     *,
     progress: Progress = silent,

@@ -45,7 +45,7 @@ class Interrupted(KeyboardInterrupt):
 @named_keywords(FitKeywords)
 def fit(
     model: ModelLike,
-    data: Data,
+    data: "Data | None" = None,
     out: str | os.PathLike[str] | None = None,
     *,
     progress: Progress = silent,
@@ -53,7 +53,8 @@ def fit(
 ) -> Result:
     """Fit a model under IID and under correlated noise, and compare the two.
 
-    `model` is "constant", "logistic", "herg", "voltammetry", a model file or a `lagfit.Model`.
+    `model` is "constant", "logistic", "herg", "voltammetry", a model file or a `lagfit.Model`;
+    or a PEtab problem's .yaml file, which carries its data.
     `data` is a path, a recording's name, a DataFrame, or (time, values). If `out` is given, the
     result and its report are written there. The options are those of `lagfit fit`:
 

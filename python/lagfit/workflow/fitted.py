@@ -46,7 +46,7 @@ class Fit:
     @cached_property
     def widths(self) -> Floats:
         """Of the signal's parameters' 95% intervals."""
-        own = self._values[:, : len(self.problem.priors)]
+        own = np.column_stack([self.draws.named[k].ravel() for k in self.problem.of_signal])
         return np.ptp(np.quantile(own, [0.025, 0.975], axis=0), axis=0)
 
     @cached_property
@@ -144,7 +144,7 @@ class Comparison:
     @cached_property
     def empirical(self) -> Floats:
         own, iid = self.fit.draws.named, self.iid.draws.named
-        return np.array([own[name].var() / iid[name].var() for name in self.fit.problem.priors])
+        return np.array([own[name].var() / iid[name].var() for name in self.fit.problem.of_signal])
 
     @property
     def widening(self) -> Floats:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +12,12 @@ from lagfit.caution import Caution, Flag
 from lagfit.errors import InputError, number, suggest
 from lagfit.models.assembly import assemble, derived_quantities
 from lagfit.models.catalogue import ModelLike, find_model
+from lagfit.models.custom.definition import Model
 from lagfit.models.posterior import Posterior
 from lagfit.models.priors import parse_prior
 from lagfit.models.problem import Problem, SignalModel
+from lagfit.models.sbml.petab import is_petab, read_petab
+from lagfit.models.sbml.translation import Translation
 from lagfit.noise.spec import IID, MAX_ORDER, NoiseSpec, arima, parse_noise
 from lagfit.series.abf import COMMAND, is_abf
 from lagfit.series.columns import read_dataset
@@ -27,16 +31,24 @@ from lagfit.workflow.options import Options
 NOISE = "noise"  # what --per-experiment calls all of the noise's parameters
 
 
-def prepare(model: ModelLike, data: Data, options: Options) -> Problem:
+def prepare(model: ModelLike, data: "Data | None", options: Options) -> Problem:
     """Everything that can be refused without fitting is refused here."""
+    carried = None
+    if is_petab(model):
+        model, carried = _from_petab(Path(str(model)), data, options)
+    elif data is None:
+        raise InputError("there is no data to fit; give it after the model")
     signal_model = find_model(model, options.settings)
     options.requests(signal_model.outputs)
-    if signal_model.masks:
+    if carried:
+        dataset = carried
+    elif signal_model.masks:
         dataset = replace(_load(signal_model, data, replace(options, every=1)), every=options.every)
     else:
         dataset = _load(signal_model, data, options)
     problem = bind(signal_model, dataset, options)
-    problem.sampled.check()
+    if not carried:  # whose own sizes of noise hold however few its values are
+        problem.sampled.check()
     requests = options.requests(problem.outputs)
     posteriors = [Posterior.iid(problem)]
     for request in requests:
@@ -126,7 +138,29 @@ def _starts(problem: Problem, options: Options) -> dict[str, float]:
     return start
 
 
-def _load(model: SignalModel, data: Data, options: Options) -> Dataset:
+def _from_petab(path: Path, data: "Data | None", options: Options) -> tuple[Model, Dataset]:
+    if (
+        data is not None
+        or replace(options.reading, every=1, excluded=[]) != Options().reading
+        or options.settings_from
+    ):
+        raise InputError(
+            f"{path} carries its own data; give no data file, and no option about reading one "
+            "but --every and --exclude"
+        )
+    model, dataset = Translation(read_petab(path)).model_and_data()
+    left_out = excluded_rows(None, dataset.n_rows, options.excluded)
+    series = [
+        s.subset(~left_out[s.rows], dataset.source).thinned(options.every, dataset.source)
+        for s in dataset.series
+        if not left_out[s.rows].all()
+    ]
+    if len({s.output for s in series}) < len(dataset.labels):
+        raise InputError("--exclude leaves an observable no values; remove it from the problem")
+    return model, replace(dataset, series=series).without_empty_experiments()
+
+
+def _load(model: SignalModel, data: Any, options: Options) -> Dataset:
     named = recordings().get(data) if isinstance(data, str) and not os.path.isfile(data) else None
     if named is None:
         needs = needs_of(model, options)

@@ -84,6 +84,7 @@ def summarise(
         "parameters": {
             name: {"unit": problem.units.get(name, ""), "prior": str(prior)}
             for name, prior in problem.priors.items()
+            if name in problem.of_signal
         },
         "outputs": dict(zip(problem.outputs, dataset.labels, strict=True)),
         "series": [
@@ -121,15 +122,18 @@ def _censored_notes(count: int) -> list[str]:
 
 def _entry(comparison: Comparison, derived: Sequence[str]) -> FitEntry:
     fit = comparison.fit
-    priors = fit.posterior.noise_priors()
+    priors, reported = fit.posterior.noise_priors(), _reported(fit, derived)
+    sizing = {k: prior for k, prior in fit.problem.priors.items() if k not in fit.problem.of_signal}
     return {
         "converged": fit.converged,
         "problems": fit.draws.problems,
         **fit.draws.details,
-        "parameters": {
-            name: _estimate(fit, name, x) for name, x in _reported(fit, derived).items()
+        "parameters": {name: _estimate(fit, name, x) for name, x in reported.items()},
+        "noise_priors": {
+            name: str(prior)
+            for name, prior in (priors | sizing).items()
+            if not prior.fixed and name in reported
         },
-        "noise_priors": {name: str(prior) for name, prior in priors.items() if not prior.fixed},
         "fixed": {
             label: value
             for k, process in enumerate(fit.processes)
@@ -144,7 +148,8 @@ def _entry(comparison: Comparison, derived: Sequence[str]) -> FitEntry:
 def _reported(fit: Fit, derived: Sequence[str]) -> dict[str, Floats]:
     """The signal's parameters, the derived quantities, and then the noise's parameters."""
     own = {name: fit.draws.named[name] for name in fit.problem.priors}
-    return own | {name: fit.derived[name] for name in derived} | dict(fit.draws.named)
+    every = own | {name: fit.derived[name] for name in derived} | dict(fit.draws.named)
+    return {name: draws for name, draws in every.items() if name not in fit.posterior.hidden}
 
 
 def _estimate(fit: Fit, name: str, values: Floats) -> Estimate:
@@ -182,7 +187,7 @@ def _ratios(comparison: Comparison, derived: Sequence[str]) -> dict[str, Ratios]
     own, iid = (_reported(fit, derived) for fit in (comparison.fit, comparison.iid))
     problem = comparison.fit.problem
     for i, name in enumerate([*problem.priors, *problem.derived]):
-        if name not in own:
+        if name not in [*problem.of_signal, *derived]:
             continue
         ratios[name] = Ratios(
             empirical=variance_ratio(own[name], iid[name]),
@@ -205,7 +210,7 @@ def _arrays(fit: Fit, derived: Sequence[str]) -> Arrays:
     if any(s.sd is not None for s in series):
         observed["sd"] = problem.sd
     chains, labels = fit.draws.chains, fit.posterior.labels
-    # What stands for each censored value is of no interest, but Stan's density needs it.
-    unseen = range(len(labels) - fit.posterior.unseen, len(labels))
-    statistics = {**chains.statistics, **{labels[i]: chains.values[..., i] for i in unseen}}
+    # These are of no interest, but Stan's density needs them.
+    hidden = [labels.index(name) for name in fit.posterior.hidden]
+    statistics = {**chains.statistics, **{labels[i]: chains.values[..., i] for i in hidden}}
     return Arrays(_reported(fit, derived), statistics, observed, fit.signal)

@@ -1,5 +1,5 @@
 // The observations: one series, or several stacked end to end. Leave missing samples out.
-int<lower=2> n_times;
+int<lower=1> n_times;
 vector[n_times] t; // every time at which anything was observed, increasing in each experiment
 int<lower=2> N;
 int<lower=1> n_series;
@@ -19,8 +19,10 @@ array[n_series] int<lower=1, upper=n_noise> series_noise;
 // 1: ARIMA. 2: ARIMA plus a drift per step. 3: continuous-time AR(1). 4: that plus white noise.
 // Add 10 for slow noise, or 20 for slow noise whose coefficients are summed over, not sampled.
 // Add 100 for a size that grows with the signal, and 1000 for a size that is given.
+// Add 2000 instead if that size is all there is, so that sigma plays no part; or 3000 if the model
+// gives the size, in which case the signal goes on with each output's sizes.
 // Add 10000 if any value is censored.
-array[n_noise] int<lower=1, upper=11124> noise_kind;
+array[n_noise] int<lower=1, upper=13124> noise_kind;
 // The observed values. If any size is given, N more numbers follow: the size of each one's noise.
 // If any value is censored, y holds its limit. Then the sizes follow, used or not, and N numbers
 // more: 1 for a value above its limit, -1 for one below, and 0 for one that was measured.

@@ -27,6 +27,13 @@ int count_summed(array[] int noise_kind) {
   return count;
 }
 
+/** Number of processes whose size the model gives. */
+int count_modelled(array[] int noise_kind) {
+  int count = 0;
+  for (k in 1:size(noise_kind)) count += digit(noise_kind[k], 1000) == 3;
+  return count;
+}
+
 /** Number of processes that are not independent from sample to sample. */
 int count_correlated(array[] int noise_kind, array[] int p, array[] int d, array[] int q) {
   int count = 0;

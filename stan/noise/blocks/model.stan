@@ -1,10 +1,13 @@
 // The noise priors and the likelihood. Needs `signal`, the model's value at each of t.
 {
-  vector[N] expected = n_series > 1 ? signal[y_index] : signal;
+  int n_sized = count_modelled(noise_kind) > 0 ? rows(signal) %/% 2 : 0;
+  vector[n_sized] sizes;
+  vector[N] expected = n_series > 1 ? signal[y_index] : head(signal, N);
   vector[N] residual = y_value - expected;
   // One spare element: older versions of Stan refuse even an empty segment past the end.
   vector[n_coef + 1] all_coef = append_row(coef_fixed, 0);
   matrix[n_summed, n_noise] by_spectrum = log_weight;
+  if (n_sized > 0) sizes = tail(signal, n_sized);
   for (i in 1:n_free) {
     all_coef[free_index[i]] = coef[i];
     coef[i] ~ prior(prior_coef[free_index[i]]);
@@ -18,6 +21,7 @@
     int kind = noise_kind[k];
     int n_own = first_coef[k + 1] - first_coef[k];
     int n_fast = n_own - 3 * (digit(kind, 10) > 0) - 3 * digit(kind, 100);
+    real scale = digit(kind, 1000) > 1 ? 1.0 : sigma[k];
     int n_beyond = first_censored[s + 1] - first_censored[s];
     vector[n] e = residual[first:last];
     vector[n > 1 ? n - 1 : 1] intervals;
@@ -29,6 +33,10 @@
     if (n_beyond > 0) beyond = censored_place[first_censored[s]:(first_censored[s + 1] - 1)];
     if (digit(kind, 1000)) {
       vector[n] given = y[(N + first):(N + last)];
+      if (digit(kind, 1000) == 3) {
+        if (n_series > 1) given = sizes[y_index[first:last]];
+        else given = head(sizes, n);
+      }
       e = e ./ given;
       target += -sum(log(given));
       if (n_beyond > 0) log_size_beyond += log(given[beyond]);
@@ -36,7 +44,7 @@
     if (digit(kind, 100)) {
       vector[n] relative = expected[first:last] / typical_value[k];
       vector[3] growth = segment(all_coef, first_coef[k + 1] - 3, 3);
-      vector[n] log_size = growing_log_size(relative, growth, sigma[k]);
+      vector[n] log_size = growing_log_size(relative, growth, scale);
       e = e ./ exp(log_size);
       target += -sum(log_size);
       if (n_beyond > 0) log_size_beyond += log_size[beyond];
@@ -44,15 +52,15 @@
     if (n_beyond > 0) {
       vector[n_beyond] side = segment(censored_side, first_censored[s], n_beyond);
       vector[n_beyond] at_limit = e[beyond];
-      vector[n_beyond] margin = -(side .* at_limit) / sigma[k];
+      vector[n_beyond] margin = -(side .* at_limit) / scale;
       target += sum(log_size_beyond); // a probability has no unit
       if (n_unseen > 0) {
         vector[n_beyond] own = segment(coef, n_free + first_censored[s], n_beyond);
-        e[beyond] = at_limit + sigma[k] * (side .* censored_excess(margin, own));
-        target += censored_log_stretch(margin, own, sigma[k]);
+        e[beyond] = at_limit + scale * (side .* censored_excess(margin, own));
+        target += censored_log_stretch(margin, own, scale);
       } else {
         e[beyond] = rep_vector(0, n_beyond);
-        target += censored_independent(margin, sigma[k]);
+        target += censored_independent(margin, scale);
       }
     }
     if (digit(kind, 10) || n == 1) {
@@ -72,19 +80,19 @@
       else filtered = [square(whole[3] * e[1]), -2 * log(whole[3]), whole[3] * e[1]]';
       target += roots_guard(fast, noise_p[k], noise_q[k]);
       if (digit(kind, 10) == 0) {
-        target += filtered_density(filtered, n, sigma[k]);
+        target += filtered_density(filtered, n, scale);
       } else if (digit(kind, 10) == 1) {
         vector[3] slow = segment(all_coef, first_coef[k] + n_fast, 3);
-        target += slow_lpdf(filtered | slow, sigma[k], all_waves[slowest:quickest, 1:(K + 1)],
+        target += slow_lpdf(filtered | slow, scale, all_waves[slowest:quickest, 1:(K + 1)],
                             all_progress[first:last]);
       } else {
-        by_spectrum[:, k] += slow_densities(filtered, all_shares[:, slowest:quickest], sigma[k],
+        by_spectrum[:, k] += slow_densities(filtered, all_shares[:, slowest:quickest], scale,
                                             all_waves[slowest:quickest, 1:(K + 1)],
                                             all_progress[first:last]);
       }
     } else {
       target += noise_lpdf(e | digit(kind, 1), noise_p[k], noise_d[k], noise_q[k], exact, fast,
-                           sigma[k], run_start[first_run[s]:(first_run[s + 1] - 1)],
+                           scale, run_start[first_run[s]:(first_run[s + 1] - 1)],
                            run_gap[first_run[s]:(first_run[s + 1] - 1)], intervals);
     }
   }

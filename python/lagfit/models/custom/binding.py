@@ -1,6 +1,6 @@
 """Make a user's model into the same kind of signal model as a built-in one."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -9,17 +9,27 @@ import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.caution import Caution, Flag
-from lagfit.errors import InputError, number, suggest
+from lagfit.errors import InputError
+from lagfit.models.custom.constants import constants_by_label, constants_data, noise_only, reach_of
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.layout import stacked_data
 from lagfit.models.custom.program import prior_name, write_program
 from lagfit.models.custom.schedule import schedule, with_infusions, with_traces
 from lagfit.models.custom.stan_text import stan_name
+from lagfit.models.custom.switches import switch_times, with_soft_switches
 from lagfit.models.experiments import with_own_parameters
 from lagfit.models.priors import Prior
-from lagfit.models.problem import Problem, SignalModel, Solver, observed_times, read_settings
+from lagfit.models.problem import (
+    KNOWN,
+    MODELLED,
+    Problem,
+    SignalModel,
+    Solver,
+    observed_times,
+    read_settings,
+)
 from lagfit.series.dataset import Dataset, far_from_start
-from lagfit.series.experiment import Experiment, Needs
+from lagfit.series.experiment import Needs
 
 
 @dataclass(frozen=True)
@@ -64,18 +74,17 @@ def bind_model(
     others = {key: value for key, value in settings.items() if key not in model.constants}
     chosen = read_settings(SolverSettings, model.solver | others)
     constants = constants_by_label(model, settings, dataset.experiments)
-    stacked = len(dataset.experiments) > 1 or bool(own)
+    linked = [k for k in model.constants if any(isinstance(c[k], str) for c in constants.values())]
+    stacked = len(dataset.experiments) > 1 or bool(own or linked)
     solved, experiments = with_infusions(model, dataset.experiments)
-    solved = with_traces(solved, experiments)
+    solved = with_soft_switches(with_traces(solved, experiments), [*model.parameters, *linked])
     times = [dataset.times_of(e) for e in range(len(experiments))]
     parts = [
-        schedule(solved, *pair, 10 * chosen.relative_tolerance)
-        for pair in zip(experiments, times, strict=True)
+        schedule(solved, run, time, 10 * chosen.relative_tolerance, switch_times(model, values))
+        for run, time, values in zip(experiments, times, constants.values(), strict=True)
     ]
     data = stacked_data(parts, [len(each) for each in times], stacked)
-    for name in model.constants:
-        values = [each[name] for each in constants.values()]
-        data[stan_name(name)] = values if stacked else values[0]
+    data |= constants_data(model, constants, stacked, own, linked)
     solver = None
     if model.states:
         observed = {s.output for s in dataset.series}
@@ -92,7 +101,7 @@ def bind_model(
     ]
     problem = Problem(
         model.name,
-        write_program(solved, stacked, own),
+        write_program(solved, stacked, own, linked),
         _on_log_scale(dataset, logged),
         {
             name: priors[name].within(*p.limits, name) if name in priors else p.prior
@@ -106,9 +115,13 @@ def bind_model(
         log_outputs=logged,
         stan_names={name: (stan_name(name), prior_name(name)) for name in model.parameters},
         solver=solver,
+        states=len(model.states),
         notes=notes,
         cautions=[*cautions, *_unused(model, others, priors)],
         settled=settings,
+        own_sizes=[MODELLED if o.sd else KNOWN * o.known_sd for o in model.outputs.values()],
+        reach=reach_of(model, constants),
+        noise_only=noise_only(model, constants),
     )
     return with_own_parameters(problem, own)
 
@@ -117,23 +130,10 @@ def rewritten(problem: Problem, tables: Mapping[str, Any], own: Collection[str])
     """A built-in model's problem, with the program of a model file that has these tables."""
     model = Model(parameters=dict.fromkeys(problem.priors, "normal(0, 1)"), **tables)
     written = bind_model(model, problem.dataset, {}, {}, own)
-    kept = {key: getattr(written, key) for key in ("program", "data", "stan_names", "solver")}
-    return with_own_parameters(replace(problem, **kept), own)
-
-
-def constants_by_label(
-    model: Model, settings: Mapping[str, Any], experiments: Sequence[Experiment]
-) -> dict[str, dict[str, float]]:
-    for key in experiments[0].settings:
-        if key not in model.constants:
-            raise InputError(f"this model has no constant {key!r}; {suggest(key, model.constants)}")
-    return {
-        each.label: {
-            name: number({**settings, **each.settings}.get(name, value), name)
-            for name, value in model.constants.items()
-        }
-        for each in experiments
+    kept = {
+        key: getattr(written, key) for key in ("program", "data", "stan_names", "solver", "states")
     }
+    return with_own_parameters(replace(problem, **kept), own)
 
 
 def _about_the_start(model: Model, times: Floats) -> tuple[list[str], list[Caution]]:

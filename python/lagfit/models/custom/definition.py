@@ -14,12 +14,13 @@ from lagfit.models.custom.expression import NAME, Node, in_order, names_through,
 from lagfit.models.custom.inputs import Input, read_input
 from lagfit.models.custom.keys import as_mapping, inline_table, only_keys
 from lagfit.models.custom.parameters import read_parameter
+from lagfit.models.sbml.equations import sbml_tables
 from lagfit.series.cells import decode, read_bytes
 
 MAX_FILE_BYTES = 1_000_000
-MAX_NAMES = 500
+MAX_NAMES = 3000
 _NAMING_SECTIONS = ["parameters", "constants", "inputs", "expressions", "states"]
-_SECTIONS = [*_NAMING_SECTIONS, "outputs", "derived", "time", "solver", "stan"]
+_SECTIONS = [*_NAMING_SECTIONS, "outputs", "derived", "time", "solver", "stan", "sbml"]
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,15 @@ class State:
     dose: Events | None = None
     reset: Events | None = None
     dose_scale: Node | None = None
+    rested: Node | None = None  # its value once the states have settled, if not the settled one
 
 
 @dataclass(frozen=True)
 class Output:
     value: Node | None  # None where a Stan function supplies it
     log_scale: bool
+    sd: Node | None = None  # on the scale that is fitted
+    known_sd: bool = False  # whether IID noise has just the size that the data gives
 
 
 class Model:
@@ -53,6 +57,9 @@ class Model:
         self.name = name
         only_keys(tables, _SECTIONS, "the model", "section")
         sections = {key: as_mapping(tables.get(key, {}), f"[{key}]") for key in _SECTIONS}
+        if sections["sbml"]:
+            only_keys(sections["sbml"], ["file"], "[sbml]")
+            sections = sbml_tables(Path(folder, str(sections["sbml"]["file"])), sections)
         known = _declared_names(sections)
         self.parameters = {k: read_parameter(k, v) for k, v in sections["parameters"].items()}
         self.constants = {k: _constant(k, v) for k, v in sections["constants"].items()}
@@ -68,11 +75,7 @@ class Model:
         self.states = {k: self._state(k, v, known) for k, v in sections["states"].items()}
         self.stan_code, self.stan_function = _stan_source(sections, Path(folder))
         self.outputs = {k: self._output(k, v, known) for k, v in sections["outputs"].items()}
-        only_keys(sections["time"], ["start", "steady_state"], "[time]")
-        self.steady_state = sections["time"].get("steady_state", False)
-        if not isinstance(self.steady_state, bool) or (self.steady_state and not self.states):
-            raise InputError("time.steady_state must be true or false, and true needs [states]")
-        self.start_time = number(sections["time"].get("start", 0), "time.start")
+        self._read_time(sections["time"])
         self.solver = dict(sections["solver"])
         stan = {"code": self.stan_code, "function": self.stan_function} if self.stan_code else {}
         self.tables = {key: table for key, table in (sections | {"stan": stan}).items() if table}
@@ -108,6 +111,14 @@ class Model:
         return read_derived(table, self._known, self.expressions, self._steady_names)
 
     @property
+    def columns(self) -> list[Node]:
+        """What the program works out: each output, and then each one's size if any has one."""
+        outputs = self.outputs.values()
+        sizes = [output.sd or Node("number", "1.0") for output in outputs]
+        values = [output.value for output in outputs if output.value]
+        return values + sizes * any(output.sd for output in outputs)
+
+    @property
     def has_events(self) -> bool:
         return any(state.dose or state.reset for state in self.states.values())
 
@@ -116,17 +127,36 @@ class Model:
         """Those that do not vary in time, and whether each is a parameter."""
         return {name: name in self.parameters for name in [*self.parameters, *self.constants]}
 
+    def _read_time(self, table: Mapping[str, Any]) -> None:
+        only_keys(table, ["start", "steady_state", "before", "switch_width"], "[time]")
+        self.start_time = number(table.get("start", 0), "time.start")
+        self.switch_width = abs(number(table.get("switch_width", 0), "time.switch_width"))
+        self.steady_state: bool | str = table.get("steady_state", False)
+        if self.steady_state not in [False, *([True, *self.constants] if self.states else [])]:
+            raise InputError(
+                "time.steady_state must be true, false or a constant's name, and needs [states]"
+            )
+        self.before = dict(as_mapping(table.get("before", {}), "time.before"))
+        for name in [*self.before, *self.before.values()]:
+            if not (isinstance(name, str) and name in self._steady_names and self.steady_state):
+                raise InputError(
+                    f"time.before has {name!r}; pair parameters or constants, and set steady_state"
+                )
+
     def _state(self, name: str, given: Any, known: Collection[str]) -> State:
         key = f"states.{name}"
-        entry = inline_table(given, key, "rate", ["initial", "dose", "dose_scale", "reset"])
+        entry = inline_table(
+            given, key, "rate", ["initial", "dose", "dose_scale", "reset", "rested"]
+        )
         if not {"initial", "rate"} <= entry.keys():
             raise InputError(f'{key} needs both parts: {{ initial = "...", rate = "..." }}')
         if "dose_scale" in entry and "dose" not in entry:
             raise InputError(f'{key} has a dose_scale but no dose; add dose = "COLUMN"')
 
-        def steady(part: str) -> Node:
+        def steady(part: str, *also: str) -> Node:
             node = parse(entry.get(part, 1), f"{key}.{part}", known)
-            if varying := sorted(self.needed([node]) - {*self._steady_names, *self.expressions}):
+            allowed = {*self._steady_names, *self.expressions, *node.names.intersection(also)}
+            if varying := sorted(self.needed([node]) - allowed):
                 raise InputError(
                     f"{key}.{part} uses {varying[0]!r}, which varies; "
                     "use only parameters and constants"
@@ -135,7 +165,9 @@ class Model:
 
         dose, reset = (read_events(entry.get(part), f"{key}.{part}") for part in ("dose", "reset"))
         rate = parse(entry["rate"], f"{key}.rate", known)
-        return State(steady("initial"), rate, dose, reset, steady("dose_scale") if dose else None)
+        rested = steady("rested", name) if "rested" in entry else None
+        scale = steady("dose_scale") if dose else None
+        return State(steady("initial"), rate, dose, reset, scale, rested)
 
     def _output(self, name: str, given: Any, known: Collection[str]) -> Output:
         key = f"outputs.{name}"
@@ -144,7 +176,7 @@ class Model:
                 f"the output name {name!r} is not plain; use letters, digits and spaces, "
                 "and --value for its column"
             )
-        entry = inline_table(given, key, "value", ["scale"])
+        entry = inline_table(given, key, "value", ["scale", "sd", "known_sd"])
         if entry.get("scale", "linear") not in ("linear", "log"):
             raise InputError(f'{key}.scale is {entry["scale"]!r}; give "linear" or "log"')
         if self.stan_code and "value" in entry:
@@ -152,7 +184,10 @@ class Model:
                 f"{key} has an expression, but [stan] supplies the signal; write {name} = {{}}"
             )
         value = None if self.stan_code else parse(entry.get("value"), key, known)
-        return Output(value, entry.get("scale") == "log")
+        sd = parse(entry["sd"], f"{key}.sd", known) if "sd" in entry else None
+        if sd and (self.stan_code or "known_sd" in entry):
+            raise InputError(f"{key}.sd goes with neither [stan] nor known_sd; remove one")
+        return Output(value, entry.get("scale") == "log", sd, entry.get("known_sd") is True)
 
 
 def _declared_names(sections: Mapping[str, Mapping[str, Any]]) -> list[str]:

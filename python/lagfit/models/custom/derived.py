@@ -110,7 +110,7 @@ def read_derived(
 def quantities(
     formulas: Mapping[str, Formula],
     parameters: Collection[str],
-    constants: Mapping[str, Mapping[str, float]],
+    constants: Mapping[str, Mapping[str, float | str]],
 ) -> dict[str, Quantity]:
     """One for each formula, or one for each experiment where those differ.
 

@@ -18,11 +18,18 @@ def prior_name(parameter: str) -> str:
     return f"prior_of_{parameter}"
 
 
-def write_program(model: Model, stacked: bool = False, own: Collection[str] = ()) -> str:
-    """If `stacked`, it takes any number of experiments, each with the parameters in `own`."""
+def write_program(
+    model: Model, stacked: bool = False, own: Collection[str] = (), linked: Collection[str] = ()
+) -> str:
+    """If `stacked`, it takes any number of experiments, each with the parameters in `own`.
+
+    In some of them, the constants in `linked` stand for a parameter.
+    """
     items, solver = items_of(model), SOLVER if model.states else {}
     arguments = [TIMES.argument, *(f"real {stan_name(name)}" for name in model.parameters)]
-    arguments += [f"data real {stan_name(name)}" for name in model.constants]
+    arguments += [
+        f"{'data ' * (name not in linked)}real {stan_name(name)}" for name in model.constants
+    ]
     arguments += [item.argument for item in items]
     arguments += [f"{'int' if text[0] == 'i' else 'data real'} {k}" for k, text in solver.items()]
     functions = [_USERS_CODE] if model.stan_code else []
@@ -36,6 +43,11 @@ def write_program(model: Model, stacked: bool = False, own: Collection[str] = ()
     constant = "vector[n_experiments]" if stacked else "real"
     data = count_declarations(model, stacked)
     data += [f"{constant} {stan_name(name)};" for name in model.constants]
+    if linked:
+        data += [
+            "// For each experiment, which parameter a constant stands for; or 0, for its number."
+        ]
+        data += [f"array[n_experiments] int link_of_{name};" for name in linked]
     data += [*(item.declared(stacked) for item in items), *solver.values()]
     passed = [argument.split()[-1] for argument in arguments]
     code = whole_program(
@@ -45,8 +57,8 @@ def write_program(model: Model, stacked: bool = False, own: Collection[str] = ()
         [],
         {stan_name(name): prior_name(name) for name in model.parameters},
         [stan_name(name) for name in own],
-        f"{len(model.outputs)} * n_times" if len(model.outputs) > 1 else "n_times",
-        _each_alone(model, passed, own)
+        f"{_width(model)} * n_times" if _width(model) > 1 else "n_times",
+        _each_alone(model, passed, own, linked)
         if stacked
         else [f"signal = {call('model_signal', passed)};"],
     )
@@ -56,17 +68,29 @@ def write_program(model: Model, stacked: bool = False, own: Collection[str] = ()
     return code.replace(f"  {_USERS_CODE}", renamed(users, names))
 
 
-def _each_alone(model: Model, passed: list[str], own: Collection[str]) -> list[str]:
+def _each_alone(
+    model: Model, passed: list[str], own: Collection[str], linked: Collection[str]
+) -> list[str]:
     """The solver then differentiates only for the parameters that reach an experiment."""
     parts = {item.name: item.sliced for item in [TIMES, *items_of(model)]}
     parts |= {stan_name(name): f"{stan_name(name)}[e]" for name in [*own, *model.constants]}
-    count, signal = len(model.outputs), call("model_signal", [parts.get(k, k) for k in passed])
+    for name in linked:
+        number = parts[stan_name(name)]
+        parts[stan_name(name)] = f"link_of_{name}[e] > 0 ? shared[link_of_{name}[e] + 1] : {number}"
+    count, signal = _width(model), call("model_signal", [parts.get(k, k) for k in passed])
     copy = [
         "int before = (j - 1) * n_times + first_of[e] - 1;",
         "signal[(before + 1):(before + n)] = own[((j - 1) * n + 1):(j * n)];",
     ]
     body = ["int n = first_of[e + 1] - first_of[e];", f"vector[{count} * n] own = {signal};"]
-    return block("for (e in 1:n_experiments)", [*body, *block(f"for (j in 1:{count})", copy)])
+    loop = block("for (e in 1:n_experiments)", [*body, *block(f"for (j in 1:{count})", copy)])
+    shared = ["0.0", *(stan_name(name) for name in model.parameters if name not in own)]
+    listed = f"array[{len(shared)}] real shared = {{{call('', shared)[1:-1]}}};"
+    return block("", [listed, *loop]) if linked else loop
+
+
+def _width(model: Model) -> int:
+    return max(len(model.columns), len(model.outputs))
 
 
 def _clashes(users: str, ours: str) -> set[str]:
@@ -77,7 +101,7 @@ def _clashes(users: str, ours: str) -> set[str]:
 
 
 def _signal(model: Model) -> list[str]:
-    body = ["int n = rows(t);", f"matrix[n, {len(model.outputs)}] signal;"]
+    body = ["int n = rows(t);", f"matrix[n, {_width(model)}] signal;"]
     if model.stan_code:
         arguments = ["t", *map(stan_name, [*model.parameters, *model.constants])]
         target = "signal" if len(model.outputs) > 1 else "signal[:, 1]"
@@ -94,7 +118,7 @@ def _signal(model: Model) -> list[str]:
 
 def _outputs(model: Model) -> list[str]:
     """With whole vectors where Stan allows it, and else one time after another."""
-    values = [output.value for output in model.outputs.values() if output.value]
+    values = model.columns
     used = model.needed(values)
     columns = {name: ("path", i) for i, name in enumerate(model.states, 1)}
     columns |= {name: ("input_values", i) for i, name in enumerate(model.inputs, 1)}

@@ -61,7 +61,7 @@ def with_traces(model: Model, experiments: Sequence[Experiment]) -> Model:
 
 
 def schedule(
-    model: Model, experiment: Experiment, times: Floats, tolerance: float
+    model: Model, experiment: Experiment, times: Floats, tolerance: float, switches: Sequence[float]
 ) -> dict[str, Any]:
     """`tolerance` is how closely the solver follows a sampled trace, as a share of its range."""
     begin = min(model.start_time, times[0])
@@ -90,7 +90,7 @@ def schedule(
             protocols[i] = item.as_trace(logged, tolerance)
         traces += [protocols[i]] * item.traced
         edges.append(restarts_of(protocols[i]) if item.traced else protocols[i].boundary)
-    bends = np.concatenate([[], *edges])
+    bends = np.concatenate([switches, *edges])
     starts = _starts(model.start_time, bends, jumps, times[-1])
     data |= _stops(starts, times)
     if protocols:

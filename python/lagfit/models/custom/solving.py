@@ -5,7 +5,7 @@ from collections.abc import Collection
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.layout import BENDS
 from lagfit.models.custom.stan_text import stan_name, to_stan
-from lagfit.models.skeleton import block, call
+from lagfit.models.skeleton import block, call, renamed
 
 _TOLERANCES = ["relative_tolerance", "absolute_tolerance"]
 
@@ -57,7 +57,9 @@ def solution(model: Model) -> list[str]:
     initial = [state.initial for state in states]
     scales = [state.dose_scale for state in states if state.dose_scale]
     lines = [
-        *definitions(model, model.needed([*initial, *scales])),
+        *definitions(
+            model, model.needed([*initial, *scales, *(s.rested for s in states if s.rested)])
+        ),
         f"vector[{size}] state = [{', '.join(map(to_stan, initial))}]';",
     ]
     if model.steady_state:
@@ -96,23 +98,35 @@ def solution(model: Model) -> list[str]:
 
 
 def _settling(model: Model) -> list[str]:
+    """Under the values that hold beforehand, which `renamed` puts in place of the usual ones."""
+    size, states = len(model.states), model.states.values()
     arguments = ["resting_rates", "state", "0.0", "rest_times", *_TOLERANCES, "20000"]
     arguments += _rate_arguments(model)
     if model.inputs:
         arguments += ["segment_start[1]", "input_before[1]", "input_before[1]"]
     arguments += ["bends[1]"] * bool(_traces(model))
-    size = len(model.states)
-    return block(
-        "",
-        [
-            f"array[2] vector[{size}] rested = "
-            f"{call('ode_bdf_tol', [*arguments, 'segment_start[1]'])};",
-            f"vector[{size}] moved = square(rested[2] - rested[1]) - 1e-6 * square(rested[2]);",
-            "real unsettled = sum(fdim(moved, square(1e3 * absolute_tolerance)));",
-            'if (unsettled > 0) reject("the states reach no steady state");',
-            "state = rested[2];",
-        ],
-    )
+    initial = [state.initial for state in states]
+    earlier = {stan_name(name): stan_name(other) for name, other in model.before.items()}
+    earlier |= {stan_name(name): f"before_{name}" for name in model.expressions}
+    lines = [
+        f"array[2] vector[{size}] rested;",
+        f"vector[{size}] moved;",
+        "real unsettled;",
+        *definitions(model, model.needed(initial) if model.before else ()),
+        *[f"state = [{', '.join(map(to_stan, initial))}]';"] * bool(model.before),
+        f"rested = {call('ode_bdf_tol', [*arguments, 'segment_start[1]'])};",
+        "state = rested[2];",
+        "moved = square(state - rested[1]) - 1e-6 * square(state);",
+        "unsettled = sum(fdim(moved, square(1e3 * absolute_tolerance)));",
+        'if (unsettled > 0) reject("the states reach no steady state");',
+    ]
+    lines = [renamed(line, earlier) for line in lines]
+    settled = {stan_name(name): f"rested[2][{i}]" for i, name in enumerate(model.states, 1)}
+    for i, state in enumerate(states, 1):
+        if state.rested:
+            lines.append(f"state[{i}] = {renamed(to_stan(state.rested), settled)};")
+    always = model.steady_state is True
+    return block("" if always else f"if ({stan_name(str(model.steady_state))} != 0)", lines)
 
 
 def _traces(model: Model) -> list[str]:

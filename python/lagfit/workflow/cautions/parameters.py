@@ -15,6 +15,7 @@ PRIOR_TAIL = 0.002
 
 def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
     priors, draws = comparison.fit.problem.priors, comparison.fit.draws.named
+    judged = comparison.fit.problem.of_signal
     variances = comparison.theory.typical[: len(priors)]
     if comparison.fit.curve.lost_in_noise:  # its sensitivities are those of a chance wiggle
         drawn = [prior.unconstrain(draws[name]).var() for name, prior in priors.items()]
@@ -22,7 +23,9 @@ def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
     unidentified = listed(
         name
         for (name, prior), variance in zip(priors.items(), variances, strict=True)
-        if not variance < prior.spread**2 and not _pressed_bound(prior, draws[name])
+        if name in judged
+        and not variance < prior.spread**2
+        and not _pressed_bound(prior, draws[name])
     )
     if unidentified:
         doubt = f"the data cannot identify {unidentified}"
@@ -30,7 +33,7 @@ def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
             doubt = f"the best curve is flat beside the noise, so {doubt}"
         text = f"{doubt}: the prior sets the interval, so the VIR says little"
         yield Caution(Flag.UNIDENTIFIED, text, doubt)
-    for name, prior in priors.items():
+    for name, prior in ((name, priors[name]) for name in judged):
         if bound := _pressed_bound(prior, draws[name]):
             doubt = f"{name} presses against its bound of {bound}"
             yield Caution(Flag.PRIOR_CONFLICT, f"{doubt}, so its VIR says little", doubt)

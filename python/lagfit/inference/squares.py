@@ -1,0 +1,88 @@
+"""What the search for the IID optimum minimises, with Fisher's information as its curvature."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lagfit.arrays import Floats
+from lagfit.inference.embedded import Signal
+from lagfit.models.priors import FLAT
+from lagfit.models.problem import MODELLED, Problem
+from lagfit.optimise import Minimum
+
+FAINT = 1e-3  # of a normal's pull, which keeps a parameter with a flat prior finite and no more
+
+
+class LeastSquares:
+    """Minus the log posterior, with each sigma at its best and a normal in place of each prior."""
+
+    def __init__(self, signal: Signal) -> None:
+        problem, self.signal = signal.problem, signal
+        self.observed, self.sd = problem.observed, problem.sd
+        self.centre = np.array([prior.centre for prior in problem.priors.values()])
+        self.spread = spreads(problem)
+        flat = np.array([prior.family in FLAT for prior in problem.priors.values()])
+        self.pull = np.where(flat, FAINT, 1.0) / self.spread**2
+        sizes = [len(problem.dataset.values_of(k)) for k in range(len(problem.outputs))]
+        self.outputs = [slice(end - n, end) for n, end in zip(sizes, np.cumsum(sizes), strict=True)]
+        self.own = [problem.own_size(k) for k in range(len(sizes))]
+        self.modelled = MODELLED in self.own
+        # A forward difference is best at about the root of the function's own error.
+        step = max(problem.solver.relative_tolerance**0.5 / 3 if problem.solver else 0, 1e-5)
+        self.step = step * np.minimum(self.spread, typical_changes(problem))
+        self.latest: tuple[Floats, Floats] = self.centre, np.zeros(0)
+        self.reached: Minimum | None = None  # by the search that is under way
+
+    def objective(self, z: Floats) -> float:
+        residuals, sd = self._standardised(z)
+        total = float(self.pull @ (z - self.centre) ** 2)
+        for part, own in zip(self.outputs, self.own, strict=True):
+            e = residuals[part]
+            total += (
+                e @ e + 2 * np.log(sd[part]).sum()
+                if own
+                else len(e) * np.log(e @ e / len(e) + 1e-300)
+            )
+        return 0.5 * float(total)
+
+    def derivatives(self, z: Floats) -> tuple[Floats, Floats]:
+        (residuals, sd), n = self._standardised(z), len(self.observed)
+        jacobian = self.signal.jacobian(z, self.step, self.latest[1], self.modelled)
+        gradient, curvature = self.pull * (z - self.centre), np.diag(self.pull)
+        for part, own in zip(self.outputs, self.own, strict=True):
+            e, rows = residuals[part], jacobian[:n][part] / sd[part, None]
+            precision = 1.0 if own else len(e) / (e @ e + 1e-300)
+            gradient = gradient - precision * (e @ rows)
+            curvature = curvature + precision * (rows.T @ rows)
+            if own == MODELLED:
+                of_size = jacobian[n:][part]
+                gradient, curvature = (
+                    gradient + (1 - e**2) @ of_size,
+                    curvature + 2 * of_size.T @ of_size,
+                )
+        if np.isfinite(curvature).all():
+            self.reached = Minimum(z, self.objective(z), curvature, False)
+        return gradient, curvature
+
+    def with_priors(self, optimum: Minimum) -> Minimum:
+        """No direction is flatter than the priors are wide."""
+        return replace(
+            optimum, curvature=optimum.curvature + np.diag(self.spread**-2.0 - self.pull)
+        )
+
+    def _standardised(self, z: Floats) -> tuple[Floats, Floats]:
+        if z is not self.latest[0]:
+            self.latest = z, self.signal.with_log_sizes(z) if self.modelled else self.signal(z)
+        fitted, n = self.latest[1], len(self.observed)
+        sd = np.exp(fitted[n:]) if self.modelled else self.sd
+        return (self.observed - fitted[:n]) / sd, sd
+
+
+def spreads(problem: Problem) -> Floats:
+    return np.array([prior.spread for prior in problem.priors.values()])
+
+
+def typical_changes(problem: Problem) -> Floats:
+    """A sizeable change in each parameter: 1 on a log or logit scale, and else no limit."""
+    bounded = [np.isfinite([p.lower, p.upper]).any() for p in problem.priors.values()]
+    return np.where(bounded, 1.0, np.inf)

@@ -1,0 +1,74 @@
+"""Each experiment's constants, any of which may stand for a parameter, and what those reach."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+from lagfit.errors import InputError, number, suggest
+from lagfit.models.custom.definition import Model
+from lagfit.models.custom.expression import Node
+from lagfit.models.custom.stan_text import stan_name
+from lagfit.series.experiment import Experiment
+
+Constants = Mapping[str, Mapping[str, float | str]]  # by experiment's label, and then by name
+
+
+def constants_by_label(
+    model: Model, settings: Mapping[str, Any], experiments: Sequence[Experiment]
+) -> Constants:
+    for key in experiments[0].settings:
+        if key not in model.constants:
+            raise InputError(f"this model has no constant {key!r}; {suggest(key, model.constants)}")
+
+    def value(name: str, given: Mapping[str, Any]) -> float | str:
+        if isinstance(given.get(name), str) and given[name] in model.parameters:
+            return str(given[name])
+        return number(given.get(name, model.constants[name]), name)
+
+    merged = {each.label: {**settings, **each.settings} for each in experiments}
+    return {k: {name: value(name, own) for name in model.constants} for k, own in merged.items()}
+
+
+def constants_data(
+    model: Model, constants: Constants, stacked: bool, own: Collection[str], linked: Collection[str]
+) -> dict[str, Any]:
+    shared = {name: i for i, name in enumerate((k for k in model.parameters if k not in own), 1)}
+    data: dict[str, Any] = {}
+    for name in model.constants:
+        values = [each[name] for each in constants.values()]
+        if apart := [value for value in values if value in own]:
+            raise InputError(
+                f"{name} stands for {apart[0]}, so that cannot be fitted for each experiment; "
+                "give each a parameter of its own by name"
+            )
+        numbers = [0.0 if isinstance(value, str) else value for value in values]
+        data[stan_name(name)] = numbers if stacked else numbers[0]
+        if name in linked:
+            data[f"link_of_{name}"] = [shared[x] if isinstance(x, str) else 0 for x in values]
+    return data
+
+
+def reach_of(model: Model, constants: Constants) -> dict[str, list[int]]:
+    """For a parameter that only constants stand for, the experiments in which they do."""
+    if model.stan_code:
+        return {}
+    used = _used(model, model.columns)
+    return {
+        name: [e for e, own in enumerate(constants.values()) if name in own.values()]
+        for name in model.parameters
+        if name not in used
+    }
+
+
+def noise_only(model: Model, constants: Constants) -> list[str]:
+    def parameters(nodes: Sequence[Node]) -> set[object]:
+        names = _used(model, nodes)
+        return {own.get(name, name) for own in constants.values() for name in names}
+
+    of_noise = parameters(model.columns) - parameters(model.columns[: len(model.outputs)])
+    return [name for name in model.parameters if name in of_noise]
+
+
+def _used(model: Model, nodes: Sequence[Node]) -> set[str]:
+    parts = [(s.initial, s.rate, s.dose_scale, s.rested) for s in model.states.values()]
+    names = model.needed([*nodes, *(node for own in parts for node in own if node)])
+    return names | {other for name, other in model.before.items() if name in names}

@@ -1,0 +1,1 @@
+"""SBML models and PEtab problems, as the tables of a model file."""

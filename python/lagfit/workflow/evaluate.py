@@ -1,0 +1,48 @@
+"""A PEtab problem's likelihood at its nominal parameters."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import TypedDict
+
+import numpy as np
+
+from lagfit.errors import InputError
+from lagfit.inference.accuracy import cannot_evaluate
+from lagfit.inference.embedded import Signal
+from lagfit.models.catalogue import find_model
+from lagfit.models.priors import Prior
+from lagfit.models.problem import Solver
+from lagfit.models.sbml.petab import is_petab, read_petab
+from lagfit.models.sbml.translation import Translation
+
+
+class Evaluation(TypedDict):
+    llh: float
+    chi2: float
+    simulations: list[float]  # in the order of the measurement table
+
+
+def evaluate(problem: str | os.PathLike[str]) -> Evaluation:
+    """The log likelihood `llh`, `chi2` and the `simulations`, under the problem's own noise."""
+    if not is_petab(Path(problem)):
+        raise InputError(f"{problem} is no PEtab problem; give its .yaml file")
+    translation = Translation(read_petab(Path(problem)))
+    model, dataset = translation.model_and_data()
+    bound, nominal = find_model(model).bind(dataset, {}, {}, ()), translation.nominal()
+    point = np.array([nominal.get(name, 0.0) for name in bound.priors])
+    solver = bound.solver and Solver("bdf", 1e-9, 1e-4 * bound.solver.absolute_tolerance, 200_000)
+    signal = Signal(
+        replace(bound, priors=dict.fromkeys(bound.priors, Prior.of("normal", 0, 1)), solver=solver)
+    )
+    values, log_size = np.split(signal.with_log_sizes(point), 2)
+    if not np.isfinite(values + log_size).all():
+        raise cannot_evaluate(
+            signal, "at the nominal parameters", ", and for noise that is not positive"
+        )
+    squares = ((bound.observed - values) / np.exp(log_size)) ** 2
+    logged = np.isin(bound.each_observation(lambda s: s.output), bound.log_outputs)
+    llh = -np.sum(squares / 2 + log_size + np.log(2 * np.pi) / 2) - bound.observed[logged].sum()
+    values[logged] = np.exp(values[logged])
+    order = np.argsort(np.concatenate([series.rows for series in bound.dataset.series]))
+    return {"llh": float(llh), "chi2": float(squares.sum()), "simulations": values[order].tolist()}
