@@ -54,7 +54,7 @@ def sample_nuts(
     wary = how.wary_draws > 0 and outline.departure > FAR_FROM_NORMAL
     n_draws, depth = (how.wary_draws, 5) if wary else (how.draws, 7)
     warmup = how.warmup
-    if how.hard_draws and not (wary or outline.departure < HARD):
+    if how.hard_draws and not outline.departure < HARD:
         warmup, n_draws = ADAPTING_WARMUP, how.hard_draws
     run = Run(starts, mode.covariance, warmup, n_draws, acceptance, depth, _seed(rng), how.threads)
     gradients = 0.0
