@@ -31,7 +31,11 @@ def blocks(page):
 def plate_is_marked(results):
     table = pd.read_csv(results / "plate" / "combined.csv").groupby("series").first().astype(str)
     assert list(table.index) == ["A1", "A2", "B1", "B2"]
-    assert ["model_misfit" in flags for flags in table["flags"].fillna("")[:3]] == [False, False, True]
+    assert ["model_misfit" in flags for flags in table["flags"].fillna("")[:3]] == [
+        False,
+        False,
+        True,
+    ]
     assert "unidentified" in table["flags"]["B2"]
     links = re.findall(r'href="([^"]+)"', (results / "plate" / "index.html").read_text())
     assert len(set(links)) == 5

@@ -120,6 +120,11 @@ class Signal:
         self._rng = self._model.new_rng(1)
         self._sigma = np.zeros(len(problem.outputs))
         self._index = problem.signal_index + len(problem.priors) + len(self._sigma)
+        if self._model.param_num(include_gq=True) <= self._index.max():  # stanli gave up on them
+            raise InputError(
+                "the embedded engine cannot build this model's signal, as happens when a large "
+                "model starts from a steady state; give a smaller model, or initial values"
+            )
         self._logged = np.isin(problem.each_observation(lambda s: s.output), problem.log_outputs)
         self._experiment = problem.each_observation(lambda s: s.experiment)
         self._modelled = problem.each_observation(lambda s: problem.own_size(s.output)) == MODELLED
