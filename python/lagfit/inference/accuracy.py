@@ -8,7 +8,7 @@ from lagfit.arrays import Floats
 from lagfit.caution import Caution, Flag
 from lagfit.deadline import current_deadline
 from lagfit.errors import InputError
-from lagfit.inference.curve import Curve, first_start, fit_curve
+from lagfit.inference.curve import Curve, at_levels, first_start, fit_curve
 from lagfit.inference.embedded import Signal
 from lagfit.inference.mode import root_of_inverse
 from lagfit.inference.squares import spreads
@@ -27,8 +27,7 @@ def fit_accurately(problem: Problem, rng: np.random.Generator, progress: Progres
     problem = unstiffened(problem, first_start(problem))
     if (spreads(problem) > WIDE).any():  # the search will go all over the priors
         levels = np.random.default_rng(0).uniform(0.01, 0.99, (len(problem.priors), PROBES))
-        drawn = [p.at_levels(x) for p, x in zip(problem.priors.values(), levels, strict=True)]
-        problem = unstiffened(problem, *np.transpose(drawn))
+        problem = unstiffened(problem, *at_levels(problem, levels).T)
     while True:
         signal = Signal(problem)
         curve = fit_curve(signal, rng, progress)

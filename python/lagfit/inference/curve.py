@@ -133,10 +133,7 @@ def _starts(
             f"{_STAGE} from starts all over the priors",
             max(signal.evaluations / allowed, attempt / MOST_STARTS),
         )
-        levels = rng.uniform(0.01, 0.99, max(kin) + 1)[kin]
-        drawn = np.array(
-            [p.at_levels(x) for p, x in zip(problem.priors.values(), levels, strict=True)]
-        )
+        drawn = at_levels(problem, rng.uniform(0.01, 0.99, max(kin) + 1)[kin])
         anew = rng.random(len(first)) < 2 / len(first)
         yield (
             np.where(anew, drawn, found[0].x + 0.5 * scatter * rng.normal(size=len(first)))
@@ -174,6 +171,11 @@ def first_start(problem: Problem) -> Floats:
     return np.array(
         [p.start_inside(problem.start.get(name, np.nan)) for name, p in problem.priors.items()]
     )
+
+
+def at_levels(problem: Problem, levels: Floats) -> Floats:
+    """Unconstrained, at these levels of the priors. Both have a row for each parameter."""
+    return np.array([p.at_levels(x) for p, x in zip(problem.priors.values(), levels, strict=True)])
 
 
 def distance(a: Floats, b: Floats, curvature: Floats) -> float:

@@ -7,6 +7,7 @@ import hashlib
 import os
 import re
 import warnings
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -26,6 +27,7 @@ from lagfit.inference.engine import (
     watching_console,
 )
 from lagfit.models.posterior import Posterior
+from lagfit.models.priors import Prior
 from lagfit.models.problem import MODELLED, Problem
 
 # The noise functions alone nearly fill stanli's budget for optimising, beyond which it gives up
@@ -131,6 +133,12 @@ class Signal:
         self._to_sizes = len(problem.own_sizes) * len(problem.times)
         self._groups = _apart(problem)
         self.evaluations = 0
+
+    @classmethod
+    def of_values(cls, problem: Problem) -> "Signal":
+        """One that takes the parameters' own values, whatever their bounds."""
+        unbounded = dict.fromkeys(problem.priors, Prior.of("normal", 0, 1))
+        return cls(replace(problem, priors=unbounded))
 
     def __call__(self, z: Floats) -> Floats:
         """NaN where the model cannot be evaluated."""

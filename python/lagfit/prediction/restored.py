@@ -12,7 +12,7 @@ from lagfit.fit_arrays import Arrays
 from lagfit.inference.accuracy import cannot_evaluate
 from lagfit.inference.embedded import Signal
 from lagfit.models.posterior import Posterior
-from lagfit.models.priors import Prior, parse_prior
+from lagfit.models.priors import parse_prior
 from lagfit.models.problem import Problem
 from lagfit.models.stored import restore
 from lagfit.noise.process import Process, clock_of, to_sampled
@@ -21,7 +21,6 @@ from lagfit.schema import StoredModel, Summary
 from lagfit.series.dataset import stand_in
 from lagfit.series.experiment import Experiment, family
 
-_UNBOUNDED = Prior.of("normal", 0, 1)  # under which a parameter is its own unconstrained form
 MOST_FAILED = 0.01  # of the draws
 
 
@@ -74,7 +73,7 @@ class Curves:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._signal = Signal(replace(problem, priors=dict.fromkeys(problem.priors, _UNBOUNDED)))
+        self._signal = Signal.of_values(problem)
 
     def __call__(self, draws: Mapping[str, Floats]) -> Floats:
         """A row for each draw. It is NaN for the very few at which the model may fail."""

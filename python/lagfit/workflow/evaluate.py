@@ -11,7 +11,6 @@ from lagfit.errors import InputError
 from lagfit.inference.accuracy import cannot_evaluate
 from lagfit.inference.embedded import Signal
 from lagfit.models.catalogue import find_model
-from lagfit.models.priors import Prior
 from lagfit.models.problem import Solver
 from lagfit.models.sbml.petab import is_petab, read_petab
 from lagfit.models.sbml.translation import Translation
@@ -32,9 +31,7 @@ def evaluate(problem: str | os.PathLike[str]) -> Evaluation:
     bound, nominal = find_model(model).bind(dataset, {}, {}, ()), translation.nominal()
     point = np.array([nominal.get(name, 0.0) for name in bound.priors])
     solver = bound.solver and Solver("bdf", 1e-9, 1e-4 * bound.solver.absolute_tolerance, 200_000)
-    signal = Signal(
-        replace(bound, priors=dict.fromkeys(bound.priors, Prior.of("normal", 0, 1)), solver=solver)
-    )
+    signal = Signal.of_values(replace(bound, solver=solver))
     values, log_size = np.split(signal.with_log_sizes(point), 2)
     if not np.isfinite(values + log_size).all():
         raise cannot_evaluate(
