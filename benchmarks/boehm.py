@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import RESULTS, publish, resumable
 from benchmarks.peers import pesto
 from lagfit import fit
-from lagfit.arviz_api import rhat_and_ess
 from lagfit.inference.accuracy import fit_accurately
+from lagfit.inference.embedded import rhat_and_ess
 from lagfit.models.sbml.collection import problem_file
 from lagfit.optimise import Minimum, minimise
 from lagfit.progress import silent
@@ -77,7 +77,7 @@ def sampling() -> dict[str, Any]:
         ("lagfit", list(ours.values()), seconds),
         ("pyPESTO, adaptive Metropolis", np.moveaxis(theirs, -1, 0), their_seconds),
     ]:
-        rhat, ess, _ = np.transpose([rhat_and_ess(each) for each in draws])
+        rhat, ess, _ = rhat_and_ess(np.stack(list(draws), axis=-1)).T
         doubt = f"R-hat {rhat.max():.2f} after {cost:.0f} s"
         rows.append(["least ESS per CPU second", who, f"{ess.min() / cost:.2f}", doubt])
     return {"rows": rows}

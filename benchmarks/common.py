@@ -15,13 +15,14 @@ from lagfit.diagnosis.estimate import estimate
 from lagfit.diagnosis.findings import plain
 from lagfit.files import code_digest, write_atomically
 from lagfit.inference.accuracy import fit_accurately
+from lagfit.inference.conditional import NoiseGuess
+from lagfit.inference.ladder import climb
 from lagfit.models.residuals import linearised
 from lagfit.noise.spec import parse_noise
 from lagfit.progress import silent
 from lagfit.studies.claims import markdown
-from lagfit.workflow.effort import usable_cores, usual_effort
 from lagfit.workflow.fitted import Fit
-from lagfit.workflow.fitting import sample_plan
+from lagfit.workflow.fitting import approximate, sampling_for, usable_cores
 from lagfit.workflow.noise_plan import NoisePlan
 from lagfit.workflow.options import Options, generator
 from lagfit.workflow.prepare import prepare
@@ -39,8 +40,8 @@ def sample_one(model: Any, data: Any, noise: str, **given: Any) -> Fit:
         process = estimate(
             parse_noise(noise), plain(linearised(curve.problem, curve.signal(curve.z))[0])
         )
-        how = usual_effort(options, len(curve.residuals))
-        return sample_plan(curve, NoisePlan((process,), 0.0), how, options, silent)
+        approximation = approximate(curve, NoisePlan((NoiseGuess(process),)), options, silent)
+        return Fit.of(approximation, climb(approximation, sampling_for(options)))
 
 
 def resumable(

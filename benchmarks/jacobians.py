@@ -12,7 +12,7 @@ from benchmarks.common import publish
 from lagfit.inference.curve import Curve, first_start
 from lagfit.inference.embedded import Signal
 from lagfit.inference.squares import LeastSquares, spreads
-from lagfit.inference.stiffness import unstiffened
+from lagfit.inference.work import use_bdf_if_stiff
 from lagfit.models.problem import Problem, Solver
 from lagfit.models.sbml.collection import published_problems
 from lagfit.optimise import Minimum
@@ -23,7 +23,7 @@ from lagfit.workflow.prepare import prepare
 def errors(problem: Problem) -> tuple[float, float]:
     """The greatest relative error of a standard error: by theory's Jacobian, and the search's."""
     z = first_start(problem)
-    problem = unstiffened(problem, z)
+    problem = use_bdf_if_stiff(problem, z)
     target = LeastSquares(signal := Signal(problem))
     optimum = target.with_priors(Minimum(z, 0.0, target.derivatives(z)[1], True))
     curve = Curve(signal, [optimum], problem.observed - signal(z))

@@ -17,9 +17,8 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import RESULTS, publish, resumable, sample_one
 from benchmarks.peers import densities, samplers
 from lagfit.arrays import Floats
-from lagfit.arviz_api import rhat_and_ess
 from lagfit.files import shipped
-from lagfit.inference.embedded import Density, Signal
+from lagfit.inference.embedded import Density, Signal, rhat_and_ess
 from lagfit.workflow.fitted import Fit
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
@@ -47,7 +46,7 @@ def pints(curve: Any, method: str, seconds: float) -> Peer:
 
 def _check_same_posterior(fit: Fit, density: Callable[[Floats], float]) -> None:
     """This holds a peer to Stan's density even where its chains are too short to compare."""
-    stan, points = Density(fit.posterior), fit.modes[0].draw(np.random.default_rng(0), 40)
+    stan, points = Density(fit.posterior), samplers.mode_of(fit).draw(np.random.default_rng(0), 40)
     if not (spread := np.std([density(z) - stan(z)[0] for z in points])) < SAME_DENSITY:
         raise ValueError(f"its log density differs from Stan's by {spread:.2g}")
 
@@ -88,14 +87,13 @@ def measure(name: str, seed: int) -> dict[str, Any]:
     work = WORK[name]
     # As for the peers, imports and compiling are not charged.
     Signal(prepare(work.model, work.data, Options(settings=work.settings)))
-    rhat_and_ess(np.random.default_rng(0).normal(size=(4, 100)))
     began = time.process_time()
-    fit = sample_one(work.model, work.data, "ar1", settings=work.settings, seed=seed)
+    fit = sample_one(work.model, work.data, "ar1", settings=work.settings, seed=seed, method="nuts")
     seconds = time.process_time() - began
     ours = fit.posterior.unconstrain(fit.draws.chains.values)
     row = {
         "work": name,
-        "lagfit": _mixing(ours)[:, 1].min() / seconds,
+        "lagfit": rhat_and_ess(ours)[:, 1].min() / seconds,
         "converged": not fit.draws.problems,
     }
     for label, peer in work.peers.items():
@@ -105,15 +103,11 @@ def measure(name: str, seed: int) -> dict[str, Any]:
         except Exception as error:  # such as Myokit without SUNDIALS
             row[label] = {"error": " ".join(str(error).split())[:80]}
             continue
-        rhat, ess = _mixing(theirs)[:, :2].T
-        error_of_gap = ours.std((0, 1)) * np.sqrt(1 / ess + 1 / _mixing(ours)[:, 1])
+        rhat, ess = rhat_and_ess(theirs)[:, :2].T
+        error_of_gap = ours.std((0, 1)) * np.sqrt(1 / ess + 1 / rhat_and_ess(ours)[:, 1])
         gap = np.abs(theirs.mean((0, 1)) - ours.mean((0, 1))) / error_of_gap
         row[label] = {"rate": ess.min() / seconds, "rhat": rhat.max(), "gap": gap.max()}
     return row
-
-
-def _mixing(draws: Floats) -> Floats:
-    return np.array([rhat_and_ess(draws[..., i]) for i in range(draws.shape[-1])])
 
 
 def summarise(name: str, peer: str, rows: pd.DataFrame) -> dict[str, str]:

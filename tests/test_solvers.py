@@ -10,7 +10,7 @@ import lagfit
 from cases import QUICK
 from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.curve import first_start
-from lagfit.inference.stiffness import quickest
+from lagfit.inference.work import quickest
 from lagfit.progress import silent
 from lagfit.workflow.options import Options, generator
 from lagfit.workflow.prepare import prepare

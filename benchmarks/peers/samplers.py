@@ -8,10 +8,18 @@ import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.inference.engine import to_json
+from lagfit.inference.mode import Mode
 from lagfit.workflow.fitted import Fit
 
 CHAINS = 4
 Timed = tuple[Floats, float]
+
+
+def mode_of(fit: Fit) -> Mode:
+    """What a peer gets free of charge: lagfit's mode, and the covariance of its draws."""
+    z = fit.posterior.unconstrain(np.vstack(fit.draws.chains.values))
+    root = np.linalg.cholesky(np.cov(z, rowvar=False))
+    return Mode(fit.posterior.unconstrain(fit.modes[0]), root, np.nan)
 
 
 def stan_nuts(fit: Fit, seed: int, expert: bool) -> Timed:
@@ -22,7 +30,7 @@ def stan_nuts(fit: Fit, seed: int, expert: bool) -> Timed:
     model = stanli.Model(
         stan_code=fit.posterior.problem.program, data=to_json(fit.posterior.stan_data())
     )
-    options = {"inits": fit.modes[0].z, "metric": "dense_e"} if expert else {}
+    options = {"inits": mode_of(fit).z, "metric": "dense_e"} if expert else {}
     began = time.process_time()
     draws = model.sample(seed=seed, chains=CHAINS, parallel_chains=1, refresh=0, **options).draws()
     return fit.posterior.unconstrain(draws), time.process_time() - began
@@ -39,7 +47,7 @@ def pints_mcmc(
     import pints
 
     np.random.seed(seed)
-    mode, chains, began = fit.modes[0], [], time.process_time()
+    mode, chains, began = mode_of(fit), [], time.process_time()
     for start in mode.draw(np.random.default_rng(seed), CHAINS):
         sampler = getattr(pints, method)(start, 2.38**2 / len(start) * mode.covariance)
         chain, deadline = [], time.process_time() + seconds / CHAINS
@@ -59,7 +67,7 @@ def numpyro_sir(fit: Fit, seed: int) -> Timed:
     from numpyro.infer.hmc import hmc
 
     jax.config.update("jax_enable_x64", True)
-    problem, mode = fit.posterior.problem, fit.modes[0]
+    problem, mode = fit.posterior.problem, mode_of(fit)
     scale = fit.posterior.priors[2].arguments[1]
 
     def rate(t: Any, x: Any, p: Any) -> Any:

@@ -30,14 +30,6 @@ def _is_new() -> bool:
     return not _arviz().__version__.startswith("0.")
 
 
-def rhat_and_ess(draws: Floats) -> tuple[float, float, float]:
-    """Rank-normalised R-hat, and bulk and tail ESS, of an array (chains, draws)."""
-    az = _arviz()
-    with np.errstate(all="ignore"):
-        tail = az.ess(draws, method="tail", prob=(0.05, 0.95))
-        return float(az.rhat(draws)), float(az.ess(draws, method="bulk")), float(tail)
-
-
 def pareto_smoothed(log_weights: Floats) -> tuple[Floats, float]:
     """Normalised Pareto-smoothed importance weights, and k-hat."""
     tail = np.sort(log_weights)[

@@ -12,6 +12,7 @@ class Flag(StrEnum):
     DOSES_UNUSED = auto()
     FAR_FROM_START = auto()
     MODEL_MISFIT = auto()
+    LEAVES_DATA = auto()
     BASELINE = auto()
     UNIDENTIFIED = auto()
     NOT_CONVERGED = auto()

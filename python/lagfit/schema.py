@@ -71,6 +71,7 @@ class NoiseEntry(TypedDict):
     whitened: WhitenessTest
     widening: NotRequired[float]  # of an interval, by what the noise model leaves
     spectrum: NotRequired[SpectrumRows]
+    slow_probability: NotRequired[float]
 
 
 class Effort(TypedDict):
@@ -81,11 +82,14 @@ class Effort(TypedDict):
     chains: NotRequired[int]
     warmup: NotRequired[int]
     divergences: NotRequired[int]
-    target_acceptance: NotRequired[float]
+    target_acceptance: NotRequired[Number]
     leapfrog_steps: NotRequired[float]
     earlier_attempts: NotRequired[list[str]]
     k_hat: NotRequired[Number]
     laplace_rejected: NotRequired[str]
+    evaluations: NotRequired[int]  # of the density, by independence Metropolis
+    stopped: NotRequired[str]  # why no further attempt was made
+    averaged: NotRequired[dict[str, float]]  # each noise model's share, if there are several
 
 
 class FitEntry(Effort):
@@ -96,7 +100,16 @@ class FitEntry(Effort):
     fixed: dict[str, float]
     noise: dict[str, NoiseEntry]
     vir: NotRequired[dict[str, Ratios]]
+    needed: NotRequired[bool]  # whether `converged` of the whole result rests on it
     file: NotRequired[str]  # of the draws, if someone else's file had the usual name
+
+
+class Misfit(TypedDict):
+    """The root mean square of the best fit's residuals, less their scatter."""
+
+    size: float
+    over_range: Number  # of the data
+    over_scatter: Number  # between neighbouring samples
 
 
 class About(TypedDict):
@@ -143,6 +156,7 @@ class Summary(TypedDict):
     derived: NotRequired[dict[str, str]]  # each quantity's unit
     censored: NotRequired[int]  # values beyond a limit, which `observations` does not count
     experiment_column: NotRequired[str]
+    misfit: NotRequired[dict[str, Misfit]]  # for each output
     model_file: NotRequired[str]  # which holds a StoredModel
 
 

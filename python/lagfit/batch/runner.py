@@ -19,7 +19,7 @@ from lagfit.files import cache_folder, write_atomically
 from lagfit.progress import Progress, silent
 from lagfit.report.result import Result, load
 from lagfit.report.store import SUMMARY
-from lagfit.workflow.effort import usable_cores
+from lagfit.workflow.fitting import usable_cores
 from lagfit.workflow.options import whole_number
 
 

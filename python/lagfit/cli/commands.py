@@ -222,7 +222,7 @@ def _print_outcomes(tiles: "list[Tile]", out: Path) -> int:
 def _status(result: "lagfit.Result", *used: str) -> int:
     """Says what undermines an answer that rests on these fits of a result."""
     if "model_misfit" in result.flags:
-        print("Warning: the model does not fit the data; see its report.", file=sys.stderr)
+        print("Warning: the model does not fit the data exactly; see its report.", file=sys.stderr)
     failed = [name for name in dict.fromkeys(used) if not result.summary["fits"][name]["converged"]]
     for name in failed:
         print(

@@ -74,31 +74,33 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("sampling")
     group.add_argument(
         "--method",
-        metavar="nuts|laplace",
-        help="laplace is quick, and falls back to nuts (default nuts)",
+        metavar="auto|nuts|laplace",
+        help="auto, the default, takes NUTS where it is cheap and else needs no gradient",
     )
     add_engine(group)
     group.add_argument(
         "--draws",
         type=int,
         metavar="N",
-        help="for each of 4 chains (default 1000, or 500 for long series)",
+        help="for each of 4 chains (default 1000, or 300 where they are dear)",
     )
     group.add_argument(
         "--attempts",
         type=int,
         metavar="N",
-        help="tries at convergence, each harder (default 4; fewer if the model plainly fails)",
+        help="tries at convergence, each harder (default: as many as a budget of work allows)",
     )
     group.add_argument("--threads", type=int, metavar="N", help="chains that run at once")
     group.add_argument(
         "--time-limit",
         type=float,
         metavar="SECONDS",
-        help="for each fit; what is finished by then is written (default: grows with the work)",
+        help="for each fit; what is finished by then is written (default: none)",
     )
     group.add_argument(
-        "--search", metavar="full|lazy", help="lazy skips noise models that cannot be chosen"
+        "--search",
+        metavar="full|lazy",
+        help="list every noise model, or only the simple ones (default: a stepwise search)",
     )
     add_running(parser)
 

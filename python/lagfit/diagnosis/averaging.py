@@ -1,7 +1,8 @@
-"""What the parameters' intervals are under one fast noise model, with slow noise allowed for.
+"""The posterior of a linearised signal, averaged over noise models and slow spectra.
 
-No slow spectrum is chosen. The linearised signal's parameters and sigma are integrated out in
-closed form (REML), and the slow term's coefficients by importance sampling from their priors.
+The signal's parameters and sigma are integrated out in closed form, as in restricted maximum
+likelihood (REML), and the slow coefficients by importance sampling. For each spectrum, the step
+from the given estimates to the true values is then Student's t.
 """
 
 from collections.abc import Sequence
@@ -9,19 +10,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit, gammaln, logit, stdtr
+from scipy.special import gammaln, logsumexp, softmax, stdtr
 
 from lagfit.arrays import Floats
-from lagfit.diagnosis.estimate import leading
-from lagfit.importance import Proposal, Weighted
+from lagfit.diagnosis.whittle import refit_fast
+from lagfit.importance import Proposal
 from lagfit.models.posterior import default_prior
-from lagfit.noise.process import Process, from_sampled, to_sampled
-from lagfit.noise.spec import IID, SLOW
-from lagfit.noise.whitening import batched, whiten_each
-from lagfit.optimise import minimise
+from lagfit.noise.process import Process
+from lagfit.noise.spec import SLOW, NoiseSpec
+from lagfit.noise.terms.slow import NO_SLOW, PRIOR_PROBABILITY, is_present
 from lagfit.theory.linearised import Forms, Linearised
 
 _PRIORS = [default_prior(parameter) for parameter in SLOW.parameters]
+_FROM_PRIORS = Proposal.around(
+    np.array([p.centre for p in _PRIORS]), np.diag([p.spread for p in _PRIORS])
+)
 NORMAL_RADIUS = 1.959964  # of a 95% interval, in standard deviations
 
 
@@ -44,61 +47,115 @@ class Design:
         self.series = [s._replace(jacobian=s.jacobian @ self.to_parameters) for s in series]
 
 
-@dataclass(frozen=True)
-class Allowance:
-    """A mixture of Student's t distributions for the step from the estimates that were given."""
+@dataclass(frozen=True, eq=False)
+class Component:
+    """One fast model, either with slow noise or without. Arrays have a row for each spectrum."""
 
-    process: Process  # with the slow term at its median
-    log_evidence: float
+    process: Process  # with the slow coefficients at their medians
+    log_evidence: float  # times the prior probability that there is slow noise, or none
     weights: Floats
+    slow: Floats  # (spectra, 3)
+    sigmas: Floats
     steps: Floats  # (spectra, parameters)
-    scales: Floats
+    scales: Floats  # the same
     freedom: float
+    residuals: list[Linearised]  # after the mean step
 
     @property
-    def size(self) -> int:
-        return len(self.process.spec.fast.coefficients)
+    def has_slow(self) -> bool:
+        return bool(is_present(self.slow[0]))
+
+    @property
+    def slow_covariance(self) -> Floats:
+        """On the unconstrained scale."""
+        z = np.column_stack([p.unconstrain(x) for p, x in zip(_PRIORS, self.slow.T, strict=True)])
+        return np.cov(z, rowvar=False, aweights=self.weights, ddof=0) + 1e-4 * np.eye(len(_PRIORS))
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseMixture:
+    """Components, each weighted by its evidence (Bayesian model averaging)."""
+
+    components: Sequence[Component]
+
+    @cached_property
+    def shares(self) -> Floats:
+        return softmax([each.log_evidence for each in self.components])
+
+    @cached_property
+    def by_fast_model(self) -> dict[NoiseSpec, "NoiseMixture"]:
+        """From the most probable to the least."""
+        groups: dict[NoiseSpec, list[Component]] = {}
+        for each in self.components:
+            groups.setdefault(each.process.spec.fast, []).append(each)
+        mixtures = [(spec, NoiseMixture(group)) for spec, group in groups.items()]
+        return dict(sorted(mixtures, key=lambda pair: -pair[1].log_evidence))
+
+    @property
+    def best(self) -> "NoiseMixture":
+        return next(iter(self.by_fast_model.values()))
+
+    @property
+    def log_evidence(self) -> float:
+        return float(logsumexp([each.log_evidence for each in self.components]))
+
+    @property
+    def process(self) -> Process:
+        """The most probable fast model, with slow noise if that is more probable than not."""
+        return self.best.components[int(np.argmax(self.best.shares))].process
+
+    @property
+    def slow_probability(self) -> float:
+        return float(self.shares @ [each.has_slow for each in self.components])
+
+    @property
+    def white_probability(self) -> float:
+        """That the noise is independent."""
+        white = [not (c.has_slow or c.process.fast.coefficients.size) for c in self.components]
+        return float(self.shares @ white)
 
     @cached_property
     def errors(self) -> Floats:
         """The standard errors that give a refit its 95% intervals."""
-        return self.errors_about(self.weights @ self.steps)
+        return self.errors_about(self.shares @ [c.weights @ c.steps for c in self.components])
 
     def errors_about(self, centre: Floats | float) -> Floats:
         """Those whose 95% intervals around `centre` hold 95% of the mixture."""
-        offset = self.steps - centre
-        low = np.log(self.scales.min(axis=0) + 1e-300)
-        high = np.log((np.abs(offset) + 15 * self.scales).max(axis=0) + 1e-300)
-        for _ in range(18):
+        pairs = [(c, w) for c, w in zip(self.components, self.shares, strict=True) if w > 1e-4]
+        weights = np.concatenate([share * c.weights for c, share in pairs])
+        offset = np.vstack([c.steps for c, _ in pairs]) - centre
+        scales = np.vstack([c.scales for c, _ in pairs])
+        freedom = np.concatenate([np.full(len(c.weights), c.freedom) for c, _ in pairs])[:, None]
+        low = np.log(scales.min(axis=0))
+        high = np.log((np.abs(offset) + 15 * scales).max(axis=0))
+        for _ in range(12):
             middle = (low + high) / 2
-            ends = (np.exp(middle) * np.array([1, -1])[:, None, None] - offset) / self.scales
-            enough = self.weights @ np.subtract(*stdtr(self.freedom, ends)) > 0.95
+            ends = (np.exp(middle) * np.array([1, -1])[:, None, None] - offset) / scales
+            enough = weights @ np.subtract(*stdtr(freedom, ends)) > 0.95 * weights.sum()
             low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-        return np.exp(high) / NORMAL_RADIUS
+        return np.exp((low + high) / 2) / NORMAL_RADIUS
 
 
-def allow_for_slow(start: Process, design: Design) -> Allowance:
-    """Fit the fast coefficients of `start`, which has a slow term, in turn with the average."""
-    if not start.fast.coefficients.size:
-        return _averaged(start, design)[0]
-    process, series = start, design.series
-    for _ in range(2):
-        process, log_volume = _refitted(process, series)
-        found, step = _averaged(process, design)
-        process, series = found.process, [part.moved(step) for part in design.series]
+def component_near(
+    process: Process, design: Design, residuals: Sequence[Linearised] | None = None
+) -> Component:
+    """One round from `process`: refit its fast coefficients, then average over slow spectra."""
+    log_volume = 0.0
+    if process.fast.coefficients.size:
+        process, log_volume = refit_fast(process, [s[:2] for s in residuals or design.series])
+    found = _averaged(process, design)
     return replace(found, log_evidence=found.log_evidence + log_volume)
 
 
-def _averaged(process: Process, design: Design) -> tuple[Allowance, Floats]:
-    """At the process's own fast coefficients; and the mean step, in the design's coordinates."""
-    forms, rng = Forms(process, design.series), np.random.default_rng(0)
-    at_start = forms.under(process.coefficients[None, -len(_PRIORS) :])[0][0]
-    usual, left_to_priors = _balance(at_start, forms.count, design)
+def _averaged(process: Process, design: Design) -> Component:
+    """At the process's own fast coefficients."""
+    forms, given = Forms(process, design.series), process.coefficients[None, -len(_PRIORS) :]
+    usual, left_to_priors = _balance(forms.under(given)[0][0], forms.count, design)
     ridge = design.prior_precision * usual
     freedom = max(forms.count - len(ridge) + left_to_priors, 3)
 
-    def solved(z: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        form, log_det = forms.under(_constrained(z))
+    def solved(slow: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        form, log_det = forms.under(slow)
         precision = form[:, :-1, :-1] + ridge
         covariance = np.linalg.inv(precision)
         step = (covariance @ form[:, :-1, -1:])[..., 0]
@@ -107,23 +164,38 @@ def _averaged(process: Process, design: Design) -> tuple[Allowance, Floats]:
         return -deviance / 2, step, covariance, squares / freedom
 
     def target(z: Floats) -> Floats:
-        return solved(z)[0] + sum(p.unconstrained_density(z[:, i]) for i, p in enumerate(_PRIORS))
+        log_prior = sum(p.unconstrained_density(z[:, i]) for i, p in enumerate(_PRIORS))
+        return solved(_constrained(z))[0] + log_prior
 
-    broad = Proposal(np.array([p.centre for p in _PRIORS]), np.diag([p.spread for p in _PRIORS]))
-    sample = broad.adapted(target, 256, 3, rng).weigh(target, 512, rng)
-    used = sample.weights > 1e-6
-    weights = sample.weights[used] / sample.weights[used].sum()
-    _, step, covariance, variance = solved(sample.points[used])
+    if is_present(given[0]):
+        rng, proposal = np.random.default_rng(0), _FROM_PRIORS
+        for _ in range(6):
+            if (sample := proposal.weigh(target, 256, rng)).efficiency > 1 / 3:
+                break
+            proposal = proposal.refitted(sample, 1, rng)
+        used = sample.weights > 1e-6
+        slow, weights = _constrained(sample.points[used]), softmax(sample.log_weights[used])
+        log_mass = sample.log_mass + np.log(PRIOR_PROBABILITY)
+    else:
+        slow, weights = NO_SLOW[None], np.ones(1)
+        log_mass = solved(slow)[0][0] + np.log1p(-PRIOR_PROBABILITY)
+    _, step, covariance, variance = solved(slow)
     back = design.to_parameters
     scales = np.sqrt(np.sum((back @ covariance) * back, axis=-1) * variance[:, None])
     centred = replace(process, sigma=float(np.sqrt(weights @ variance)))
-    centred = centred.plus(SLOW, _constrained(_medians(sample)))
     constant = design.log_prior + gammaln(freedom / 2) - freedom / 2 * np.log(np.pi)
     constant += left_to_priors / 2 * np.log(2 * np.pi * usual)
-    found = Allowance(
-        centred, sample.log_mass + constant, weights, step @ back.T, scales + 1e-300, freedom
+    return Component(
+        centred.plus(SLOW, _medians(slow, weights)),
+        float(log_mass + constant),
+        weights,
+        slow,
+        np.sqrt(variance),
+        step @ back.T,
+        scales + 1e-300,
+        freedom,
+        [part.moved(weights @ step) for part in design.series],
     )
-    return found, weights @ step
 
 
 def _balance(form: Floats, count: int, design: Design) -> tuple[float, float]:
@@ -141,56 +213,7 @@ def _constrained(z: Floats) -> Floats:
     return np.stack([prior.constrain(z[..., i]) for i, prior in enumerate(_PRIORS)], axis=-1)
 
 
-def _medians(sample: Weighted) -> Floats:
-    order = np.argsort(sample.points, axis=0)
-    middle = np.argmax(np.cumsum(sample.weights[order], axis=0) >= 0.5, axis=0)
-    return np.take_along_axis(sample.points, order, axis=0)[middle, range(len(middle))]
-
-
-def _refitted(process: Process, series: Sequence[Linearised]) -> tuple[Process, float]:
-    """The most probable fast coefficients under the slow term, and the log of the share of their
-    uniform prior that the data leave (Laplace's approximation)."""
-    spec, parts = process.spec.fast, leading([(grid, values) for grid, values, _ in series])
-    lower, upper = np.array([spec.bounds(name) for name in spec.coefficients]).T
-    n, slow = sum(len(values) for _, values in parts), process.coefficients[len(lower) :]
-
-    alone = replace(process, spec=IID + SLOW, coefficients=slow)
-    slow_alone = [alone.at(grid) for grid, _ in parts]
-
-    def at(z: Floats) -> Process:
-        fast = from_sampled(spec, lower + (upper - lower) * expit(z))
-        return replace(process, coefficients=np.append(fast, slow))
-
-    def misfit(z: Floats) -> Floats:
-        """Whitened, and scaled so that their sum of squares carries the determinant too."""
-        fast = replace(at(z).fast, sigma=1.0)
-        try:
-            pairs = zip(slow_alone, whiten_each(fast, parts), strict=True)
-            white = [each.whiten(values[:, None])[:, 0] for each, values in pairs]
-            log_det = sum(fast.at(grid).totals(values)[1] for grid, values in batched(spec, parts))
-        except np.linalg.LinAlgError:
-            return np.full(n, np.nan)
-        return np.concatenate(white) * np.exp(log_det / (2 * n))
-
-    latest: Floats = np.zeros(0)
-
-    def objective(z: Floats) -> float:
-        nonlocal latest
-        if np.abs(z).max() > 14:
-            return np.inf
-        latest = misfit(z)
-        return float(n / 2 * np.log(latest @ latest) + np.sum(np.logaddexp(z / 2, -z / 2)) * 2)
-
-    def derivatives(z: Floats) -> tuple[Floats, Floats]:  # always at the latest point tried
-        slopes = np.array([(misfit(z + nudge) - latest) / 1e-5 for nudge in 1e-5 * np.eye(len(z))])
-        precision = n / (latest @ latest)
-        return (
-            precision * slopes @ latest + np.tanh(z / 2),
-            precision * slopes @ slopes.T + np.diag(2 * expit(z) * expit(-z)),
-        )
-
-    share = (to_sampled(spec, process.fast.coefficients) - lower) / (upper - lower)
-    with np.errstate(all="ignore"):
-        best = minimise(objective, derivatives, logit(share).clip(-10, 10), 0.05, 15)
-    density = -2 * np.sum(np.logaddexp(best.x / 2, -best.x / 2))
-    return at(best.x), float(density - np.linalg.slogdet(best.curvature / (2 * np.pi))[1] / 2)
+def _medians(values: Floats, weights: Floats) -> Floats:
+    order = np.argsort(values, axis=0)
+    middle = np.argmax(np.cumsum(weights[order], axis=0) >= 0.5, axis=0)
+    return np.take_along_axis(values, order, axis=0)[middle, range(len(middle))]

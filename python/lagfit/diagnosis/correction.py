@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lagfit.arrays import Floats
-from lagfit.diagnosis.allowance import allowance_for, choose_allowance
-from lagfit.diagnosis.averaging import Allowance, Design
+from lagfit.diagnosis.averaging import Design, NoiseMixture
 from lagfit.diagnosis.findings import plain
+from lagfit.diagnosis.search import plausible_noise, with_fast_model
 from lagfit.diagnosis.selection import Selection, select_noise, select_simple
 from lagfit.diagnosis.size import Size, size_in_time, squared_innovations
 from lagfit.errors import InputError
 from lagfit.noise.process import Process
-from lagfit.noise.spec import IID, SLOW, NoiseSpec
+from lagfit.noise.spec import SLOW, NoiseSpec
 from lagfit.schema import Errors
 from lagfit.theory.constant import process_vir
 from lagfit.theory.linearised import Linearised
@@ -28,7 +28,9 @@ class Correction:
     series: Sequence[Linearised]  # those, over any size that changes in time
     size_range: float  # the largest size over the least
     selection: Selection
-    allowance: Allowance | None  # none for fast noise that was imposed, or that is not stationary
+    allowance: (
+        NoiseMixture | None
+    )  # none for fast noise that was imposed, or that is not stationary
 
     @classmethod
     def of(
@@ -45,11 +47,9 @@ class Correction:
         if imposed is not None:
             selection = _imposing(imposed.fast, selection, series)
             if SLOW in imposed:
-                design = Design(weighted)
-                nothing = allowance_for(IID, design, ())
-                allowance = allowance_for(imposed.fast, design, selection.candidates, nothing)
+                allowance = with_fast_model(imposed.fast, Design(weighted), selection.candidates)
         elif selection.chosen.spec.stationary:
-            allowance = choose_allowance(Design(weighted), selection.candidates)
+            allowance = plausible_noise(Design(weighted), selection.candidates)
         return cls(given, series, size_range, selection, allowance)
 
     @property
@@ -58,7 +58,7 @@ class Correction:
 
     @property
     def constant_mean_vir(self) -> float | None:
-        """Under the median slow spectrum, where slow noise is allowed for."""
+        """Under the median slow spectrum, where slow noise is more probable than not."""
         if self.allowance is None:
             return process_vir(self.process)
         variance = float(np.concatenate([part.values for part in self.series]).var())

@@ -7,15 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from lagfit.arrays import Floats
-from lagfit.diagnosis.allowance import allowance_for, choose_allowance
-from lagfit.diagnosis.averaging import Allowance, Design
+from lagfit.diagnosis.averaging import Design, NoiseMixture, component_near
 from lagfit.diagnosis.candidates import Candidate, fit_candidates, search_space
 from lagfit.diagnosis.misfit import (
     ALL_BUT_SCATTER,
+    CHANCE,
     MOST_OF,
     NEARLY_ALL,
     SOME_OF,
-    STRONG,
     explained_share,
     log_odds,
     own_parameters,
@@ -23,11 +22,13 @@ from lagfit.diagnosis.misfit import (
     sudden_step,
     with_corner,
 )
+from lagfit.diagnosis.search import plausible_noise, with_fast_model
 from lagfit.diagnosis.selection import Selection, select_simple
 from lagfit.diagnosis.size import Size, growing_size, squared_innovations
 from lagfit.diagnosis.whiteness import Residuals
 from lagfit.noise.process import Process, clock_of
-from lagfit.noise.spec import GROWING, IID, SLOW, NoiseSpec
+from lagfit.noise.spec import GROWING, SLOW, NoiseSpec, arima
+from lagfit.noise.terms.slow import NO_SLOW
 from lagfit.noise.whitening import log_likelihood
 from lagfit.series.dataset import MIN_POINTS
 from lagfit.theory.linearised import Linearised
@@ -58,22 +59,57 @@ class Findings:
             selection = select_simple(plain(growth.standardised(series)))
         return cls(series, spread, relative_signal, growth, grows, selection)
 
-    def listing_all(self, report: Callable[[float], None]) -> "Findings":
-        """With every fast model in the selection's table. That changes no choice."""
-        series, selection = plain(self._used(self.grows)), self.selection
-        specs = search_space(series, simple_only=False)
+    def listing_more(self, report: Callable[[float], None], every: bool) -> "Findings":
+        """With larger fast models in the selection's table. That changes no choice.
+
+        Unless `every` one is wanted, the search is stepwise (Hyndman and Khandakar 2008): a model
+        is tried only if it extends the best so far, by AIC, of those that are differenced as it is.
+        """
+        series, selection = plain(self.standardised), self.selection
+        specs = sorted(search_space(series, simple_only=False), key=lambda s: s.p + s.q)
         for i, spec in enumerate(specs):
             report(i / len(specs))
-            selection = selection.listing([spec], series)
+            alike = (c.spec for c in selection.candidates if c.spec.d == spec.d)
+            best = next((s for s in alike if s.p + s.q < spec.p + spec.q), spec)
+            extends = (
+                spec.p >= best.p and spec.q >= best.q and spec.p + spec.q <= best.p + best.q + 1
+            )
+            if every or extends or spec != arima(spec.p, spec.d, spec.q):
+                selection = selection.listing([spec], series)
         return replace(self, selection=selection)
+
+    @property
+    def spans_slow_noise(self) -> bool:
+        """In a few samples, fast noise already spans every timescale that there is."""
+        return max(len(part.grid) for part in self.series) >= MIN_POINTS
+
+    @cached_property
+    def mixture(self) -> NoiseMixture:
+        """The plausible fast models, each with slow noise and without."""
+        design = Design(self.standardised, self.spread)
+        if self.spans_slow_noise:
+            return plausible_noise(design, self.selection.candidates)
+        return NoiseMixture([component_near(self.selection.process.plus(SLOW, NO_SLOW), design)])
 
     @property
     def automatic(self) -> Process:
         """What `auto` samples: fast noise, with slow noise allowed for, and any growth."""
-        # In a few samples, fast noise already spans every timescale that there is.
-        long = max(len(part.grid) for part in self.series) >= MIN_POINTS
-        process = self._allowance.process if long else self.selection.process
-        return process.plus(GROWING, self.growth.coefficients) if self.grows else process
+        return self.with_growth(
+            self.mixture.process if self.spans_slow_noise else self.selection.process
+        )
+
+    def with_growth(self, process: Process, grows: bool | None = None) -> Process:
+        grows = self.grows if grows is None else grows
+        return process.plus(GROWING, self.growth.coefficients) if grows else process
+
+    @property
+    def sizes(self) -> Floats:
+        """The noise's relative size at every sample."""
+        return self.growth.values if self.grows else np.ones(len(self.relative_signal))
+
+    @cached_property
+    def standardised(self) -> Sequence[Linearised]:
+        return self._used(self.grows)
 
     @cached_property
     def smooth_misfit(self) -> bool:
@@ -98,9 +134,12 @@ class Findings:
         """Other parameters take up most of an offset, so it is several times the residuals."""
         return self._explained_by([np.full((len(self.relative_signal), 1), 3.0)], SOME_OF)
 
-    def fitted(self, spec: NoiseSpec) -> tuple[Process, float]:
-        """A process to start from, even if its optimiser failed, and its BIC."""
-        grows = GROWING in spec
+    def fitted(self, spec: NoiseSpec) -> tuple[Process, float, NoiseMixture | None]:
+        """A process to start from, even if its optimiser failed, and its BIC.
+
+        With slow noise there is also the mixture of this fast model with it and without.
+        """
+        grows, mixture = GROWING in spec, None
         series = self._used(grows)
         known = self.selection.candidates if grows == self.grows else ()
         candidates = fit_candidates([spec.fast], plain(series), known)
@@ -108,31 +147,27 @@ class Findings:
         process, bic = alone.process or _mild(alone, series), alone.bic
         if SLOW in spec:
             before = _log_likelihood(process, series)
-            design = Design(series, self.spread)
-            nothing = allowance_for(IID, design, ())
-            process = allowance_for(spec.fast, design, candidates, nothing).process
+            mixture = with_fast_model(spec.fast, Design(series, self.spread), candidates)
+            process = mixture.process
             bic -= 2 * (_log_likelihood(process, series) - before)
-        if grows:
-            process = process.plus(GROWING, self.growth.coefficients)
-            bic += 2 * float(np.log(self.growth.values).sum())
+        bic += 2 * float(np.log(self.growth.values).sum()) * grows
         added = sum(not parameter.is_rounding for parameter in spec.parameters) - alone.size
-        return process, bic + added * float(np.log(alone.observations))
-
-    @cached_property
-    def _allowance(self) -> Allowance:
-        design = Design(self._used(self.grows), self.spread)
-        return choose_allowance(design, self.selection.candidates)
+        return (
+            self.with_growth(process, grows),
+            bic + added * float(np.log(alone.observations)),
+            mixture,
+        )
 
     def _explained_by(self, sets: Sequence[Floats], share: float, choices: int = 1) -> bool:
         """Whether any of these sets of columns, added to the signal, beats the best noise.
 
         `choices` counts those from which the data picked each set.
         """
-        series = self._used(self.grows)
+        series = self.standardised
         return any(
             len(columns) >= MIN_POINTS
             and explained_share(series, columns) > share
-            and log_odds(series, self.spread, columns, self._allowance) > STRONG + np.log(choices)
+            and log_odds(series, self.spread, columns, self.mixture) > np.log(choices / CHANCE)
             for columns in sets
         )
 

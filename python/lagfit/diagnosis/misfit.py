@@ -12,9 +12,9 @@ from scipy.linalg import block_diag, orth
 from scipy.special import chdtrc, fdtrc
 
 from lagfit.arrays import Floats
-from lagfit.diagnosis.allowance import allowance_for
-from lagfit.diagnosis.averaging import Allowance, Design
+from lagfit.diagnosis.averaging import Design, NoiseMixture
 from lagfit.diagnosis.candidates import fit_candidates, search_space
+from lagfit.diagnosis.search import mixture_of
 from lagfit.diagnosis.whiteness import Residuals
 from lagfit.noise.process import INDEPENDENT, Process
 from lagfit.noise.waves import waves_of
@@ -23,14 +23,15 @@ from lagfit.theory.linearised import Linearised, refitted
 
 SCALES = (0.4, 0.2, 0.1)  # of the smooth curves that are tried, as shares of the series
 SAMPLES_PER_SCALE = 4
-STRONG = float(np.log(100))  # a Bayes factor
+# That one sign appears by chance: a false-alarm rate of 1%, shared by five signs. It is the level
+# of a test, or one over a Bayes factor, which by Markov's inequality comes to at most the same.
+CHANCE = 0.01 / 5
 MOST_COLUMNS = 120  # of a design with parameters for each replicate
 MOST_OF = 0.5  # of the residuals' variance: a fault that explains less is not a plain one
 SOME_OF = 0.03  # the same for one column that was named beforehand
 NEARLY_ALL = 0.75  # the same for smooth curves, which also follow any one event in real noise
 # Of it too: a few parameters seldom follow so much of even a random walk, whatever the odds say.
 ALL_BUT_SCATTER = 0.95
-BY_CHANCE = 1e-4
 JUMP = 3.0  # times the change in the signal before it and after it
 
 
@@ -90,7 +91,7 @@ def explained_share(series: Sequence[Linearised], columns: Floats) -> float:
 
 
 def log_odds(
-    series: Sequence[Linearised], spread: Floats, columns: Floats, noise: Allowance
+    series: Sequence[Linearised], spread: Floats, columns: Floats, noise: NoiseMixture
 ) -> float:
     """The log of the evidence for a signal with these columns added, over the best noise alone.
 
@@ -103,14 +104,13 @@ def log_odds(
     smallest = [spec for spec in search_space(left, True) if len(spec.coefficients) == spec.p]
     specs = list(dict.fromkeys([*smallest[:2], noise.process.spec.fast]))
     alone = fit_candidates(specs, left)
-    best = max(allowance_for(spec, design, alone).log_evidence for spec in specs)
-    return best - noise.log_evidence
+    return mixture_of(specs, design, alone).best.log_evidence - noise.best.log_evidence
 
 
 def repeated_share(series: Sequence[Linearised]) -> float:
     """The share of the residuals' variance that replicates at the same times have in common.
 
-    It is 0 unless that is beyond chance, by an F test on each of the slowest waves.
+    It is 0 unless it is over a quarter, and beyond chance by an F test on the slowest waves.
     """
     alike = defaultdict(list)
     for part in series:
@@ -125,7 +125,11 @@ def repeated_share(series: Sequence[Linearised]) -> float:
     surprise = -2 * np.cumsum(np.log(fdtrc(1, count - 1, ratio) + 1e-300))
     chance = chdtrc(2 * np.arange(1, len(ratio) + 1), surprise).min() * np.log2(2 * len(ratio))
     common = np.mean(values.mean(axis=1) ** 2) - values.var(axis=1, ddof=1).mean() / count
-    return float(common / np.mean(values**2)) if chance < BY_CHANCE else 0.0
+    return (
+        float(common / np.mean(values**2))
+        if chance < CHANCE and common > np.mean(values**2) / 4
+        else 0.0
+    )
 
 
 def jump_excess(process: Process, series: Sequence[Linearised], signal: Floats) -> float:
@@ -142,7 +146,7 @@ def jump_excess(process: Process, series: Sequence[Linearised], signal: Floats) 
         return 0.0
     squares = np.sort(white[jumps] ** 2 / np.nanmean(white**2))[:-1]  # one may be an outlier
     excess = float(np.sqrt(squares.mean()))
-    return excess if excess > 1.5 and chdtrc(len(squares), squares.sum()) < BY_CHANCE else 0.0
+    return excess if excess > 1.5 and chdtrc(len(squares), squares.sum()) < CHANCE else 0.0
 
 
 def _extended(series: Sequence[Linearised], columns: Floats) -> list[Linearised]:

@@ -121,8 +121,14 @@ def agree(widths: Floats | float, others: Floats | float) -> bool:
     return bool(np.all((widths <= AGREE * others) & (others <= AGREE * widths)))
 
 
-def too_short(observations: int, constant_mean_vir: float | None, of: str = "") -> list[Caution]:
-    """A warning if the series is too short for its fast noise to be pinned down."""
+def too_short(
+    observations: int, constant_mean_vir: float | None, of: str = "", slow: bool = False
+) -> list[Caution]:
+    """A warning if the series is too short for its fast noise to be pinned down.
+
+    Intervals that allow for `slow` noise carry most of that doubt, and hold on far shorter series.
+    """
+    least_times, least_points = (20, 25) if slow else (ENOUGH_CORRELATION_TIMES, ENOUGH_POINTS)
     if constant_mean_vir is None:
         doubt = f"the noise{of} is not stationary"
         return [
@@ -131,15 +137,15 @@ def too_short(observations: int, constant_mean_vir: float | None, of: str = "") 
             )
         ]
     spanned = observations / max(constant_mean_vir / 2, 1)  # a correlation time is VIR / 2 samples
-    if spanned < ENOUGH_CORRELATION_TIMES and constant_mean_vir > 2:
+    if spanned < least_times and constant_mean_vir > 2:
         times = (
             f"about {spanned:.0f} correlation times"
             if spanned >= 2
             else "under 2 correlation times"
         )
-        size = f"{times}, where {ENOUGH_CORRELATION_TIMES} are needed"
-    elif observations < ENOUGH_POINTS:
-        size = f"{observations} points, where {ENOUGH_POINTS} are needed"
+        size = f"{times}, where {least_times} are needed"
+    elif observations < least_points:
+        size = f"{observations} points, where {least_points} are needed"
     else:
         return []
     doubt = f"the series{of} is too short to pin its noise down"

@@ -12,7 +12,7 @@ from lagfit.inference.curve import Curve, at_levels, first_start, fit_curve
 from lagfit.inference.embedded import Signal
 from lagfit.inference.mode import root_of_inverse
 from lagfit.inference.squares import spreads
-from lagfit.inference.stiffness import quickest, unstiffened
+from lagfit.inference.work import quickest, use_bdf_if_stiff
 from lagfit.models.problem import Problem, Solver
 from lagfit.progress import Progress
 
@@ -25,10 +25,10 @@ TIGHTEST = 1e-12
 
 def fit_accurately(problem: Problem, rng: np.random.Generator, progress: Progress) -> Curve:
     """The curve's own problem has the solver that was settled on, and notes that say so."""
-    problem = unstiffened(problem, first_start(problem))
+    problem = use_bdf_if_stiff(problem, first_start(problem))
     if (spreads(problem) > WIDE).any():  # the search will go all over the priors
         levels = np.random.default_rng(0).uniform(0.01, 0.99, (len(problem.priors), PROBES))
-        problem = unstiffened(problem, *at_levels(problem, levels).T)
+        problem = use_bdf_if_stiff(problem, *at_levels(problem, levels).T)
     searched: list[Solver | None] = []
     while True:
         signal = Signal(problem)

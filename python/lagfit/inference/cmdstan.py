@@ -19,7 +19,7 @@ import numpy as np
 import psutil
 from filelock import FileLock
 
-from lagfit.deadline import OutOfTime, allowing, check_time
+from lagfit.deadline import OutOfTime, check_time
 from lagfit.errors import InputError
 from lagfit.files import cache_folder
 from lagfit.inference.engine import (
@@ -118,8 +118,7 @@ def compiled(program: str) -> "cmdstanpy.CmdStanModel":
 
 
 def sample(posterior: Posterior, run: Run, report: Report) -> Chains:
-    with allowing(1):
-        model = compiled(posterior.problem.program)
+    model = compiled(posterior.problem.program)
     with tempfile.TemporaryDirectory() as scratch, _quiet(), watching_console(run, report):
         data = Path(scratch, "data.json")
         data.write_text(to_json(posterior.stan_data()), encoding="utf-8")

@@ -7,15 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from lagfit.arrays import Floats
-from lagfit.arviz_api import rhat_and_ess
 from lagfit.errors import listed
+from lagfit.inference.embedded import rhat_and_ess
 from lagfit.inference.engine import Chains
+from lagfit.inference.slow import slow_columns
 from lagfit.models.posterior import Posterior
 from lagfit.schema import Effort
 
+CHAINS = 4
 MAX_RHAT = 1.01
 MIN_ESS = 400
-LEAST_TO_TELL = 100  # draws, before chains that have not met count as being in different modes
 
 
 class Mixing(NamedTuple):
@@ -33,14 +34,25 @@ class Draws:
     mixing: Mapping[str, Mixing]
     problems: list[str]
     details: Effort
-    separated: Sequence[
-        str
-    ] = ()  # where chains sat, if at any attempt they were in different modes
+    separated: Sequence[str] = ()  # where chains sat, if they were ever in different modes
+    mixed: bool = True  # whether the chains agree roughly, so that more draws would do
+
+
+def mixing_of(named: Mapping[str, Floats]) -> dict[str, Mixing]:
+    """Of draws that are each (chains, draws)."""
+    rows = rhat_and_ess(np.stack(list(named.values()), axis=-1)).tolist()
+    return {name: Mixing(*row) for name, row in zip(named, rows, strict=True)}
 
 
 def check_chains(posterior: Posterior, chains: Chains) -> Draws:
     named = posterior.named(chains.values)
-    mixing = {name: Mixing(*rhat_and_ess(draws)) for name, draws in named.items()}
+    censored = range(len(posterior.labels) - posterior.unseen, len(posterior.labels))
+    every = mixing_of(
+        named | {f"censored value {i - censored[0] + 1}": chains.values[..., i] for i in censored}
+    )
+    # Slow coefficients mean nothing in the draws that have no slow noise.
+    slow = {posterior.labels[i] for columns in slow_columns(posterior).values() for i in columns}
+    mixing = {name: each for name, each in every.items() if name not in slow}
     problems = []
     if unmixed := [name for name, m in mixing.items() if not m.rhat < MAX_RHAT]:
         worst = max(mixing[name].rhat for name in unmixed)
@@ -51,14 +63,24 @@ def check_chains(posterior: Posterior, chains: Chains) -> Draws:
         problems.append(f"ESS is as low as {least:.0f} for {listed(few)}")
     if divergences := int(chains.statistics["diverging"].sum()):
         problems.append(f"{divergences} transitions diverged")
-    details = Effort(method="nuts", draws=chains.values.shape[1], divergences=divergences)
-    return Draws(chains, named, mixing, problems, details, _separated(posterior, chains))
+    details = Effort(
+        method="nuts",
+        draws=chains.values.shape[1],
+        chains=len(chains.values),
+        divergences=divergences,
+        warmup=0,
+        target_acceptance=None,
+        leapfrog_steps=0.0,
+        earlier_attempts=[],
+    )
+    mixed = all(each.rhat < 1.05 for each in mixing.values())
+    return Draws(chains, named, every, problems, details, _separated(posterior, chains), mixed)
 
 
 def _separated(posterior: Posterior, chains: Chains) -> list[str]:
     """Two places, if two chains that each moved freely share no value of a signal's parameter."""
     moving = chains.values[np.mean(np.diff(chains.values[..., 0]) != 0, axis=1) > 0.5]
-    if len(moving) < 2 or moving.shape[1] < LEAST_TO_TELL:
+    if len(moving) < 2 or moving.shape[1] < 100:
         return []
     low, median, high = np.quantile(moving, [0.01, 0.5, 0.99], axis=1)
     names = list(posterior.problem.priors)

@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from lagfit.arrays import Floats
-from lagfit.deadline import OutOfTime, allowing, current_deadline
+from lagfit.deadline import OutOfTime, current_deadline
 from lagfit.errors import InputError
-from lagfit.inference.embedded import Signal
+from lagfit.inference.embedded import Signal, count_rate_calls
 from lagfit.inference.squares import LeastSquares, spreads, typical_changes
 from lagfit.models.priors import FLAT
 from lagfit.models.problem import MODELLED, Problem
@@ -17,8 +17,7 @@ from lagfit.optimise import Minimum, minimise
 from lagfit.progress import Progress
 from lagfit.series.experiment import family
 
-SEARCH_EVALUATIONS = 100_000  # of the signal, that the default time limit allows for
-SEARCH_SECONDS = 60.0
+SEARCH_SECONDS = 60.0  # nominal
 THOROUGH = 16  # starts, which a model has if nothing is known of where its optimum lies
 MOST_STARTS = 200
 PATIENCE = 32  # starts from all over the priors that find nothing better
@@ -50,6 +49,10 @@ class Curve:
         pairs = zip(*map(self.problem.by_output, stacked), strict=True)
         return all(signal.var() < left.var() for signal, left in pairs)
 
+    @cached_property
+    def rate_calls(self) -> float:
+        return count_rate_calls(self.problem, self.z[None])
+
     def jacobian(self, z: Floats) -> Floats:
         """The signal's sensitivities to the unconstrained parameters."""
         error, widest = np.diag(self.optima[0].curvature) ** -0.5, 1e-3 * spreads(self.problem)
@@ -75,8 +78,6 @@ def fit_curve(signal: Signal, rng: np.random.Generator, progress: Progress) -> C
     """None if the model cannot be evaluated at any start. Out of time, it is the best so far."""
     problem, target = signal.problem, LeastSquares(signal)
     found: list[Minimum] = []
-    with allowing(SEARCH_EVALUATIONS):
-        signal(first_start(problem))
     with np.errstate(all="ignore"):
         for start in _starts(target, found, rng, progress):
             try:

@@ -8,10 +8,13 @@ import re
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from itertools import count
+from typing import Any
 
 import bridgestan.model
 import numpy as np
@@ -31,7 +34,7 @@ from lagfit.inference.engine import (
 )
 from lagfit.models.posterior import Posterior
 from lagfit.models.priors import Prior
-from lagfit.models.problem import MODELLED, Problem
+from lagfit.models.problem import MODELLED, Problem, stan_program
 
 LONG_LOOP = 32  # trips, from which stanli may keep a loop and not unroll it
 _BUILDING = threading.Lock()  # building touches the process's environment and its standard error
@@ -59,33 +62,63 @@ stanli._InterruptWatch = _Watch
 class Density:
     """A posterior's log density on the unconstrained scale, and its NUTS."""
 
-    def __init__(self, posterior: Posterior) -> None:
-        self.posterior = posterior
-        with _building(posterior.problem) as mir:
-            self._model = stanli.Model(mir=mir, data=to_json(posterior.stan_data()))
+    def __init__(self, posterior: Posterior, threads: int = 1) -> None:
+        self.posterior, self._threads = posterior, threads
+        self._model = _built(posterior.problem, posterior.stan_data())
+        self._evaluators: list[Callable[[Floats], float]] = []  # one for each thread
 
     def __call__(self, z: Floats) -> tuple[float, Floats]:
         """The log density and its gradient; minus infinity where Stan rejects the point."""
         check_time()
         try:
-            value, gradient = self._model.log_prob_grad(z)
+            value, gradient = self._model.log_density_gradient(np.ascontiguousarray(z, float))
         except RuntimeError:
             return -np.inf, np.full(len(z), np.nan)
         return (value if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
 
     def of_each(self, points: Floats, report: Report = None) -> Floats:
-        """The log density of each row."""
-        values = np.empty(len(points))
-        for i, point in enumerate(points):
-            if report and i % 50 == 0:
-                report(i / len(points))
-            values[i] = self(point)[0]
-        return values
+        """The log density of each row, with no gradient."""
+        points, values = np.ascontiguousarray(points, float), np.full(len(points), -np.inf)
+        threads, deadline = self._threads if len(points) >= 256 else 1, current_deadline()
+        while len(self._evaluators) < threads:
+            self._evaluators.append(self._evaluator())
+
+        def evaluate(thread: int, start: int) -> None:
+            for i in range(start + thread, min(start + 128, len(points)), threads):
+                with suppress(RuntimeError):
+                    values[i] = -np.inf if deadline.passed else self._evaluators[thread](points[i])
+
+        with ThreadPoolExecutor(threads) as pool:
+            for start in range(0, len(points), 128):
+                if report:
+                    report(start / len(points))
+                others = [pool.submit(evaluate, thread, start) for thread in range(1, threads)]
+                evaluate(0, start)
+                for other in others:
+                    other.result()
+                check_time()
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def _evaluator(self) -> Callable[[Floats], float]:
+        """An ODE is solved apart from the density, which would solve for its sensitivities too."""
+        problem, data = self.posterior.problem, self.posterior.stan_data()
+        if problem.solver is None:
+            return (_built(problem, data) if self._evaluators else self._model).log_density
+        signal, p = Signal(problem), len(problem.priors)
+        priors = [prior.to_stan() for prior in problem.priors.values()]
+        data |= {"n_signal": signal.size, "n_theta": p, "prior_theta": priors}
+        given = _built(replace(problem, program=stan_program("noise/given_signal.stan")), data)
+        return lambda z: given.log_density(np.append(z, signal.in_stan(z[:p])))
+
+    @cached_property
+    def _sampler(self) -> stanli.Model:
+        with _building(self.posterior.problem) as mir:
+            return stanli.Model(mir=mir, data=to_json(self.posterior.stan_data()))
 
     def sample(self, run: Run, report: Report) -> Chains:
         try:
             with watching_console(run, report):
-                fit = self._model.sample(
+                fit = self._sampler.sample(
                     chains=len(run.starts),
                     parallel_chains=run.threads,
                     seed=run.seed,
@@ -113,9 +146,7 @@ class Signal:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.failure = ""  # why the latest evaluation that failed did so
-        data = to_json(Posterior.iid(problem).stan_data(save_signal=True))
-        with _building(problem) as mir:
-            self._model = stanli.bridgestan_model(mir=mir, data=data, capture_stan_prints=False)
+        self._model = _built(problem, Posterior.iid(problem).stan_data(save_signal=True))
         self._rng = self._model.new_rng(1)
         self._sigma = np.zeros(len(problem.outputs))
         self._index = problem.signal_index + len(problem.priors) + len(self._sigma)
@@ -127,6 +158,7 @@ class Signal:
         self._to_sizes = len(problem.own_sizes) * len(problem.times)
         self._groups = _apart(problem)
         self.evaluations = 0
+        self.size = self._model.param_num(include_gq=True) - len(problem.priors) - len(self._sigma)
 
     @classmethod
     def of_values(cls, problem: Problem) -> "Signal":
@@ -137,6 +169,10 @@ class Signal:
     def __call__(self, z: Floats) -> Floats:
         """NaN where the model cannot be evaluated."""
         return self._values(self._row(z))
+
+    def in_stan(self, z: Floats) -> Floats:
+        """The program's own `signal`, of length `size`."""
+        return self._row(z)[-self.size :]
 
     def with_log_sizes(self, z: Floats) -> Floats:
         """The values, and then the log of each one's size of noise: the model's, or that given."""
@@ -175,6 +211,43 @@ class Signal:
             return values
         # An output on the log scale has a floor in Stan, which stands for "not positive".
         return np.where(self._logged & (values < -690), np.nan, values)
+
+
+def count_rate_calls(problem: Problem, points: Floats) -> float:
+    """How often the ODE solver evaluates the rates, on average over the signal's points.
+
+    Stan reports no such count, so a copy of the program prints an empty line at each.
+    """
+    if problem.solver is None:
+        return 0.0
+    signal = Signal(
+        replace(problem, program=problem.program.replace("return rate;", 'print(""); return rate;'))
+    )
+    calls = count()
+    listener = bridgestan.model.c_print_callback(lambda *_: next(calls))
+    with _BUILDING:  # the process has one listener
+        signal._model._set_print_callback(listener, None)
+        try:
+            for z in points:
+                signal(z)
+        finally:
+            signal._model._set_print_callback(bridgestan.model.c_print_callback(), None)
+    return next(calls) / len(points)
+
+
+def rhat_and_ess(draws: Floats) -> Floats:
+    """Rank-normalised R-hat, and bulk and tail ESS (Vehtari et al. 2021), by Stan's own code.
+
+    `draws` is (chains, draws, quantities), and the result (quantities, 3).
+    """
+    names = [f"x{i}" for i in range(draws.shape[-1])]
+    found = stanli.Fit(names, draws, np.zeros((*draws.shape[:2], len(STATISTICS))), 0, 0).summary()
+    return np.column_stack([found.r_hat, found.ess_bulk, found.ess_tail])
+
+
+def _built(problem: Problem, data: Mapping[str, Any]) -> Any:
+    with _building(problem) as mir:
+        return stanli.bridgestan_model(mir=mir, data=to_json(data), capture_stan_prints=False)
 
 
 def _apart(problem: Problem) -> list[dict[int, Bools]]:

@@ -73,19 +73,24 @@ def to_json(data: Mapping[str, Any]) -> str:
 
 @contextmanager
 def watching_console(run: Run, report: Report) -> Iterator[None]:
-    """Turn the iteration counts that both engines print into one share of the work done."""
+    """Turn the iteration counts that both engines print into one share of the work done.
+
+    Chains run in batches of `run.threads`, and each batch lasts as long as its slowest chain.
+    """
     if report is None:
         yield
         return
-    reached: dict[str, int] = {}
+    reached = [0] * len(run.starts)
     one_at_a_time = threading.Lock()  # each CmdStan chain prints from a thread of its own
 
     class Console(io.TextIOBase):
         def write(self, text: str) -> int:
             if report and (match := re.match(r"Chain \[(\d+)\].*Iteration: +(\d+)", text)):
                 with one_at_a_time:
-                    reached[match[1]] = int(match[2])
-                    report(sum(reached.values()) / (len(run.starts) * (run.warmup + run.draws)))
+                    reached[int(match[1]) - 1] = int(match[2])
+                    firsts = range(0, len(reached), run.threads)
+                    slowest = [min(reached[i : i + run.threads]) for i in firsts]
+                    report(sum(slowest) / (len(slowest) * (run.warmup + run.draws)))
             return len(text)
 
     with redirect_stdout(Console()):

@@ -1,188 +1,169 @@
-"""The sampling recipe: start around the mode, with its curvature as the metric, and escalate.
+"""NUTS from the weighted draws, with their covariance as its metric.
 
 Long series give narrow, strongly correlated, nearly normal posteriors, on which Stan's default
-warm-up spends most of its time learning what the Hessian already says.
+warm-up spends most of its time learning what is already known.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from lagfit.arrays import Floats
-from lagfit.deadline import OutOfTime, current_deadline
-from lagfit.inference.convergence import MIN_ESS, Draws, check_chains
+from lagfit.importance import POINTS_PER_DIMENSION
+from lagfit.inference.approximation import Approximation
+from lagfit.inference.convergence import CHAINS, Draws, check_chains
 from lagfit.inference.embedded import Density
 from lagfit.inference.engine import Chains, Run
-from lagfit.inference.mode import Mode
-from lagfit.inference.outline import Outline
-from lagfit.progress import Progress, silent
-from lagfit.schema import Effort
+from lagfit.inference.slow import marginalised, other_columns, slow_columns
+from lagfit.inference.weighted import resampled
+from lagfit.progress import silent
 
-CHAINS = 4
-OVERDISPERSION = 2.0
-SHORT_WARMUP = 100
-FULL_WARMUP = 1000
-FULL_ADAPTATION_AFTER = 3  # failures
-SOUND_RHAT = 1.05
-FAR_FROM_NORMAL = 0.7  # a departure of the log density
-HARD = 10.0  # a departure at which the curvature at the mode is no guide
-ADAPTING_WARMUP = 200  # long enough for Stan to learn a metric
-# Wary sampling tries again only while the work so far, with as much again, stays within this.
-# A posterior that is easy never gets there.
-WARY_GRADIENTS = 60_000
+SHORT_WARMUP = 100  # in which Stan tunes only the step size
 
 
-@dataclass(frozen=True)
-class Sampling:
-    engine: str
-    draws: int  # kept by each chain, at the first attempt
-    attempts: int
-    threads: int
-    warmup: int = SHORT_WARMUP
-    wary_draws: int = 0  # if any, a posterior that is far from normal gets these, and little work
-    hard_draws: int = 0  # if any, a hard posterior gets these, under a metric that Stan adapts
+class Nuts:
+    """Each call of `run` is an attempt, under the metric that the last one showed.
 
-    def finds_hard(self, outline: Outline) -> bool:
-        return self.hard_draws > 0 and not outline.departure < HARD
+    Chains that were only too short carry on. Others start again with smaller steps, and from the
+    fourth attempt with Stan's full warm-up.
+    """
 
+    def __init__(
+        self,
+        approximation: Approximation,
+        draws: int,
+        engine: str,
+        threads: int,
+        fewer: bool = False,
+    ) -> None:
+        """With `fewer`, a posterior that is far from normal starts with 400 draws at most."""
+        self.approximation, self._engine, self._attempts = approximation, engine, 0
+        self._sample, posterior = approximation.unconstrained(), approximation.conditional.posterior
+        z, rng = self._sample.points[:, other_columns(posterior)], approximation.rng
+        least = min(POINTS_PER_DIMENSION * z.shape[1], len(z) / 2)
+        weights, self._slow = self._sample.tempered(least), bool(slow_columns(posterior))
+        self.centre, covariance, radius = _robust_moments(z, weights)
+        # Near a normal, an acceptance rate of 0.6 takes three leapfrog steps a draw where Stan's
+        # 0.8 takes five to seven, for no fewer effective draws.
+        non_normality = self._non_normality(z, weights, radius)
+        acceptance, self.steps = (
+            (0.6, 3.0)
+            if non_normality < 0.7
+            else (0.8, 6.0)
+            if non_normality < 1.5
+            else (0.9, 25.0)
+        )
+        self.hard = not non_normality < 1.5
+        draws = min(draws, 400) if self.hard and fewer else draws
+        warmup = min(SHORT_WARMUP, max(draws // 5, 50)) if self._sample.ess >= least else 200
+        inside = self._sample.log_densities > -1e300
+        starts = z[resampled(np.sqrt(weights) * inside, CHAINS, rng)]  # wider than the posterior
+        self._first = self._run = Run(starts, covariance, warmup, draws, acceptance, 7, 0, threads)
+        self._kept: Chains | None = None
 
-def within_reach(outline: Outline, how: Sampling) -> bool:
-    """Whether the time limit leaves room for a first attempt, if its steps are as few as can be."""
-    steps = 15 * (ADAPTING_WARMUP + how.hard_draws) if how.finds_hard(outline) else 3 * how.warmup
-    seconds = CHAINS * steps * outline.gradient_seconds / min(how.threads, CHAINS)
-    return seconds < current_deadline().left
+    @cached_property
+    def density(self) -> Density:
+        if not self._slow:
+            return self.approximation.density
+        posterior = self.approximation.conditional.posterior
+        return Density(marginalised(posterior, self._sample, self.approximation.rng))
 
+    @property
+    def metric(self) -> Floats:
+        return self._run.inverse_metric
 
-def sample_nuts(
-    outline: Outline, how: Sampling, rng: np.random.Generator, progress: Progress
-) -> Draws:
-    density, mode = outline.for_nuts(rng)
-    posterior = density.posterior
-    starts, acceptance = _starts(density, mode, rng), _first_acceptance(outline)
-    wary = how.wary_draws > 0 and outline.departure > FAR_FROM_NORMAL
-    n_draws, depth = (how.wary_draws, 5) if wary else (how.draws, 7)
-    warmup = how.warmup
-    if how.finds_hard(outline):
-        warmup, n_draws = ADAPTING_WARMUP, how.hard_draws
-    run = Run(starts, mode.covariance, warmup, n_draws, acceptance, depth, _seed(rng), how.threads)
-    gradients = 0.0
-    history: list[str] = []
-    kept: Chains | None = None
-    separated: Sequence[str] = ()
-    while True:
-        stage = f"sampling {posterior.name}" + (f" again, as {history[-1]}" if history else "")
-        try:
-            chains = _run(density, run, how.engine, stage, progress)
-        except (OutOfTime, KeyboardInterrupt) as stop:
-            if not history:
-                raise
-            current_deadline().stopped_by(stop)
-            history.pop()  # the attempt before this one is the result
-            break
-        draws, finished = check_chains(posterior, kept.followed_by(chains) if kept else chains), run
-        separated = separated or draws.separated
-        if not draws.problems or len(history) + 1 >= how.attempts or current_deadline().passed:
-            break
-        gradients += chains.statistics["n_steps"].mean() * CHAINS * (run.warmup + run.draws)
-        mixed = all(mixing.rhat < SOUND_RHAT for mixing in draws.mixing.values())
-        # A posterior can look normal at its mode, and be far from that elsewhere.
-        wary |= how.wary_draws > 0 and (not mixed or chains.statistics["diverging"].mean() > 0.01)
-        if wary and (2 * gradients > WARY_GRADIENTS or len(history) + 1 >= FULL_ADAPTATION_AFTER):
-            break
-        history.append("; ".join(draws.problems))
-        # Chains that are only too short carry on. Any others are discarded.
-        sound = mixed and not draws.details["divergences"] and len(history) < FULL_ADAPTATION_AFTER
-        kept = draws.chains if sound else None
-        run = _escalated(run, draws, density, len(history), sound, rng)
-        run = replace(run, draws=min(run.draws, n_draws)) if wary else run
+    @property
+    def work(self) -> float:
+        """Of the next attempt, as foreseen."""
+        return self.steps * self._work_of_a_step
+
+    @property
+    def _work_of_a_step(self) -> float:
+        return CHAINS * (self._run.warmup + self._run.draws) * self.approximation.cost.gradient
+
+    def run(self, stage: str, most: float) -> tuple[Draws, float]:
+        """The draws and their work, which shorter trajectories keep within about `most`."""
+        approximation, rng = self.approximation, self.approximation.rng
+        depth = int(np.clip(np.log2(1 + most / self._work_of_a_step), 3, self._run.max_depth))
+        run = replace(self._run, max_depth=depth, seed=int(rng.integers(1, 2**31 - 1)))
+        chains = self._sampled(run, stage)
+        self.steps = float(chains.statistics["n_steps"].mean())
+        work, chains = self.work, self._kept.followed_by(chains) if self._kept else chains
+        values = chains.values
+        if self._slow:
+            values = approximation.conditional.with_slow_draws(self.density.posterior, values, rng)
+        draws = check_chains(approximation.posterior, replace(chains, values=values))
+        draws.details.update(
+            {
+                "warmup": run.warmup,
+                "target_acceptance": run.target_acceptance,
+                "leapfrog_steps": float(chains.statistics["n_steps"].mean()),
+            }
+        )
+        if draws.problems:
+            self._escalate(chains, draws)
+        return draws, work
+
+    def _sampled(self, run: Run, stage: str) -> Chains:
+        progress = self.approximation.progress
+        report = None if progress is silent else partial(progress, stage)
+        if self._engine == "embedded":
+            progress(stage, 0.0)
+            return self.density.sample(run, report)
+        from lagfit.inference import cmdstan
+
+        progress("preparing CmdStan (a new model takes a few minutes to compile)", None)
+        return cmdstan.sample(self.density.posterior, run, report)
+
+    def _escalate(self, chains: Chains, draws: Draws) -> None:
+        run, z = self._run, self.density.posterior.unconstrain(chains.values)
+        self._attempts += 1
+        diverged, full = draws.details["divergences"] > 0, self._attempts >= 3
+        self._kept = chains if draws.mixed and not diverged and not full else None
         # A chain that ended so near a bound that rounding puts it outside starts afresh.
-        lost = np.array([[not np.isfinite(density(z)[0])] for z in run.starts])
-        run = replace(run, starts=np.where(lost, starts, run.starts))
-    if outline.slow:
-        values = outline.slow.completed(posterior, draws.chains.values, rng)
-        whole = check_chains(outline.posterior, replace(draws.chains, values=values))
-        draws = replace(whole, problems=draws.problems)
-    steps = draws.chains.statistics["n_steps"]
-    details: Effort = {
-        **draws.details,
-        "chains": CHAINS,
-        "warmup": finished.warmup,
-        "target_acceptance": finished.target_acceptance,
-        "leapfrog_steps": float(steps.mean()),
-        "earlier_attempts": history,
-    }
-    return replace(draws, details=details, separated=separated)
+        lost = ~np.isfinite(self.density.of_each(z[:, -1]))
+        seen = np.cov(z.reshape(-1, z.shape[-1]), rowvar=False)
+        self._run = replace(
+            run,
+            starts=np.where(lost[:, None], self._first.starts, z[:, -1]),
+            inverse_metric=0.99 * seen + 0.01 * run.inverse_metric,
+            warmup=1000 if full else run.warmup,
+            draws=z.shape[1] * (1 if self._kept or diverged else 2),
+            target_acceptance=run.target_acceptance
+            if self._kept
+            else max(1 - (1 - run.target_acceptance) / 4, 0.9),
+            max_depth=min(run.max_depth + 1, 10),
+        )
+        self.steps *= 1 if self._kept else 1.5
+
+    def _non_normality(self, z: Floats, weights: Floats, radius: Floats) -> float:
+        """The standard deviation of the log density about a normal's.
+
+        With slow noise, NUTS has another density, so the length of the tails stands in for that.
+        """
+        if self.approximation.samples[-1].efficiency < 0.25:
+            return np.inf
+        if self._slow:
+            drawn = z[resampled(weights, 1000, np.random.default_rng(0))]
+            ends = np.quantile(drawn, [0.01, 0.25, 0.75, 0.99], axis=0)
+            tails = (ends[3] - ends[0]) / (ends[2] - ends[1] + 1e-300) / 3.45  # 1 for a normal
+            return max(float(tails.max()) / 1.5, 1.0)
+        excess = np.where(weights > 0, self._sample.log_densities + radius**2 / 2, 0)
+        return float(np.sqrt(weights @ (excess - weights @ excess) ** 2))
 
 
-def _run(density: Density, run: Run, engine: str, stage: str, progress: Progress) -> Chains:
-    report = None if progress is silent else partial(progress, stage)
-    if engine == "embedded":
-        progress(stage, 0.0)
-        return density.sample(run, report)
-    from lagfit.inference import cmdstan
+def _robust_moments(z: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """The mean and covariance, with the furthest points pulled in; and each point's radius.
 
-    progress("preparing CmdStan (a new model takes a few minutes to compile)", None)
-    return cmdstan.sample(density.posterior, run, report)
-
-
-def _escalated(
-    run: Run,
-    last: Draws,
-    density: Density,
-    failures: int,
-    extending: bool,
-    rng: np.random.Generator,
-) -> Run:
-    """The next run, under the metric that the last draws showed.
-
-    Chains that carry on double their draws, or add half if only R-hat missed. Others get smaller
-    steps, twice the draws unless they diverged, and at last Stan's full adaptation.
+    A few points under very large slow noise must not set the scale for all the others.
     """
-    z = density.posterior.unconstrain(last.chains.values)
-    pooled = z.reshape(-1, z.shape[-1])
-    covariance = 0.99 * np.cov(pooled, rowvar=False) + 0.01 * run.inverse_metric
-    acceptance, diverged = run.target_acceptance, last.details["divergences"] > 0
-    if not extending:
-        acceptance = max(1 - (1 - acceptance) / 4, 0.9)
-    draws = z.shape[1] if extending or diverged else 2 * z.shape[1]
-    if extending and failures == 1 and all(each.ess > 2 * MIN_ESS for each in last.mixing.values()):
-        draws //= 2  # with so many effective draws, R-hat has only just missed
-    return replace(
-        run,
-        starts=z[:, -1],
-        inverse_metric=covariance,
-        warmup=FULL_WARMUP if failures >= FULL_ADAPTATION_AFTER else run.warmup,
-        draws=draws,
-        target_acceptance=acceptance,
-        max_depth=min(run.max_depth + 1, 10),
-        seed=_seed(rng),
-    )
-
-
-def _first_acceptance(outline: Outline) -> float:
-    """The target acceptance rate, from how far the posterior departs from normal.
-
-    Near a normal, 0.6 gives three leapfrog steps a draw where Stan's 0.8 gives five to seven, for
-    no fewer effective draws. It begins to cause divergences at a departure of about 0.8.
-    """
-    if outline.departure < FAR_FROM_NORMAL and not outline.slow:
-        return 0.6
-    return 0.8 if outline.departure < 1.5 else 0.9
-
-
-def _starts(density: Density, mode: Mode, rng: np.random.Generator) -> Floats:
-    """Overdispersed points, pulled in where the density falls far faster than a normal's."""
-    starts = mode.draw(rng, CHAINS, OVERDISPERSION)
-    floor = mode.log_density - 5 * OVERDISPERSION**2 * len(mode.z)
-    for start in starts:
-        for _ in range(30):
-            if density(start)[0] > floor:
-                break
-            start[:] = (start + mode.z) / 2
-    return starts
-
-
-def _seed(rng: np.random.Generator) -> int:
-    return int(rng.integers(1, 2**31 - 1))
+    pulled = z
+    for _ in range(3):
+        centre, scale = weights @ pulled, np.sqrt(weights @ (pulled - weights @ pulled) ** 2)
+        correlation = np.cov(pulled / scale, rowvar=False, aweights=weights)
+        root = scale[:, None] * np.linalg.cholesky(correlation + 1e-12 * np.eye(len(scale)))
+        radius = np.linalg.norm(np.linalg.solve(root, (z - centre).T), axis=0)
+        limit = np.sqrt(len(scale)) + 1.5
+        pulled = centre + (z - centre) * np.minimum(limit / radius, 1)[:, None]
+    return centre, root @ root.T, radius

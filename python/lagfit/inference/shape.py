@@ -1,8 +1,8 @@
-"""How far a posterior is from normal, and the scale for each parameter that brings it closest.
+"""The scale for each parameter that brings a posterior closest to normal.
 
 Stan samples a positive parameter on the log scale. Where the data fix a sum such as
-log(a) + b * voltage, that bends a straight ridge into a curve, on which NUTS diverges. A parameter
-far from zero can as well be sampled on its own scale: the posterior is the same.
+log(a) + b * voltage, that bends a straight ridge into a curve. A parameter far from zero can as
+well be sampled on its own scale: the posterior is the same.
 """
 
 from dataclasses import replace
@@ -12,65 +12,42 @@ import numpy as np
 from lagfit.arrays import Bools, Floats
 from lagfit.inference.embedded import Density
 from lagfit.inference.mode import Mode
-
-PROBES = 40  # to compare scales by
-MORE_PROBES = 160  # to measure a departure that is not plainly small
-NEARLY_NORMAL = 0.4  # the root mean square departure of the log density
-FAR_FROM_ZERO = 6.0  # standard deviations
-_ENFORCE_SUPPORT = ("lognormal", "gamma", "inv_gamma")  # so that no declared bound is needed
+from lagfit.models.priors import Prior
 
 
-def straightened(
+def choose_scales(
     density: Density, mode: Mode, rng: np.random.Generator
-) -> tuple[Density, Mode, float]:
-    """An equivalent density and its mode, with the departure from normal that remains."""
-    posterior, standard = density.posterior, rng.normal(size=(PROBES, len(mode.z)))
-    priors, spread = posterior.problem.priors, np.sqrt(np.diag(mode.covariance))
+) -> tuple[dict[str, Prior], Mode]:
+    """The priors, with no bound on those to sample unlogged, and the mode on those scales."""
+    priors, spread = density.posterior.problem.priors, np.sqrt(np.diag(mode.covariance))
     eligible = [
         i
         for i, prior in enumerate(priors.values())
-        if prior.family in _ENFORCE_SUPPORT
+        if prior.family in ("lognormal", "gamma", "inv_gamma")  # which need no declared bound
         and (prior.lower, prior.upper) == (0, np.inf)
-        and spread[i] < 1 / FAR_FROM_ZERO
+        and spread[i] < 1 / 6  # so that zero is six standard deviations away
     ]
-    linear = np.zeros(len(mode.z), bool)
-    least = _departure(density, mode, standard, linear)
-    tried = {linear.tobytes()}
+    linear, standard = np.zeros(len(mode.z), bool), rng.normal(size=(32, len(mode.z)))
+    least, tried = _non_normality(density, mode, standard, linear) if eligible else 0, set()
     for i in sorted(eligible, key=lambda i: -spread[i]) * 2:  # twice, as scales interact
-        if least < NEARLY_NORMAL / 3:
-            break
-        if (trial := linear ^ (np.arange(len(linear)) == i)).tobytes() in tried:
-            continue
-        tried.add(trial.tobytes())
-        if (size := _departure(density, mode, standard, trial, 0.95 * least)) < 0.95 * least:
-            linear, least = trial, size
-    if least > NEARLY_NORMAL:
-        least = _departure(density, mode, rng.normal(size=(MORE_PROBES, len(mode.z))), linear)
-    if not linear.any():
-        return density, mode, least
+        trial = linear ^ (np.arange(len(linear)) == i)
+        if least > 0.15 and trial.any() and trial.tobytes() not in tried:
+            tried.add(trial.tobytes())
+            if (size := _non_normality(density, mode, standard, trial)) < 0.95 * least:
+                linear, least = trial, size
     unbounded = {
         name: replace(prior, lower=-np.inf) if flag else prior
         for (name, prior), flag in zip(priors.items(), linear, strict=False)
     }
-    other = Density(replace(posterior, problem=replace(posterior.problem, priors=unbounded)))
     stretch = np.exp(mode.z * linear)
-    z = np.where(linear, stretch, mode.z)
-    return other, Mode(z, stretch[:, None] * mode.root, other(z)[0]), least
+    return unbounded, replace(
+        mode, z=np.where(linear, stretch, mode.z), root=stretch[:, None] * mode.root
+    )
 
 
-def _departure(
-    density: Density, mode: Mode, standard: Floats, linear: Bools, to_beat: float = np.inf
-) -> float:
-    """Of the log density from its normal approximation, with the `linear` parameters unlogged.
-
-    It stops as soon as the result must exceed `to_beat`.
-    """
+def _non_normality(density: Density, mode: Mode, standard: Floats, linear: Bools) -> float:
+    """The root mean square of the log density less a normal's, with `linear` ones unlogged."""
     offsets = standard @ mode.root.T
     offsets[:, linear] = np.log(np.maximum(1 + offsets[:, linear], 1e-9))
     normal = mode.log_density - 0.5 * np.sum(standard**2, axis=1) + offsets[:, linear].sum(axis=1)
-    size = 0.0
-    for offset, expected in zip(offsets, normal, strict=True):
-        size = np.hypot(size, (density(mode.z + offset)[0] - expected) / np.sqrt(len(offsets)))
-        if size >= to_beat:
-            break
-    return float(size)
+    return float(np.hypot.reduce(density.of_each(mode.z + offsets) - normal) / np.sqrt(len(normal)))

@@ -77,6 +77,16 @@ class Posterior:
         free = [k for k, prior in self.noise_priors().items() if not (prior.fixed or k in sigmas)]
         return [*self.problem.priors, *sigmas, *free, *(f"unseen {i}" for i in range(self.unseen))]
 
+    def slow_is_optional(self, output: int) -> bool:
+        """Whether "no slow noise" has a probability. A user who sets the crossover says not."""
+        sources = self.problem.fixed, self.problem.noise_priors
+        given = any(self._key(source, "slow_crossover", output) for source in sources)
+        return SLOW in self.specs[output] and not given
+
+    def has_usual_slow_priors(self, output: int) -> bool:
+        sources, names = (self.problem.fixed, self.problem.noise_priors), (IID + SLOW).coefficients
+        return not any(self._key(source, name, output) for source in sources for name in names)
+
     def check(self) -> None:
         """Refuse a noise model that the data cannot carry."""
         if self.unseen > MOST_UNSEEN:
@@ -89,6 +99,13 @@ class Posterior:
             spec.check_grid(series.grid.regular)
             exact = self.exact or spec.continuous or SLOW in spec
             given = spec.d if exact else spec.p + spec.d + spec.q
+            firsts = (series.grid.run_start[:, None] + np.arange(given)).ravel()
+            beyond = np.zeros(0) if exact or series.beyond is None else series.beyond
+            if np.isin(firsts, np.flatnonzero(beyond)).any():
+                raise InputError(
+                    f"the conditional likelihood of {spec.name} takes the first values of a run as "
+                    "known, and one of them lies beyond a limit; use --likelihood exact"
+                )
             scored = np.maximum(series.grid.run_size - given, 0).sum()
             if (
                 scored < min(len(spec.fast.coefficients) + 3, len(series.values) - given)
@@ -304,4 +321,5 @@ class Posterior:
 
 def default_prior(parameter: Parameter, data_spread: float = 1.0) -> Prior:
     family, a, b = parameter.prior or ("uniform", parameter.lower, parameter.upper)
-    return Prior.of(family, a, b * data_spread if parameter.in_data_units else b)
+    prior = Prior.of(family, a, b * data_spread if parameter.in_data_units else b)
+    return replace(prior, lower=parameter.lower, upper=parameter.upper)

@@ -101,12 +101,16 @@ class Prior:
     @property
     def log_constant(self) -> float:
         """What `prior_lpdf` in Stan leaves out of the log density."""
-        distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
-        kept = -np.log(np.diff(distribution.cdf([self.lower, self.upper], *shape))[0])
         if self.family not in FLAT:
-            return float(kept)
+            return -self._log_kept
         ends = self.arguments if self.family == "uniform" else np.log(self.arguments)
-        return float(kept - np.log(ends[1] - ends[0]))
+        return float(-self._log_kept - np.log(ends[1] - ends[0]))
+
+    @cached_property
+    def _log_kept(self) -> float:
+        """The log of the weight that truncation leaves."""
+        distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
+        return float(np.log(np.diff(distribution.cdf([self.lower, self.upper], *shape))[0]))
 
     @property
     def centre(self) -> float:
@@ -130,11 +134,11 @@ class Prior:
         return float(distribution.logpdf(x, *shape))
 
     def unconstrained_density(self, z: Floats) -> Floats:
-        """The log density of unconstrained values, up to a constant."""
+        """The log density of unconstrained values."""
         distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
-        log_density = distribution.logpdf(self.constrain(z), *shape)
+        log_density = distribution.logpdf(self.constrain(z), *shape) - self._log_kept
         if np.isfinite(self.lower) and np.isfinite(self.upper):
-            return log_density - 2 * np.logaddexp(z / 2, -z / 2)
+            return log_density + np.log(self.upper - self.lower) - 2 * np.logaddexp(z / 2, -z / 2)
         return log_density + z * np.isfinite([self.lower, self.upper]).any()
 
     @cached_property

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagfit.arrays import Floats
+from lagfit.arrays import Floats, Ints
 from lagfit.errors import InputError
 from lagfit.noise.polynomials import autocovariance
 from lagfit.noise.spec import IID, NoiseSpec
 from lagfit.noise.terms.base import Clock, Filter, Term
 from lagfit.series.grid import Grid, rates_differ
 
+ABSENT = 1e-12  # a fast coefficient that a smaller model lacks: 0, but inside every range
 _TWO_SAMPLES = Grid.even(2)  # for what fast noise has at any times
 
 
@@ -135,6 +136,21 @@ def to_sampled(spec: NoiseSpec, coefficients: Floats) -> Floats:
                 f"for {spec.name} noise keep it between {parameter.lower:g} and {parameter.upper:g}"
             )
     return sampled
+
+
+def places_in(spec: NoiseSpec, smaller: NoiseSpec) -> Ints:
+    """Where each coefficient of a smaller model lies among those of one that contains it."""
+    added = len(smaller.coefficients) - len(smaller.fast.coefficients)
+    rest = len(smaller.fast.coefficients) - smaller.p
+    count = len(spec.coefficients)
+    return np.r_[: smaller.p, spec.p : spec.p + rest, count - added : count]
+
+
+def nested_in(spec: NoiseSpec, process: Process) -> Process:
+    """About the same noise, in a model that contains its own."""
+    sampled = np.array(spec.mild)
+    sampled[places_in(spec, process.spec)] = to_sampled(process.spec, process.coefficients)
+    return replace(process, spec=spec, coefficients=from_sampled(spec, sampled))
 
 
 def from_sampled(spec: NoiseSpec, sampled: Floats) -> Floats:

@@ -7,8 +7,9 @@ from lagfit.arrays import Floats
 from lagfit.models.residuals import typical_value
 from lagfit.noise.covariance import simulate_noise
 from lagfit.noise.process import Process
+from lagfit.noise.smoother import leave_one_out
 from lagfit.noise.spec import SLOW
-from lagfit.noise.terms.slow import log_gains
+from lagfit.noise.terms.slow import is_present, log_gains
 from lagfit.noise.waves import waves_of
 from lagfit.noise.whitening import whiten, without_drift
 from lagfit.prediction.restored import Sample
@@ -16,35 +17,46 @@ from lagfit.series.grid import Grid
 
 
 def pointwise(sample: Sample) -> tuple[Floats, Floats]:
-    """Each is (draws, observations). An observation is scored given those before it."""
+    """Each is (draws, observations).
+
+    An observation is scored given all the others, which is what leave-one-out cross-validation
+    needs where they are not independent (Bürkner, Gabry and Vehtari 2021). That is so under the
+    conditional likelihood too, so that every observation has a score.
+    """
     problem, rng = sample.restored.problem, np.random.default_rng(0)
-    processes = [sample.processes(k) for k in range(len(problem.outputs))]
+    by_output = [sample.processes(k) for k in range(len(problem.outputs))]
     scores, replicated = [], []
     for series, signals in zip(
         problem.dataset.series, problem.split(sample.signals.T), strict=True
     ):
-        typical, own_scores, own_data = typical_value(problem, series.output), [], []
-        for process, signal in zip(processes[series.output], signals.T, strict=True):
-            size = series.size * process.size(signal / typical)
-            residuals = (series.values - signal) / size
-            terms = _terms(process, series.grid, residuals, sample.posterior.exact, rng)
-            own_scores.append(np.nan_to_num(terms - np.log(size)))
-            own_data.append(signal + size * simulate_noise(process, series.grid, rng))
-        scores.append(np.array(own_scores))
-        replicated.append(np.array(own_data))
+        processes, typical = by_output[series.output], typical_value(problem, series.output)
+        pairs = list(zip(processes, signals.T, strict=True))
+        size = series.size * np.array([process.size(row / typical) for process, row in pairs])
+        pairs = list(zip(processes, (series.values - signals.T) / size, strict=True))
+        fast = np.array([_fast_part(process, series.grid, row, rng) for process, row in pairs])
+        spread = np.array([[process.sigma] for process in processes])
+        score, precision = leave_one_out(processes, series.grid, fast / spread)
+        terms = (np.log(precision / (2 * np.pi)) - score**2 / precision) / 2 - np.log(spread * size)
+        # The density of a logarithm, as that of the value itself.
+        scores.append(terms - series.values * (series.output in problem.log_outputs))
+        replicated.append(
+            signals.T + size * [simulate_noise(p, series.grid, rng) for p in processes]
+        )
     return np.hstack(scores), np.hstack(replicated)
 
 
-def _terms(
-    process: Process, grid: Grid, residuals: Floats, exact: bool, rng: np.random.Generator
-) -> Floats:
-    """Slow noise ties every sample to every other, so the terms are given a draw of its course."""
-    fast, exact = process.fast, exact or SLOW in process.spec or process.spec.continuous
-    white = whiten(fast, grid, without_drift(fast, grid, residuals), exact)
-    if SLOW in process.spec:
-        waves, slow = waves_of(grid), dict(process.spec.split(process.coefficients))[SLOW]
-        share = expit(log_gains(slow, waves.frequency * (process.span or grid.span)))
-        drawn = share * waves.amplitudes(white) + np.sqrt(share) * rng.normal(size=len(share))
-        white = white - waves.curves(drawn)
-    spread = process.sigma * (fast.at(grid).innovation_sizes() if exact else 1.0)
-    return -0.5 * white**2 - np.log(np.sqrt(2 * np.pi) * spread)
+def _fast_part(process: Process, grid: Grid, residuals: Floats, rng: np.random.Generator) -> Floats:
+    """Less any drift, and less a draw of the slow noise from its posterior.
+
+    That draw counts as one more parameter, which leaves the cross-validation exact.
+    """
+    residuals, slow = (
+        without_drift(process, grid, residuals),
+        dict(process.spec.split(process.coefficients)).get(SLOW),
+    )
+    if slow is None or not is_present(slow):
+        return residuals
+    waves, white = waves_of(grid), whiten(process.fast, grid, residuals)
+    share = expit(log_gains(slow, waves.frequency * (process.span or grid.span)))
+    drawn = share * waves.amplitudes(white) + np.sqrt(share) * rng.normal(size=len(share))
+    return residuals - process.sigma * process.fast.at(grid).colour(waves.curves(drawn))

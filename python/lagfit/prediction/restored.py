@@ -106,11 +106,21 @@ class Sample:
         ]
         derived = dict.fromkeys(summary.get("derived", ()))  # only their names matter here
         problem = replace(self.restored.problem, derived=derived)  # type: ignore[arg-type]
+        fit = summary["fits"][self.noise]
+        if not any("slow_probability" in each for each in fit["noise"].values()):
+            # Such a fit always has slow noise, under priors that may not be today's defaults.
+            slow = {k: parse_prior(x, k) for k, x in fit["noise_priors"].items() if "slow_" in k}
+            problem = replace(problem, noise_priors={**slow, **problem.noise_priors})
         return Posterior(problem, tuple(specs), summary["likelihood"] == "exact")
 
     @cached_property
     def signals(self) -> Floats:
         return self.restored.curves(self.draws)
+
+    def without_failures(self) -> "Sample":
+        """Less the places in the chains at which the model cannot be evaluated in any of them."""
+        sound = np.isfinite(self.signals).all(axis=1).reshape(-1, len(self.kept)).all(axis=0)
+        return self if sound.all() else replace(self, kept=self.kept[sound])
 
     def processes(self, output: int) -> list[Process]:
         """For each draw."""

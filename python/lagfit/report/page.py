@@ -63,19 +63,27 @@ def _vir_rows(fit: FitEntry) -> text.Rows:
 
 
 def _check_rows(summary: Summary) -> text.Rows:
-    rows = [["fit", "checks", "worst R-hat", "least ESS", "divergences", "draws"]]
+    rows = [["fit", "method", "checks", "worst R-hat", "least ESS", "divergences", "draws"]]
     for name, fit in summary["fits"].items():
-        values = [p for k, p in fit["parameters"].items() if k not in summary.get("derived", ())]
-        ess = min(p["ess"] or 0 for p in values)
-        if fit["method"] == "nuts":
-            ess = min(ess, *(p["ess_tail"] or 0 for p in values))
-        if fit["method"] == "laplace":
-            rest = [text.laplace_label(fit), "-", f"{ess:.0f}", "-", str(fit["draws"])]
-        else:
-            rhat = max(p["rhat"] or float("inf") for p in values)
-            rest = ["passed" if fit["converged"] else "FAILED", f"{rhat:.3f}", f"{ess:.0f}"]
-            rest += [str(fit["divergences"]), f"{fit['chains']} \u00d7 {fit['draws']}"]
-        rows.append([name, *rest])
+        values = [
+            p
+            for k, p in fit["parameters"].items()
+            if k not in summary.get("derived", ()) and "slow_" not in k
+        ]
+        ess = min(min(p["ess"] or 0, p["ess_tail"] or p["ess"] or 0) for p in values)
+        rest = [
+            "passed" if fit["converged"] else "FAILED",
+            "-",
+            f"{ess:.0f}",
+            "-",
+            str(fit["draws"]),
+        ]
+        if "chains" in fit:
+            rest[1] = f"{max(p['rhat'] or float('inf') for p in values):.3f}"
+            rest[3:] = str(fit["divergences"]), f"{fit['chains']} \u00d7 {fit['draws']}"
+        if fit["method"] == "sandwich":
+            rest[:4] = "none needed", "-", "-", "-"
+        rows.append([name, text.method_label(fit), *rest])
     return rows
 
 

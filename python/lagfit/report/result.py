@@ -14,6 +14,7 @@ from lagfit.errors import InputError, suggest
 from lagfit.fit_arrays import Arrays
 from lagfit.models.assembly import derived_quantities
 from lagfit.models.custom.derived import quantities, read_derived
+from lagfit.noise import ANCHORED
 from lagfit.prediction.pointwise import pointwise
 from lagfit.prediction.predict import Question, answer
 from lagfit.prediction.restored import Restored
@@ -45,7 +46,7 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        """Whether every fit passed its checks."""
+        """Whether the fits that the answer rests on passed their checks."""
         return self.summary["converged"]
 
     @property
@@ -134,6 +135,7 @@ class Result:
 
         With `predictive`, it also has `log_likelihood` and `posterior_predictive`, and the draws
         of a long series are thinned to make room. By default it has them if none need be.
+        Each observation is scored given all the others, as `az.loo` needs.
         """
         name = self._name(noise)
         room = MOST_POINTWISE // self.summary["observations"]
@@ -144,12 +146,12 @@ class Result:
             return arviz_api.from_tree(self.arrays[name].to_tree(self._attributes(name)))
         sample = self.restored("a predictive check").sample(name, max(room, LEAST_DRAWS))
         with threadpool_limits(1):
+            sample = sample.without_failures()
             scores, replicated = pointwise(sample)
-        tree = (
-            self.arrays[name]
-            .thinned(sample.kept)
-            .to_tree(self._attributes(name), log_likelihood=scores, posterior_predictive=replicated)
-        )
+        groups = {"log_likelihood": scores, "posterior_predictive": replicated}
+        if name == ANCHORED:  # whose draws are from no likelihood, so that no score would be fair
+            del groups["log_likelihood"]
+        tree = self.arrays[name].thinned(sample.kept).to_tree(self._attributes(name), **groups)
         return arviz_api.from_tree(tree)
 
     def restored(self, purpose: str) -> Restored:

@@ -13,6 +13,7 @@ from lagfit.errors import InputError
 from lagfit.files import write_atomically
 from lagfit.fit_arrays import Arrays
 from lagfit.models.custom.derived import Quantity
+from lagfit.noise import ANCHORED
 from lagfit.schema import (
     Choice,
     FitEntry,
@@ -20,6 +21,7 @@ from lagfit.schema import (
     Summary,
 )
 from lagfit.series.cells import MAX_BYTES, read_bytes
+from lagfit.theory.winsorised import of_draws
 
 
 def reported(summary: Summary) -> dict[str, str]:
@@ -29,7 +31,9 @@ def reported(summary: Summary) -> dict[str, str]:
 
 
 def variance_ratio(draws: Floats, iid: Floats) -> float:
-    return float(draws.var() / iid.var()) if iid.var() > 0 else np.nan
+    """The measured VIR."""
+    below = of_draws(iid)
+    return of_draws(draws) / below if below > 0 else np.nan
 
 
 def comparison(summary: Summary, noise: str) -> pd.DataFrame:
@@ -73,6 +77,11 @@ def derived(
             for prefix, draws in [("", own), ("iid_", iid)]
             for key, level in [("estimate", 0.5), ("lower", 0.025), ("upper", 0.975)]
         } | {"vir": variance_ratio(own, iid)}
+        if noise == ANCHORED:  # whose estimates are the best fit, and not medians
+            best = {
+                k: np.array([x["median"]]) for k, x in summary["fits"][noise]["parameters"].items()
+            }
+            rows[name]["estimate"] = quantity(best)[0]
     return _marked(rows, summary["fits"]["iid"], summary["fits"][noise])
 
 

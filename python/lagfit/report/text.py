@@ -8,8 +8,9 @@ from itertools import groupby
 import pandas as pd
 
 from lagfit.errors import listed
+from lagfit.noise import ANCHORED
 from lagfit.report.tables import reported
-from lagfit.report.verdict import short, widening
+from lagfit.report.verdict import short, span, widening
 from lagfit.schema import Choice, DiagnosisSummary, Estimate, FitEntry, Summary, WhitenessTest
 from lagfit.series.experiment import family
 from lagfit.series.table import IN_MEMORY
@@ -18,6 +19,7 @@ Rows = list[list[str]]  # the first is the header
 ALWAYS_LISTED = ("iid", "ar1", "ma1", "arma11", "car1", "car1+white", "level", "drift", "trend")
 MOST_ROWS = 24  # of a table, beyond which experiments' own parameters are shown only in part
 SHOWN_OF_EACH = 3
+_METHODS = {"nuts": "NUTS", "metropolis": "independence Metropolis", "sandwich": "sandwich"}
 
 
 def to_precision(value: float, error: float) -> str:
@@ -62,14 +64,20 @@ def fit_title(name: str, fit: FitEntry) -> str:
         and "slow_" not in k
     }
     values = [f"{k} {to_precision(v['median'], v['sd'])}" for k, v in own.items()]
+    slow = [x["slow_probability"] for x in fit["noise"].values() if "slow_probability" in x]
+    values += [f"probability of slow noise {span(slow, lambda x: f'{x:.2f}')}"] if slow else []
     values += [f"{k} fixed at {v:g}" for k, v in fit["fixed"].items()]
     title = f"{name} noise: {listed(values, 8)}"
-    if fit["method"] == "laplace":
-        title += f" ({laplace_label(fit)})"
+    if name == ANCHORED:
+        models = listed(dict.fromkeys(noise["model"] for noise in fit["noise"].values()))
+        title = f"anchored: the best fit, with errors for {models} noise"
+    title += f" ({method_label(fit)})"
     return title if fit["converged"] else f"{title} (NOT CONVERGED)"
 
 
-def laplace_label(fit: FitEntry) -> str:
+def method_label(fit: FitEntry) -> str:
+    if fit["method"] in _METHODS:
+        return _METHODS[fit["method"]]
     k_hat = fit.get("k_hat")
     return "normal approximation" if k_hat is None else f"Laplace approximation, k-hat {k_hat:.2f}"
 
@@ -197,13 +205,13 @@ def result_text(summary: Summary) -> str:
         f"{heading(summary)} ({summary['observations']:,} observations{in_experiments(summary)})"
     ]
     lines += [f"  {note}" for note in summary["notes"]]
-    for name in compared(summary):
-        lines += [
-            "",
-            fit_title(name, summary["fits"][name]),
-            *aligned(shortened(comparison_rows(summary, name))),
-            *textwrap.wrap(split_sentence(summary["fits"][name]), 100),
-        ]
+    name, fits = summary["selected"], summary["fits"]
+    lines += ["", fit_title(name, fits[name]), *aligned(shortened(comparison_rows(summary, name)))]
+    lines += textwrap.wrap(split_sentence(fits[name]), 100)
+    if others := [
+        k + " (NOT CONVERGED)" * (not fits[k]["converged"]) for k in compared(summary)[1:]
+    ]:
+        lines += textwrap.wrap(f"The report also has the fit under {', '.join(others)}.", 100)
     return _finished(lines, summary["verdict"], summary["warnings"])
 
 

@@ -1,6 +1,7 @@
 """How a verdict words its numbers."""
 
 import math
+from collections.abc import Callable
 
 REMINDER = (
     "A wrong model also leaves autocorrelated residuals. A noise model widens the intervals, but "
@@ -22,8 +23,8 @@ def widening(ratios: list[float]) -> str:
     return f"{size} times too {fault}"
 
 
-def span(values: list[float]) -> str:
-    return " to ".join(dict.fromkeys([short(min(values)), short(max(values))]))
+def span(values: list[float], text: Callable[[float], str] | None = None) -> str:
+    return " to ".join(dict.fromkeys(map(text or short, [min(values), max(values)])))
 
 
 def short(value: float | None) -> str:

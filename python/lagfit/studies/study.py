@@ -38,6 +38,7 @@ class Study:
         """A fit as in the paper, with the conditional likelihood."""
         usual: dict[str, Any] = {
             "likelihood": "conditional",
+            "method": "nuts",
             "search": "lazy",
             "engine": self.engine,
             "attempts": 4,

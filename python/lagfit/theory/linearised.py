@@ -13,6 +13,7 @@ from scipy.special import expit
 
 from lagfit.arrays import Floats
 from lagfit.noise.process import Process
+from lagfit.noise.spec import SLOW
 from lagfit.noise.terms.slow import log_gains
 from lagfit.noise.waves import waves_of
 from lagfit.noise.whitening import batched, whiten_each
@@ -60,6 +61,53 @@ class Forms:
         log_gain = np.minimum(log_gains(slow, self._cycles), LARGEST_LOG_GAIN)
         taken = (expit(log_gain) @ self._products).reshape(-1, *self._fast.shape)
         return self._fast - taken, self._log_det + np.logaddexp(0, log_gain).sum(axis=1)
+
+
+class TangentForms:
+    """`Forms` for any coefficients near those of a process, with no further whitening.
+
+    The whitened [J, residuals] are taken as linear in the coefficients. For AR noise that is exact
+    but for the first samples, and for any noise the form stays positive. `white` holds them for
+    each series: at the process, and then after each of the `changes` to its coefficients.
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        changes: Sequence[Floats],
+        grids: Sequence[Grid],
+        white: Sequence[Sequence[Floats]],
+    ) -> None:
+        self._at, self._width = process.coefficients, white[0][0].shape[1]
+        self._inverse = np.linalg.pinv(np.reshape(changes, (len(changes), len(self._at))))
+        stacked = [np.hstack([x, *(y - x for y in near)]) for x, *near in zip(*white, strict=True)]
+        gram = np.sum([x.T @ x for x in stacked], axis=0).reshape((len(white), self._width) * 2)
+        self._gram = gram.swapaxes(1, 2).reshape(len(white) ** 2, -1)
+        if SLOW in process.spec:
+            pairs = zip(grids, stacked, strict=True)
+            self.amplitudes = np.vstack([waves_of(grid).amplitudes(x) for grid, x in pairs])
+            self.cycles = np.concatenate(
+                [waves_of(g).frequency * (process.span or g.span) for g in grids]
+            )
+
+    def basis(self, coefficients: Floats) -> Floats:
+        """For each row, 1 and then how much of each change it has."""
+        return np.insert((coefficients - self._at) @ self._inverse, 0, 1.0, axis=1)
+
+    def form(self, coefficients: Floats, slow: Floats | None) -> Floats:
+        """(rows, parameters + 1, parameters + 1)."""
+        basis, m = self.basis(coefficients), self._width
+        pairs = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
+        form = (pairs @ self._gram).reshape(-1, m, m)
+        if slow is None:
+            return form
+        waves = self.amplitudes.reshape(len(self.cycles), -1, m).swapaxes(0, 1)
+        step = max(200_000 // waves[0].size, 1)  # rows at a time, to stay within the cache
+        for rows in (slice(i, i + step) for i in range(0, len(basis), step)):
+            share = expit(np.minimum(log_gains(slow[rows], self.cycles), LARGEST_LOG_GAIN))
+            amplitudes = np.tensordot(basis[rows], waves, 1)
+            form[rows] -= (amplitudes * share[..., None]).swapaxes(1, 2) @ amplitudes
+        return form
 
 
 def refitted(process: Process, series: Sequence[Linearised]) -> list[Linearised]:

@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.noise.covariance import quadratic_form
 from lagfit.noise.process import Process
-from lagfit.noise.spec import SLOW
-from lagfit.noise.terms.base import Clock
+from lagfit.noise.terms.slow import log_gains
+from lagfit.noise.waves import waves_of
 from lagfit.noise.whitening import whiten
 from lagfit.series.grid import Grid
 from lagfit.theory.linearised import Forms, Linearised
+from lagfit.theory.winsorised import of_normal_mixture
 
 
 @dataclass(frozen=True)
@@ -38,9 +38,8 @@ class Variances:
 
     iid: Floats  # what the IID fit claims
     correlated: Floats  # the Cramer-Rao bound under the noise process
-    typical: Floats  # the same, but the median over slow spectra where that is the mean
+    typical: Floats  # the same, but under the median slow spectrum where that has them all
     sandwich: Floats  # what the IID estimate really has; NaN for non-stationary noise
-    sandwich_covariance: Floats
 
     @property
     def vir(self) -> Floats:
@@ -60,27 +59,24 @@ def variances(
     """
     claimed = np.sum([s.jacobian.T @ s.jacobian / s.iid_variance for s in series], axis=0)
     bread, known = _invert(claimed, claimed, gradients)
-    sandwich = np.full((len(bread), len(bread)), np.nan)
-    count = len(claimed)
-    if all(s.process.spec.stationary for s in series):
-        sandwich = bread[:, :count] @ reduce(np.add, map(_score_variance, series)) @ bread[:count]
-    information = np.zeros(
-        (max(1 if s.spectra is None else len(s.spectra) for s in series), count, count)
-    )
+    count, stationary = len(claimed), all(s.process.spec.stationary for s in series)
+    spectra = max(1 if s.spectra is None else len(s.spectra) for s in series)
+    information, meat = np.zeros((2, spectra, count, count))
     for s in series:  # most parameters of other experiments do not reach it
         reaching = np.flatnonzero(s.jacobian.any(axis=0))
         own = replace(s, jacobian=s.jacobian[:, reaching])
         information[:, reaching[:, None], reaching] += _information(own, exact)
+        meat[:, reaching[:, None], reaching] += _score_variance(own) if stationary else 0
+    sandwich = np.sum((bread[:, :count] @ meat) * bread[:, :count], axis=-1)
     inverses, still_known = map(
         np.array, zip(*(_invert(x, claimed, gradients) for x in information), strict=True)
     )
     each, informed = np.diagonal(inverses, axis1=1, axis2=2), np.mean(still_known, axis=0) > 0.5
     return Variances(
         np.where(known, np.diag(bread), np.nan),
-        np.where(informed, each.mean(axis=0), np.nan),
+        np.where(informed, of_normal_mixture(each), np.nan),
         np.where(informed, np.median(each, axis=0), np.nan),
-        np.where(known, np.diag(sandwich), np.nan),
-        sandwich,
+        np.where(known, of_normal_mixture(sandwich) if stationary else np.nan, np.nan),
     )
 
 
@@ -126,13 +122,17 @@ def _alone(jacobian: Floats, process: Process, grid: Grid | None) -> Sensitiviti
 
 
 def _score_variance(s: Sensitivities) -> Floats:
-    """That of the IID fit's score, under the real noise."""
+    """That of the IID fit's score, under the real noise, for each of any spectra."""
     weights, process = s.jacobian * np.reshape(s.size, (-1, 1)) / s.iid_variance, s.process
     if s.spectra is None:
         return quadratic_form(process, s.grid, weights)
-    clock = Clock(process.interval, process.span or s.grid.span)
-    averaged = SLOW.stacked(s.spectra, process.fast.at(s.grid), clock)
-    return process.sigma**2 * averaged.quadratic_form(weights)
+    fast, waves = process.fast.at(s.grid), waves_of(s.grid)
+    coloured = fast.times_covariance(weights)
+    amplitudes = waves.amplitudes(fast.whiten(coloured))  # L' X is L^-1 S X
+    gains = np.exp(log_gains(s.spectra, waves.frequency * (process.span or s.grid.span)))
+    products = (amplitudes[:, :, None] * amplitudes[:, None]).reshape(len(amplitudes), -1)
+    slow = (gains @ products).reshape(len(gains), *[weights.shape[1]] * 2)
+    return process.sigma**2 * (weights.T @ coloured + slow)
 
 
 def _information(s: Sensitivities, exact: bool) -> Floats:

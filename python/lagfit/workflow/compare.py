@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,15 @@ from threadpoolctl import threadpool_limits
 
 from lagfit.arrays import Floats
 from lagfit.errors import InputError
+from lagfit.noise import ANCHORED
 from lagfit.noise.spec import SLOW
 from lagfit.prediction.evidence import evidence_of
 from lagfit.progress import Progress, silent
 from lagfit.report.result import Result, load
 from lagfit.report.verdict import short
+from lagfit.series.experiment import family
+from lagfit.workflow.fit import fit_problem
+from lagfit.workflow.options import Options
 
 # The least Bayes factor for each word, after Kass and Raftery (1995).
 _STRENGTHS = [(150, "very strongly"), (20, "strongly"), (3, "moderately")]
@@ -36,6 +41,7 @@ def compare(*results: Result | str | os.PathLike[str], progress: Progress = sile
     with threadpool_limits(1):
         for name, result in zip(names, opened, strict=True):
             progress(f"weighing the evidence for {name}", len(rows) / len(names))
+            result = _with_likelihood(result)
             fits, used = result.summary["fits"], dict.fromkeys([result.selected, "iid"])
             found = {noise: evidence_of(result.restored("compare"), noise) for noise in used}
             rows.append(
@@ -57,6 +63,17 @@ def compare(*results: Result | str | os.PathLike[str], progress: Progress = sile
     return table
 
 
+def _with_likelihood(result: Result) -> Result:
+    """An anchored fit has no evidence, so its model is now sampled under the noise it found."""
+    if result.selected != ANCHORED:
+        return result
+    problem, fit = result.restored("compare").problem, result.summary["fits"][ANCHORED]
+    start = {name: fit["parameters"][name]["median"] for name in problem.of_signal}
+    noise = ",".join(dict.fromkeys(f"{family(k)}={x['model']}" for k, x in fit["noise"].items()))
+    options = Options(noise=noise, engine="embedded", search="lazy", seed=result.summary["seed"])
+    return fit_problem(replace(problem, start=start, n_starts=1), options)
+
+
 def _names(given: Sequence[object], opened: Sequence[Result]) -> list[str]:
     pairs = zip(given, opened, strict=True)
     names = [r.summary["model"] if isinstance(each, Result) else str(each) for each, r in pairs]
@@ -67,11 +84,10 @@ def _check_alike(names: Sequence[str], results: Sequence[Result]) -> None:
     """Evidence can only be compared if it is for just the same observations."""
     first, scored = _data(results[0]), _conditioning(results[0])
     for name, result in zip(names[1:], results[1:], strict=True):
-        data = _data(result)
-        if data.shape != first.shape or not np.allclose(data, first, rtol=1e-9, atol=0):
+        if not _same(first, _data(result)):
             raise InputError(
                 f"{names[0]} and {name} were fitted to different data; fit both to the same "
-                "values, with the same --every and --exclude"
+                "values at the same times, with the same --every, --exclude and limits"
             )
         if _conditioning(result) != scored:
             raise InputError(
@@ -81,13 +97,35 @@ def _check_alike(names: Sequence[str], results: Sequence[Result]) -> None:
             )
 
 
-def _data(result: Result) -> Floats:
+def _data(result: Result) -> list[Floats]:
+    """For each series, rows of time, value, and the side of its limit if it is censored.
+
+    Times run from 0 to 1, since neither their origin nor their unit changes the evidence.
+    """
     problem = result.restored("compare").problem
-    parts = [
-        np.exp(s.values) if s.output in problem.log_outputs else s.values
+    times = np.concatenate([s.time for s in problem.sampled.series])
+    return [
+        np.column_stack(
+            [
+                (s.time - times.min()) / (np.ptp(times) or 1),
+                np.exp(s.values) if s.output in problem.log_outputs else s.values,
+                0 * s.time if s.beyond is None else s.beyond,
+            ]
+        )
         for s in problem.sampled.series
     ]
-    return np.sort(np.concatenate(parts))
+
+
+def _same(ours: Sequence[Floats], theirs: Sequence[Floats]) -> bool:
+    """Series by series in any order, unless the two results divide them differently."""
+
+    def in_order(series: Sequence[Floats]) -> Floats:
+        if len(ours) == len(theirs):
+            return np.vstack(sorted(series, key=lambda rows: rows.astype(np.float32).tolist()))
+        return np.array(sorted(np.vstack(series), key=lambda row: row.astype(np.float32).tolist()))
+
+    a, b = in_order(ours), in_order(theirs)
+    return a.shape == b.shape and np.allclose(a, b, rtol=1e-9, atol=np.array([1e-6, 0, 0]))
 
 
 def _conditioning(result: Result) -> set[int]:

@@ -170,7 +170,12 @@ def _summary(
 ) -> DiagnosisSummary:
     process, values = selection.process, dataset.values_of(0)
     used = correction.process if correction else process
-    cautions = [*dataset.cautions, *too_short(len(values), process_vir(process))]
+    cautions = [
+        *dataset.cautions,
+        *too_short(
+            len(values), process_vir(process), slow=bool(correction and correction.allowance)
+        ),
+    ]
     cautions += outlier_cautions(dataset, [part.values for part in series])
     if (widening := spectrum_under(used, series).widening) > AGREE:
         doubt = f"correlation remains after {used.spec.name}"

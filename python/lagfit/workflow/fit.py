@@ -17,7 +17,6 @@ from lagfit.progress import WARNING, Progress, silent
 from lagfit.report.result import Result
 from lagfit.report.store import SUMMARY, check_destination
 from lagfit.series.sources import Data
-from lagfit.workflow.effort import effort_for
 from lagfit.workflow.fitting import Fitting
 from lagfit.workflow.noise_plan import examine, plan_noise
 from lagfit.workflow.options import FitKeywords, Options, generator, named_keywords
@@ -50,9 +49,9 @@ def fit(
     `data` is a path, a recording's name, a DataFrame, or (time, values). If `out` is given, the
     result and its report are written there. The options are those of `lagfit fit`:
 
-    - `noise`: "auto", a noise model such as "ar1" or "arma(2,1)", or a list of them.
+    - `noise`: "auto", "anchored", a noise model such as "ar1" or "arma(2,1)", or a list of them.
     - `likelihood`: "exact" or "conditional".
-    - `method`: "nuts" or "laplace".
+    - `method`: "auto", "nuts" or "laplace".
     - `engine`: "auto", "cmdstan" or "embedded".
     - `seed`, `draws`, `attempts`, `threads`, `search`: how to sample, and how hard.
     - `time_limit`: seconds, after which what is finished is returned, flagged `out_of_time`.
@@ -88,29 +87,22 @@ def fit(
 def fit_problem(problem: Problem, options: Options, progress: Progress = silent) -> Result:
     options = replace(options, engine=choose_engine(options.engine, problem.program)[0])
     with threadpool_limits(1):  # BLAS threads only slow these shapes, and change the rounding
-        ranking: list[int] = []
-        findings, work = None, Fitting(options, progress)
+        findings, stopped = None, []
         with time_limit(options.time_limit) as deadline:
             curve = fit_accurately(problem, generator(options.seed), progress)
+            work = Fitting(curve, options, progress)
             try:
                 findings = examine(curve, options, progress)
-                plans, ranking = plan_noise(
-                    findings, problem.outputs, options.requests(problem.outputs)
-                )
-                work.run(curve, plans, ranking[0], effort_for(curve, findings, options))
+                work.run(findings, plan_noise(findings, curve.problem, options))
             except (OutOfTime, KeyboardInterrupt) as stop:
                 deadline.stopped_by(stop)
-                work.lost.append(_stopped(deadline))
-            else:
-                unsound = not all(fit.converged for fit in work.fits.values())
-                if work.outlines or (deadline.passed and unsound):
-                    work.lost.append(_stopped(deadline))
-        progress("working out the VIRs", None)
+                stopped = [_stopped(deadline)]
+            if deadline.passed and not all(fit.converged for fit in work.fits.values()):
+                stopped = [_stopped(deadline)]
         findings = findings or examine(curve, replace(options, search="lazy"), silent)
-        fits = work.with_approximations(curve)
-        made = [fits[i] for i in sorted(fits)]
-        requested = [fits[i] for i in ranking if i in fits] or made[-1:]
-        result = summarise(findings, made, requested, work.lost, options)
+        made, requested = work.finished(findings)
+        progress("working out the VIRs", None)
+        result = summarise(findings, made, requested, work, stopped)
     if deadline.interrupted:
         raise Interrupted(result)
     return result
@@ -123,6 +115,6 @@ def _stopped(deadline: Deadline) -> Caution:
     return Caution(
         Flag.OUT_OF_TIME,
         f"the time limit of {deadline.seconds:.4g} s was too short, so this is only what was "
-        "finished; give more with --time-limit, or try --method laplace or --every",
+        "finished; give more with --time-limit, or thin the data with --every",
         "the fit ran out of time",
     )

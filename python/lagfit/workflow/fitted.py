@@ -1,22 +1,27 @@
 """One sampled posterior, with all that follows from its draws, and its comparison with IID."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from lagfit.arrays import Floats
+from lagfit.arrays import Bools, Floats
 from lagfit.diagnosis.findings import plain
 from lagfit.diagnosis.spectrum import Spectrum, spectrum_under
+from lagfit.inference.approximation import Approximation
 from lagfit.inference.convergence import Draws
 from lagfit.inference.curve import Curve
-from lagfit.inference.mode import Mode
+from lagfit.inference.slow import slow_values
 from lagfit.models.posterior import Posterior
 from lagfit.models.problem import Problem
 from lagfit.models.residuals import linearised, noise_sizes
-from lagfit.noise.process import INDEPENDENT, Process
+from lagfit.noise import ANCHORED
+from lagfit.noise.process import ABSENT, INDEPENDENT, Process, places_in
 from lagfit.noise.spec import GROWING, SLOW
+from lagfit.noise.terms.slow import is_present
 from lagfit.noise.whitening import log_likelihood
+from lagfit.report.tables import variance_ratio
 from lagfit.theory.constant import process_vir
 from lagfit.theory.linearised import Linearised
 from lagfit.theory.nonlinear import Sensitivities, Variances, mean_vir, variances
@@ -26,14 +31,27 @@ SPECTRA = 400  # draws of slow coefficients over which theory averages
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """`modes` and `anchor` are constrained points."""
+
     posterior: Posterior
-    modes: list[Mode]
     draws: Draws
     curve: Curve
+    modes: Sequence[Floats] = ()
+    stalled: bool = False  # whether the search for the mode did
+    anchor: Floats | None = None  # the best fit, if the draws are only errors around it
+
+    @classmethod
+    def of(cls, approximation: Approximation, draws: Draws) -> "Fit":
+        modes, curve = list(approximation.modes), approximation.curve
+        return cls(approximation.posterior, draws, curve, modes, approximation.stalled)
+
+    @property
+    def anchored(self) -> bool:
+        return self.anchor is not None
 
     @property
     def name(self) -> str:
-        return self.posterior.name
+        return ANCHORED if self.anchored else self.posterior.name
 
     @property
     def problem(self) -> Problem:
@@ -74,8 +92,10 @@ class Fit:
 
         Unchecked draws of a normal approximation may all lie off the ridge, so they give its mode.
         """
+        if self.anchor is not None:
+            return self.anchor
         if self.modes and self.draws.details["method"] == "laplace" and not self.converged:
-            return self.posterior.constrain(self.modes[0].z)
+            return self.modes[0]
         medians = np.median(self._values, axis=0)
         z = self.posterior.unconstrain(self._values)
         offsets = (z - np.median(z, axis=0)) / (z.std(axis=0) + 1e-300)
@@ -111,10 +131,24 @@ class Fit:
     def spectra(self) -> list[Spectrum]:
         return [spectrum_under(*pair) for pair in zip(self.processes, self.residuals, strict=True)]
 
+    @cached_property
+    def has_slow(self) -> dict[int, Bools]:
+        """For each output that allows for slow noise, whether each draw has any."""
+        return {k: is_present(slow) for k, slow in self._slow.items()}
+
     def slow_draws(self, output: int) -> Floats | None:
-        thinned = self._values[:: max(1, len(self._values) // SPECTRA)]
-        coefficients = self.posterior.noise_values(thinned)[output][1]
-        return dict(self.posterior.specs[output].split(coefficients)).get(SLOW)
+        """A sample that is stratified by the amount of slow noise."""
+        if output not in self._slow:
+            return None
+        order = np.argsort(np.sum([np.log(slow[:, 0]) for slow in self._slow.values()], axis=0))
+        return self._slow[output][
+            order[((np.arange(SPECTRA) + 0.5) * len(order) / SPECTRA).astype(int)]
+        ]
+
+    @cached_property
+    def _slow(self) -> dict[int, Floats]:
+        outputs = [k for k, spec in enumerate(self.posterior.specs) if SLOW in spec]
+        return {k: slow_values(self.posterior, self._values, k) for k in outputs}
 
     @property
     def _values(self) -> Floats:
@@ -136,6 +170,38 @@ class Fit:
         return total - float(np.log(sizes).sum())
 
 
+def averaged(fit: Fit, rivals: Sequence[tuple[Fit, float]], rng: np.random.Generator) -> Fit:
+    """With a share of its draws from each smaller noise model, by that model's odds against it."""
+    if not rivals:
+        return fit
+    posterior, chains = fit.posterior, fit.draws.chains
+    values, total = chains.values.copy(), 1 + sum(odds for _, odds in rivals)
+    rows, free = values.reshape(-1, values.shape[-1]), rng.permutation(values[..., 0].size)
+    statistics = {name: x.copy() for name, x in chains.statistics.items()}
+    for rival, odds in rivals:
+        places, free = np.split(free, [round(len(rows) * odds / total)])
+        taken = np.arange(len(places)) * len(rival._values) // len(places)
+        names = {
+            posterior.label(own, k): posterior.label(spec.coefficients[i], k)
+            for k, (spec, smaller) in enumerate(
+                zip(posterior.specs, rival.posterior.specs, strict=True)
+            )
+            for own, i in zip(smaller.coefficients, places_in(spec, smaller), strict=True)
+        }
+        columns = [posterior.labels.index(names.get(x, x)) for x in rival.posterior.labels]
+        rows[places] = ABSENT
+        rows[places[:, None], columns] = rival._values[taken]
+        for name, theirs in rival.draws.chains.statistics.items():
+            if name in statistics:
+                statistics[name].ravel()[places] = theirs.ravel()[taken]
+    details = fit.draws.details.copy()
+    details["averaged"] = {each.name: odds / total for each, odds in [(fit, 1.0), *rivals]}
+    mixed = replace(chains, values=values, statistics=statistics)
+    return replace(
+        fit, draws=replace(fit.draws, chains=mixed, named=posterior.named(values), details=details)
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Comparison:
     """Variances are of the signal's parameters, and those from theory on their sampled scale.
@@ -149,7 +215,21 @@ class Comparison:
     @cached_property
     def empirical(self) -> Floats:
         own, iid = self.fit.draws.named, self.iid.draws.named
-        return np.array([own[name].var() / iid[name].var() for name in self.fit.problem.of_signal])
+        return np.array(
+            [variance_ratio(own[name], iid[name]) for name in self.fit.problem.of_signal]
+        )
+
+    def without_slow(self, below: float) -> Floats | None:
+        """The VIRs in the draws that lack slow noise, wherever its probability is `below` this."""
+        doubtful = [x for x in self.fit.has_slow.values() if x.mean() < below]
+        if not doubtful or (none := ~np.any(doubtful, axis=0)).sum() < 50:
+            return None
+        if self.fit.anchored:  # whose draws of the signal and of the noise are not paired
+            return None
+        own, iid = self.fit.draws.named, self.iid.draws.named
+        return np.array(
+            [variance_ratio(own[k].ravel()[none], iid[k]) for k in self.fit.problem.of_signal]
+        )
 
     @property
     def widening(self) -> Floats:

@@ -1,109 +1,186 @@
-"""Fit each planned noise model, keeping what is finished if one fails or the time runs out."""
+"""Fit the planned noise models, keeping what is finished if one fails or the time runs out."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from lagfit.caution import Caution, Flag
 from lagfit.deadline import check_time
+from lagfit.diagnosis.findings import Findings
 from lagfit.errors import InputError
+from lagfit.inference.approximation import Approximation
 from lagfit.inference.curve import Curve
 from lagfit.inference.engine import SamplingError
-from lagfit.inference.laplace import around_mode, around_optimum, sample_laplace
-from lagfit.inference.nuts import Sampling, sample_nuts, within_reach
-from lagfit.inference.outline import Outline, outline_of
+from lagfit.inference.ladder import Sampling, climb
+from lagfit.inference.weighted import around_mode, around_optimum
+from lagfit.inference.work import cost_of
 from lagfit.models.posterior import Posterior
 from lagfit.progress import Progress
-from lagfit.workflow.fitted import Fit
-from lagfit.workflow.noise_plan import NoisePlan
+from lagfit.workflow.anchored import anchored_fit
+from lagfit.workflow.cautions.misfit import LEAVES_DATA, residual_ratio, signs_of_misfit
+from lagfit.workflow.fitted import Fit, averaged
+from lagfit.workflow.noise_plan import NoisePlan, Plans
 from lagfit.workflow.options import Options, generator
+
+LITTLE = 1 / 8  # of the budget, for a fit that is only for comparison, or that has a substitute
 
 
 @dataclass
 class Fitting:
     """Keys are places in the list of plans, where IID is 0."""
 
+    curve: Curve
     options: Options
     progress: Progress
+    plans: Plans | None = None
+    signs: list[str] = field(default_factory=list)  # of misfit
+    why_anchored: str = ""  # in place of `auto`'s fit
     fits: dict[int, Fit] = field(default_factory=dict)
-    # Of those that are not yet sampled, each with its stream of random numbers.
-    outlines: dict[int, tuple[Outline, np.random.Generator]] = field(default_factory=dict)
-    lost: list[Caution] = field(default_factory=list)
+    modes: dict[int, Approximation] = field(default_factory=dict)
+    lost: dict[int, Caution] = field(default_factory=dict)
 
-    def run(self, curve: Curve, plans: Sequence[NoisePlan], selected: int, how: Sampling) -> None:
-        """Sampling an ODE may outlast the time limit, so all its modes are found first."""
-        order = list(dict.fromkeys([0, selected, *range(len(plans))]))
-        for group in [order] if curve.problem.solver else [[i] for i in range(len(plans))]:
-            for i in group:
-                with self._surviving(curve, plans, i, selected):
-                    self.outlines[i] = _outlined(curve, plans[i], self.options, self.progress)
-            for i in filter(self.outlines.__contains__, group):
-                with self._surviving(curve, plans, i, selected):
-                    if fit := _sampled(curve, *self.outlines[i], how, self.options, self.progress):
-                        self.fits[i] = fit
-                        del self.outlines[i]
+    def run(self, findings: Sequence[Findings], plans: Plans) -> None:
+        """All the modes first, as sampling may outlast the time limit. Then the selected fit."""
+        self.plans, first = plans, plans.ranking[0]
+        self.signs = signs_of_misfit(self.curve, findings)
+        self._find_mode(0)
+        if plans.automatic and self.signs:
+            self.why_anchored = "the model does not fit"
+        elif plans.automatic and self._find_mode(first):
+            self._check_curve(self.modes[first].posterior, self.modes[first].modes[0])
+        named = dict.fromkeys([0, *plans.named])
+        wanted = list(
+            named if self.why_anchored else dict.fromkeys([first, *named, *range(len(plans.each))])
+        )
+        if self.why_anchored and first not in named:
+            self.modes.pop(first, None)
+        for i in filter(self.modes.__contains__, [i for i in wanted if self._find_mode(i)]):
+            if self.why_anchored and i not in named:
+                del self.modes[i]
+                continue
+            with self._surviving(i):
+                self.fits[i] = self._sampled(self.modes[i], 1 if i in named else LITTLE)
+                if plans.automatic and i == first:
+                    self._finish_automatic(first)
 
-    def with_approximations(self, curve: Curve) -> dict[int, Fit]:
-        """The fits, and a normal approximation for each that has a mode and no draws."""
-        fits = dict(self.fits)
-        for i, (outline, rng) in self.outlines.items():
-            fits[i] = Fit(outline.posterior, outline.modes, around_mode(outline, rng), curve)
+    def finished(self, findings: Sequence[Findings]) -> tuple[list[Fit], list[Fit]]:
+        """Every fit, IID first, and those that were asked for from best to worst.
+
+        One that has a mode and no draws gets its normal approximation.
+        """
+        fits, plans, curve = dict(self.fits), self.plans, self.curve
+        ranking = plans.ranking if plans else []
+        if plans and plans.automatic and ranking[0] not in {*fits, 0}:
+            self.why_anchored = self.why_anchored or "the fit under correlated noise is unfinished"
+        for i in self.modes.keys() - fits.keys():
+            if not (plans and self.why_anchored) or i in (0, *plans.named):
+                fits[i] = Fit.of(self.modes[i], around_mode(self.modes[i]))
         if 0 not in fits:
             iid = Posterior.iid(curve.problem)
-            fits[0] = Fit(iid, [], around_optimum(iid, curve, generator(self.options.seed)), curve)
-        return fits
+            fits[0] = Fit(iid, around_optimum(iid, curve, generator(self.options.seed)), curve)
+        made = [fits[i] for i in sorted(fits)]
+        requested = [
+            fits[i] for i in (plans.named if plans and self.why_anchored else ranking) if i in fits
+        ]
+        if plans and (self.why_anchored or self.options.anchored):
+            self.progress("working out the anchored fit", None)
+            count = sampling_for(self.options).draws_at(
+                cost_of(fits[0].posterior, curve.rate_calls).gradient
+            )
+            rng = generator(self.options.seed, "anchored")
+            made.append(anchored_fit(curve, self._best_fit, findings, count, rng))
+            requested.insert(int(plans.automatic and not self.why_anchored), made[-1])
+        return made, requested or made[-1:]
+
+    @property
+    def _best_fit(self) -> np.ndarray:
+        """The IID mode, which unlike least squares has the real priors and any censored values."""
+        if 0 not in self.modes:
+            return self.curve.z
+        return self.modes[0].posterior.unconstrain(self.modes[0].modes[0])[: len(self.curve.z)]
+
+    def _check_curve(self, posterior: Posterior, values: np.ndarray) -> None:
+        at = self.curve.signal(posterior.unconstrain(values)[: len(self.curve.z)])
+        if (
+            ratio := residual_ratio(self.curve, at, self.curve.signal(self._best_fit))
+        ) > LEAVES_DATA:
+            self.why_anchored = (
+                f"under {posterior.name} the curve leaves the data, with residuals {ratio:.1f} "
+                "times those of the best fit"
+            )
+
+    def _finish_automatic(self, index: int) -> None:
+        """Average over the rival fast models, or hand over to the anchored fit."""
+        assert self.plans
+        fit, rivals = self.fits[index], []
+        if index and not fit.converged:
+            self.why_anchored = f"the {fit.name} fit did not converge"
+            return
+        for plan, odds in self.plans.rivals:
+            with self._surviving(None):
+                rivals.append((self._sampled(self._approximation(plan), LITTLE), odds))
+        fit = averaged(
+            fit,
+            [pair for pair in rivals if pair[0].converged],
+            generator(self.options.seed, "average"),
+        )
+        self.fits[index] = fit
+        self._check_curve(fit.posterior, fit.centre)
+
+    def _find_mode(self, i: int) -> bool:
+        assert self.plans
+        if i not in self.modes and i not in self.lost:
+            with self._surviving(i):
+                self.modes[i] = self._approximation(self.plans.each[i])
+        return i in self.modes
+
+    def _approximation(self, plan: NoisePlan) -> Approximation:
+        return approximate(self.curve, plan, self.options, self.progress)
+
+    def _sampled(self, approximation: Approximation, share: float) -> Fit:
+        how = replace(sampling_for(self.options), share=share)
+        # Once NUTS has proved too dear for one fit, the others do not prefer it either.
+        if any(fit.draws.details["method"] == "metropolis" for fit in self.fits.values()):
+            how = replace(how, cheap=0)
+        return Fit.of(approximation, climb(approximation, how))
 
     @contextmanager
-    def _surviving(
-        self, curve: Curve, plans: Sequence[NoisePlan], i: int, selected: int
-    ) -> Iterator[None]:
+    def _surviving(self, i: int | None) -> Iterator[None]:
         check_time()
         try:
             yield
         except (InputError, SamplingError, np.linalg.LinAlgError) as error:
-            self.outlines.pop(i, None)
-            doubt = f"the {Posterior(curve.problem, plans[i].specs).name} fit failed"
-            self.lost.append(
-                Caution(Flag.FIT_FAILED, f"{doubt}: {error}", doubt * (i in (0, selected)))
-            )
+            if self.plans and i is not None:
+                self.modes.pop(i, None)
+                doubt = (
+                    f"the {Posterior(self.curve.problem, self.plans.each[i].specs).name} fit failed"
+                )
+                selected = i == self.plans.ranking[0]
+                if selected and self.plans.automatic and i:
+                    self.why_anchored, selected = doubt, False
+                self.lost[i] = Caution(
+                    Flag.FIT_FAILED, f"{doubt}: {error}", doubt * (selected or not i)
+                )
 
 
-def sample_plan(
-    curve: Curve, plan: NoisePlan, how: Sampling, options: Options, progress: Progress
-) -> Fit:
-    """One noise model alone, with no time limit."""
-    fit = _sampled(curve, *_outlined(curve, plan, options, progress), how, options, progress)
-    assert fit
-    return fit
-
-
-def _outlined(
+def approximate(
     curve: Curve, plan: NoisePlan, options: Options, progress: Progress
-) -> tuple[Outline, np.random.Generator]:
+) -> Approximation:
     posterior = Posterior(curve.problem, plan.specs, options.likelihood == "exact")
     posterior.check()
-    rng = generator(options.seed, posterior.name)
-    return outline_of(posterior, curve, plan.processes, rng, progress), rng
+    rng, threads = generator(options.seed, posterior.name), sampling_for(options).threads
+    return Approximation(posterior, curve, plan.guesses, rng, progress, threads)
 
 
-def _sampled(
-    curve: Curve,
-    outline: Outline,
-    rng: np.random.Generator,
-    how: Sampling,
-    options: Options,
-    progress: Progress,
-) -> Fit | None:
-    """None if NUTS is needed, and cannot end within the time limit."""
-    quick = sample_laplace(outline, rng, progress) if options.method == "laplace" else None
-    if quick and not quick.problems:
-        return Fit(outline.posterior, outline.modes, quick, curve)
-    if not within_reach(outline, how):
-        return None
-    draws = sample_nuts(outline, how, rng, progress)
-    if quick:
-        draws.details["k_hat"] = quick.details["k_hat"]
-        draws.details["laplace_rejected"] = "; ".join(quick.problems)
-    return Fit(outline.posterior, outline.modes, draws, curve)
+def sampling_for(options: Options) -> Sampling:
+    threads = options.threads or usable_cores()
+    return Sampling(
+        options.method, options.engine, options.draws, options.attempts, threads, options.time_limit
+    )
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -6,11 +6,14 @@ from functools import partial
 
 import numpy as np
 
+from lagfit.diagnosis.averaging import NoiseMixture
 from lagfit.diagnosis.findings import Findings
+from lagfit.inference.conditional import NoiseGuess
 from lagfit.inference.curve import Curve
+from lagfit.models.problem import Problem
 from lagfit.models.residuals import linearised, relative_signals
 from lagfit.noise.process import Process
-from lagfit.noise.spec import IID, NoiseSpec, parse_noise
+from lagfit.noise.spec import GROWING, IID, SLOW, NoiseSpec, parse_noise
 from lagfit.progress import Progress
 from lagfit.series.experiment import family
 from lagfit.workflow.options import Options, Request
@@ -20,14 +23,26 @@ FULLY_SEARCHED = 5000  # values, beyond which a table that changes no choice cos
 
 @dataclass(frozen=True)
 class NoisePlan:
-    """A noise process for each output, as fitted to the residuals of the IID optimum."""
+    """Each output's noise, as fitted to the residuals of the IID optimum."""
 
-    processes: tuple[Process, ...]
-    bic: float
+    guesses: tuple[NoiseGuess, ...]
+    bic: float = 0.0
 
     @property
     def specs(self) -> tuple[NoiseSpec, ...]:
-        return tuple(process.spec for process in self.processes)
+        return tuple(guess.process.spec for guess in self.guesses)
+
+
+@dataclass(frozen=True)
+class Plans:
+    """The numbers are places in `each`."""
+
+    each: Sequence[NoisePlan]  # IID first
+    ranking: Sequence[int]  # those that were requested, from best to worst
+    named: Sequence[int]  # those of them that `auto` did not choose
+    # Other plausible noise that `auto`'s fit is averaged with, each with its odds against that.
+    rivals: Sequence[tuple[NoisePlan, float]] = ()
+    automatic: bool = False  # whether the best is `auto`'s
 
 
 def examine(curve: Curve, options: Options, progress: Progress) -> list[Findings]:
@@ -38,7 +53,7 @@ def examine(curve: Curve, options: Options, progress: Progress) -> list[Findings
     spread = np.array([prior.spread for prior in problem.priors.values()])
     brief = options.method == "laplace" or len(problem.dataset.experiments) > 1
     brief |= len(signal) > FULLY_SEARCHED
-    full = (options.search or ("lazy" if brief else "full")) == "full"
+    search = options.search or ("lazy" if brief else "stepwise")
     by_output = linearised(problem, signal, curve.jacobian(curve.z))
     pairs = enumerate(zip(by_output, relative_signals(problem, signal), strict=True))
     found = [
@@ -46,38 +61,87 @@ def examine(curve: Curve, options: Options, progress: Progress) -> list[Findings
         Findings.of(series, spread, relative, may_grow=k not in problem.log_outputs)
         for k, (series, relative) in pairs
     ]
-    return [each.listing_all(report) for each in found] if full else found
+    return (
+        found
+        if search == "lazy"
+        else [each.listing_more(report, search == "full") for each in found]
+    )
 
 
-def plan_noise(
-    findings: Sequence[Findings], outputs: Sequence[str], requests: Sequence[Request]
-) -> tuple[list[NoisePlan], list[int]]:
-    """The plans, IID first, and the indices of the requested ones from best to worst.
+def plan_noise(findings: Sequence[Findings], problem: Problem, options: Options) -> Plans:
+    """The best request is `auto` if that is among them, and else the one with the least BIC.
 
-    The best is `auto` if that was requested, and else the one with the least BIC. `auto` brings
-    the simple model with it, which is never selected in its place.
+    `auto` brings the simple model with it, which is never selected in its place.
     """
-    plans: dict[tuple[NoiseSpec, ...], NoisePlan] = {}
+    outputs, plans = problem.outputs, dict[tuple[NoiseSpec, ...], NoisePlan]()
     ranks: dict[int, float] = {}
+    rivals: list[tuple[NoisePlan, float]] = []
+    named, shared = [], len(set(map(family, outputs))) < len(outputs)
 
-    def add(request: Request) -> tuple[int, NoisePlan]:
-        pairs = zip(request, findings, strict=True)
-        fitted = [
-            found.fitted(spec) if spec else (found.automatic, -np.inf) for spec, found in pairs
-        ]
-        plan = NoisePlan(tuple(process for process, _ in fitted), sum(bic for _, bic in fitted))
+    def add(request: Request) -> int:
+        fitted = [_fitted(found, spec) for spec, found in zip(request, findings, strict=True)]
+        plan = NoisePlan(tuple(guess for guess, _ in fitted), sum(bic for _, bic in fitted))
         plans.setdefault(plan.specs, plan)
-        return list(plans).index(plan.specs), plan
+        return list(plans).index(plan.specs)
 
     add((IID,) * len(findings))
-    for request in requests:
-        if automatic := not all(request):
-            add(_agreed(request, lambda found: found.selection.chosen.spec, findings, outputs))
-        if automatic and len(set(map(family, outputs))) < len(outputs):
+    for request in options.requests(outputs, anchored=False):
+        if all(request):
+            named.append(index := add(request))
+            ranks.setdefault(index, list(plans.values())[index].bic)
+            continue
+        add(_agreed(request, lambda found: found.selection.chosen.spec, findings, outputs))
+        if shared:
             request = _agreed(request, lambda found: found.automatic.spec, findings, outputs)
-        index, plan = add(request)
-        ranks[index] = min(ranks.get(index, np.inf), -np.inf if automatic else plan.bic)
-    return list(plans.values()), sorted(ranks, key=ranks.__getitem__)
+        ranks[index := add(request)] = -np.inf
+        if not (shared or problem.fixed or rivals):
+            rivals = _rivals(list(plans.values())[index], request, findings)
+    ranking = sorted(ranks, key=ranks.__getitem__) or [0]
+    named = [i for i in ranking if i in named]
+    return Plans(list(plans.values()), ranking, named, rivals, -np.inf in ranks.values())
+
+
+def _fitted(found: Findings, spec: NoiseSpec | None) -> tuple[NoiseGuess, float]:
+    if spec is None:
+        best = found.mixture.best if found.spans_slow_noise else None
+        return _guess(found, found.automatic, best), 0.0
+    process, bic, mixture = found.fitted(spec)
+    return _guess(found, process, mixture), bic
+
+
+def _guess(found: Findings, process: Process, mixture: NoiseMixture | None) -> NoiseGuess:
+    """`mixture` is of one fast model, with slow noise and without."""
+    if mixture is None:
+        return NoiseGuess(process)
+    none, some = sorted(mixture.components, key=lambda each: each.has_slow)
+    with_slow, without = (
+        found.with_growth(x.process, GROWING in process.spec) for x in (some, none)
+    )
+    return NoiseGuess(with_slow, without, mixture.slow_probability, some.slow_covariance)
+
+
+def _rivals(
+    plan: NoisePlan, request: Request, findings: Sequence[Findings]
+) -> list[tuple[NoisePlan, float]]:
+    """The two likeliest smaller fast models that would widen an interval by a twentieth or more.
+
+    Each differs from the plan in one output, where it is the plan with some coefficients at 0.
+    """
+    rivals = []
+    for k, found in enumerate(findings):
+        if request[k] or SLOW not in plan.specs[k]:
+            continue
+        best = found.mixture.best
+        for spec, other in found.mixture.by_fast_model.items():
+            odds = float(np.exp(other.log_evidence - best.log_evidence))
+            if other is not best and odds > 0.02 and plan.specs[k].contains(spec):
+                both = NoiseMixture([*best.components, *other.components])
+                if (both.errors > 1.05 * best.errors).any():
+                    guess = _guess(found, found.with_growth(other.process), other)
+                    rivals.append(
+                        (NoisePlan((*plan.guesses[:k], guess, *plan.guesses[k + 1 :])), odds)
+                    )
+    return sorted(rivals, key=lambda pair: -pair[1])[:2]
 
 
 def _agreed(

@@ -3,7 +3,7 @@
 import inspect
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import TypedDict, TypeVar, get_type_hints
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from lagfit.errors import InputError, number, suggest
 from lagfit.inference.choice import ENGINES
+from lagfit.noise import ANCHORED
 from lagfit.noise.spec import NoiseSpec, parse_noise
 from lagfit.series.experiment import family
 from lagfit.series.reading import Reading, read_ranges, read_window
@@ -63,7 +64,7 @@ class FitKeywords(DiagnosisKeywords, total=False):
 
 _CHOICES: dict[str, Sequence[str]] = {
     "likelihood": ("exact", "conditional"),
-    "method": ("nuts", "laplace"),
+    "method": ("auto", "nuts", "laplace"),
     "engine": ENGINES,
     "search": ("full", "lazy"),
     "time_unit": tuple(SECONDS),
@@ -87,7 +88,7 @@ class Options:
 
     noise: str | Sequence[str] = "auto"
     likelihood: str = "exact"
-    method: str = "nuts"
+    method: str = "auto"
     engine: str = "auto"
     seed: int = 1
     draws: int | None = None
@@ -128,7 +129,10 @@ class Options:
                 raise InputError(f"unknown option {name!r}; {suggest(name, known)}")
             if value is not None:
                 _check(name, value)
-        return cls(**{k: v for k, v in given.items() if v is not None})  # type: ignore[arg-type]
+        chosen = cls(**{k: v for k, v in given.items() if v is not None})  # type: ignore[arg-type]
+        # CmdStan has no other method, so to ask for it is to ask for NUTS.
+        by_cmdstan = (chosen.engine, chosen.method) == ("cmdstan", "auto")
+        return replace(chosen, method="nuts") if by_cmdstan else chosen
 
     @property
     def reading(self) -> Reading:
@@ -170,10 +174,24 @@ class Options:
     def excluded(self) -> list[range]:
         return read_ranges(self.exclude, "--exclude")
 
-    def requests(self, outputs: Sequence[str]) -> list[Request]:
-        """Where experiments have noise of their own, they still share its model."""
-        texts = [self.noise] if isinstance(self.noise, str) else self.noise or ["auto"]
-        return [_request(str(text), outputs) for text in texts]
+    @property
+    def anchored(self) -> bool:
+        """Whether that fit was asked for by name."""
+        return any(text.strip().lower() == ANCHORED for text in self._noises)
+
+    def requests(self, outputs: Sequence[str], anchored: bool = True) -> list[Request]:
+        """Where experiments have noise of their own, they still share its model.
+
+        The anchored fit finds its noise as `auto` does. It is left out unless `anchored`.
+        """
+        texts = [x for x in self._noises if x.strip().lower() != ANCHORED]
+        return [_request(text, outputs) for text in texts + ["auto"] * (anchored and self.anchored)]
+
+    @property
+    def _noises(self) -> list[str]:
+        return (
+            [self.noise] if isinstance(self.noise, str) else list(map(str, self.noise or ["auto"]))
+        )
 
 
 def named_keywords(keywords: type) -> Callable[[F], F]:

@@ -14,7 +14,7 @@ from lagfit.errors import InputError, number, suggest
 from lagfit.files import write_atomically
 from lagfit.inference.accuracy import cannot_evaluate
 from lagfit.inference.embedded import Signal
-from lagfit.inference.stiffness import unstiffened
+from lagfit.inference.work import use_bdf_if_stiff
 from lagfit.models.catalogue import ModelLike, find_model
 from lagfit.models.posterior import Posterior
 from lagfit.models.problem import Problem, SignalModel
@@ -155,7 +155,7 @@ def signal_at(
                 f"{name} is {values[name]:g}; keep it between {prior.lower:g} and {prior.upper:g}"
             )
     z = np.array([prior.unconstrain(values[name]) for name, prior in problem.priors.items()])
-    if solver := unstiffened(problem, z).solver:
+    if solver := use_bdf_if_stiff(problem, z).solver:
         problem = replace(problem, solver=solver.tighter())
     signal = Signal(problem)
     if not np.isfinite(signal(z)).all():

@@ -6,25 +6,25 @@ import numpy as np
 
 from lagfit import __version__
 from lagfit.arrays import Floats
-from lagfit.arviz_api import rhat_and_ess
 from lagfit.caution import Caution, in_order
 from lagfit.diagnosis.findings import Findings, plain
 from lagfit.diagnosis.outliers import outlier_cautions
 from lagfit.diagnosis.whiteness import whiteness_under
 from lagfit.fit_arrays import Arrays
+from lagfit.inference.convergence import mixing_of
 from lagfit.models.stored import describe
 from lagfit.report import store
 from lagfit.report.result import Result
 from lagfit.report.tables import variance_ratio
 from lagfit.schema import Estimate, FitEntry, NoiseEntry, Ratios, Summary
 from lagfit.workflow.cautions.derived import derived_cautions, usable_derived
-from lagfit.workflow.cautions.misfit import misfit_cautions
+from lagfit.workflow.cautions.misfit import misfit_cautions, misfit_size
 from lagfit.workflow.cautions.noise import noise_cautions
 from lagfit.workflow.cautions.options import option_cautions
 from lagfit.workflow.cautions.parameters import parameter_cautions
-from lagfit.workflow.cautions.sampling import optimum_cautions, sampling_cautions
+from lagfit.workflow.cautions.sampling import label_swaps, optimum_cautions, sampling_cautions
 from lagfit.workflow.fitted import Comparison, Fit
-from lagfit.workflow.options import Options
+from lagfit.workflow.fitting import Fitting
 from lagfit.workflow.verdict import verdict
 
 
@@ -32,17 +32,20 @@ def summarise(
     findings: Sequence[Findings],
     fits: Sequence[Fit],
     requested: Sequence[Fit],
-    lost: Sequence[Caution],
-    options: Options,
+    work: Fitting,
+    stopped: Sequence[Caution],
 ) -> Result:
     """`fits` begins with IID, and `requested` has some of them from best to worst.
 
-    The first of those that converged is selected. `lost` tells of fits that were not finished.
+    The first of those that converged is selected. `stopped` tells if the time ran out.
     """
     iid, problem, dataset = fits[0], fits[0].problem, fits[0].problem.dataset
-    selected = next((fit for fit in requested if fit.converged), requested[0])
+    selected, options = (
+        next((fit for fit in requested if fit.converged), requested[0]),
+        work.options,
+    )
     comparisons = {fit: Comparison(fit, iid) for fit in fits}
-    others = [comparisons[fit] for fit in requested if fit not in (iid, selected)]
+    lost = [*stopped, *work.lost.values()]
     cautions = in_order(
         [
             *lost,
@@ -50,15 +53,27 @@ def summarise(
             *dataset.cautions,
             *problem.cautions,
             *optimum_cautions(iid.curve),
-            *(c for fit in fits for c in sampling_cautions(fit, fit in (iid, selected))),
-            *misfit_cautions(findings, comparisons[selected], others),
+            *(
+                c
+                for fit in [iid, *requested]
+                for c in sampling_cautions(fit, fit in (iid, selected))
+            ),
+            *misfit_cautions(findings, work.signs, iid, requested, selected),
             *outlier_cautions(dataset, [part.values for own in selected.residuals for part in own]),
             *parameter_cautions(comparisons[selected]),
             *noise_cautions(findings, selected, requested),
             *(() if lost else option_cautions(options, selected, [iid, *requested])),
         ]
     )
-    laplace = any(fit.draws.details["method"] == "laplace" for fit in fits)
+    misfit = {
+        output: misfit_size(selected if selected.anchored else iid, k)
+        for k, output in enumerate(problem.outputs)
+    }
+    notes = [*dataset.notes, *problem.notes, *_censored_notes(problem.sampled.censored)]
+    notes += [f"the fit is anchored, because {work.why_anchored}"] * bool(work.why_anchored)
+    notes += label_swaps(iid)
+    failed = work.lost.keys() & {0, *(work.plans.named if work.plans else ())}
+    laplace = any(fit.draws.details["method"] == "laplace" for fit in (iid, selected))
     derived = usable_derived(fits)
     summary: Summary = {
         "format": store.FORMAT,
@@ -69,17 +84,17 @@ def summarise(
         "credit": dataset.credit,
         "observations": len(problem.observed),
         "engine": options.engine,
-        "method": "laplace" if laplace else "nuts",
+        "method": "laplace" if laplace else selected.draws.details["method"],
         "likelihood": options.likelihood,
         "seed": options.seed,
         "every": options.every,
         "settings": {**dataset.settings, **options.settings},
         "selected": selected.name,
-        "converged": not lost and all(fit.converged for fit in fits),
-        "verdict": verdict(comparisons[selected], findings, cautions, laplace),
+        "converged": not (stopped or failed) and all(fit.converged for fit in [iid, *requested]),
+        "verdict": verdict(comparisons[selected], findings, cautions, misfit, laplace),
         "warnings": [caution.text for caution in cautions],
         "flags": [caution.flag.value for caution in cautions],
-        "notes": [*dataset.notes, *problem.notes, *_censored_notes(problem.sampled.censored)],
+        "notes": notes,
         "time_unit": dataset.time_unit,
         "parameters": {
             name: {"unit": problem.units.get(name, ""), "prior": str(prior)}
@@ -107,8 +122,11 @@ def summarise(
         "derived": {name: problem.derived[name].formula.unit for name in derived},
         "censored": problem.sampled.censored,
         "experiment_column": dataset.experiment_column,
+        "misfit": misfit,
         "model_file": store.MODEL,
     }
+    for fit in fits:
+        summary["fits"][fit.name]["needed"] = fit is iid or fit in requested
     for fit in dict.fromkeys([*fits[1:], selected]):
         summary["fits"][fit.name]["vir"] = _ratios(comparisons[fit], derived)
     arrays = {fit.name: _arrays(fit, derived) for fit in fits}
@@ -157,8 +175,11 @@ def _estimate(fit: Fit, name: str, values: Floats) -> Estimate:
     if name in mixing or fit.draws.details["method"] == "laplace":  # where all have the same
         rhat, ess, ess_tail = mixing.get(name, next(iter(mixing.values())))
     else:
-        rhat, ess, ess_tail = rhat_and_ess(values)
+        rhat, ess, ess_tail = mixing_of({name: values})[name]
     lower, median, upper = np.quantile(values, [0.025, 0.5, 0.975])
+    if fit.anchor is not None:
+        best = fit.posterior.named(fit.anchor[None])
+        median = (best[name] if name in best else fit.problem.derived[name](best))[0]
     return {
         "median": median,
         "sd": float(values.std(ddof=1)),
@@ -173,13 +194,16 @@ def _estimate(fit: Fit, name: str, values: Floats) -> Estimate:
 def _noise(comparison: Comparison, output: int) -> NoiseEntry:
     fit = comparison.fit
     process, spectrum = fit.processes[output], fit.spectra[output]
-    return {
+    entry: NoiseEntry = {
         "model": process.spec.name,
         "constant_mean_vir": comparison.constant_mean_vir(output),
         "whitened": whiteness_under(process, plain(fit.residuals[output])).to_json(),
         "widening": spectrum.widening,
         "spectrum": spectrum.to_json(),
     }
+    if output in fit.has_slow:
+        entry["slow_probability"] = float(fit.has_slow[output].mean())
+    return entry
 
 
 def _ratios(comparison: Comparison, derived: Sequence[str]) -> dict[str, Ratios]:
@@ -191,10 +215,10 @@ def _ratios(comparison: Comparison, derived: Sequence[str]) -> dict[str, Ratios]
             continue
         ratios[name] = Ratios(
             empirical=variance_ratio(own[name], iid[name]),
-            theory=theory.vir[i],
+            theory=(theory.sandwich_vir if comparison.fit.anchored else theory.vir)[i],
             sandwich=theory.sandwich_vir[i],
         )
-        if from_size is not None:
+        if from_size is not None and not comparison.fit.anchored:
             ratios[name]["variance"] = from_size[i]
             ratios[name]["correlation"] = theory.vir[i] / from_size[i]
     return ratios

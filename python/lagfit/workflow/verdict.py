@@ -1,42 +1,100 @@
-"""A result in a sentence or two, led by whatever most undermines it."""
+"""A result in a few sentences, led by whatever most undermines it.
 
-from collections.abc import Sequence
+It calls IID intervals too narrow only for noise that the data show. What the prior adds, for slow
+noise that they cannot rule out, it calls an allowance.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
 
 from lagfit.caution import Caution, Flag
 from lagfit.diagnosis.findings import Findings
 from lagfit.noise.spec import GROWING, IID, SLOW
-from lagfit.report.verdict import span, widening
+from lagfit.report.verdict import short, span, widening
+from lagfit.schema import Misfit
 from lagfit.workflow.cautions.noise import MUCH_WIDER
 from lagfit.workflow.fitted import Comparison
 
-# With these, no interval means what it says, so the verdict gives no VIR.
-_FATAL = {
-    Flag.OUT_OF_TIME,
-    Flag.MODEL_MISFIT,
-    Flag.NOT_CONVERGED,
-    Flag.FIT_FAILED,
-}
+SHOWN = 0.95  # the posterior probability from which the data count as showing something
+SLIGHT = 0.02  # of the data's range: a misfit that a plot of the curve hardly shows
 
 
 def verdict(
-    comparison: Comparison, findings: Sequence[Findings], cautions: Sequence[Caution], laplace: bool
+    comparison: Comparison,
+    findings: Sequence[Findings],
+    cautions: Sequence[Caution],
+    misfit: Mapping[str, Misfit],
+    laplace: bool,
 ) -> str:
     """`cautions` are in order of weight."""
-    doubts = list({c.flag: c.doubt for c in cautions if c.doubt}.values())  # one of each kind
+    fit, flags = comparison.fit, {c.flag for c in cautions if c.doubt}
+    wrong, worst = (
+        Flag.MODEL_MISFIT in flags,
+        max(misfit.values(), key=lambda x: np.nan_to_num(x["over_range"] or 0)),
+    )
+    # An anchored fit's intervals need no other fit, and allow for a misfit.
+    void = not fit.converged or (not fit.anchored and (wrong or Flag.FIT_FAILED in flags))
+    told = [c for c in cautions if c.doubt and (void or c.flag is not Flag.MODEL_MISFIT)]
+    doubts = list({c.flag: c.doubt for c in told}.values())  # one of each kind
     lead = ", and ".join(doubts[:2]) + " (and more: see the warnings)" * (len(doubts) > 2)
     lead = lead[:1].upper() + lead[1:] if lead.startswith(("the", "corr")) else lead
-    if any(c.doubt and c.flag in _FATAL for c in cautions):
-        return f"{lead}, so these intervals and VIRs cannot be trusted."
+    if void:
+        return (
+            f"{lead}, so these intervals and VIRs cannot be trusted."
+            + " Use --noise anchored for intervals of the closest curve." * wrong
+        )
+    doubt = [f"{lead}, so these intervals may not hold."] * bool(doubts)
+    if wrong:
+        return " ".join(
+            [
+                *doubt * (Flag.OUT_OF_TIME in flags),
+                _misfit_sentences(comparison, worst),
+                *doubt * (Flag.OUT_OF_TIME not in flags),
+            ]
+        )
+    if not comparison.iid.converged:
+        return " ".join([*doubt, "Without a sound IID fit, the VIRs cannot be trusted."])
     sentence = _noise_sentence(comparison, findings, sure=not doubts)
     sentence += ", by the Laplace approximation" * laplace
-    if others := [c for c in cautions if c.flag is Flag.NOT_CONVERGED]:
-        sentence += f"; {others[0].text.partition(':')[0]}"
-    return f"{lead}, so these intervals may not hold. " * bool(doubts) + f"{sentence}."
+    if fit.anchored:
+        sentence += (
+            ". These intervals are for the closest curve that this model has, which misses "
+            f"{_missed(worst)}. That may be slow noise, or a fault of the model"
+        )
+    return " ".join([*doubt, f"{sentence}."])
+
+
+def _missed(misfit: Misfit) -> str:
+    share = 100 * (misfit["over_range"] or 0)
+    return (
+        f"the data by {short(share)}% of their range, or {short(misfit['over_scatter'])} times "
+        "their scatter from one sample to the next"
+    )
+
+
+def _misfit_sentences(comparison: Comparison, misfit: Misfit) -> str:
+    slight = (misfit["over_range"] or 0) < SLIGHT
+    lead = "The model does not fit the data" + " exactly, but it is close" * slight
+    return (
+        f"{lead}: it misses {_missed(misfit).replace('the data', 'them')}. These intervals are for "
+        "the closest curve that this model has"
+        + ", and may not hold for the real system" * (not slight)
+        + ". They allow for the misfit"
+        + f", and are {span(comparison.widening.tolist())} times as wide as the IID ones"
+        * comparison.iid.converged
+        + "."
+    )
 
 
 def _noise_sentence(comparison: Comparison, findings: Sequence[Findings], sure: bool) -> str:
     fit, specs = comparison.fit, comparison.fit.posterior.specs
-    correlated = any(found.selection.chosen.spec != IID for found in findings)
+    correlated = any(
+        found.mixture.white_probability < 1 - SHOWN
+        if SLOW in spec
+        else found.selection.chosen.spec != IID
+        for found, spec in zip(findings, specs, strict=True)
+    )
     if fit is comparison.iid:
         if correlated:
             return (
@@ -48,26 +106,30 @@ def _noise_sentence(comparison: Comparison, findings: Sequence[Findings], sure: 
             + ", so the IID intervals stand" * sure
         )
     factors, ratios = comparison.widening.tolist(), comparison.empirical.tolist()
-    size = f"the IID intervals are {widening([f**2 for f in factors])} (VIR {span(ratios)})"
+    as_wide = f"{span(factors)} times as wide"
+    compared = f"under {fit.name}, the intervals are {as_wide} as the IID ones (VIR {span(ratios)})"
     if any(GROWING in spec for spec in specs):
         lead = (
             "The noise's variance grows with the signal" + ", and it is autocorrelated" * correlated
         )
         # Weighting narrows an interval, which does not make the unweighted one too wide.
-        size = (
-            f"the intervals are {span(factors)} times as wide as the IID ones (VIR {span(ratios)})"
-        )
-    elif correlated:
-        lead = "The noise is autocorrelated"
-    elif not any(SLOW in spec for spec in specs):
-        lead = "The residuals look independent"
-    elif max(factors) > MUCH_WIDER:
-        lead = "Neighbouring residuals look independent, but there may be slow noise"
-    else:
+        return f"{lead}: {compared}"
+    if not correlated:
+        stand = ", so the IID intervals stand" * (sure and max(factors) <= MUCH_WIDER)
+        if any(SLOW in spec for spec in specs):
+            return (
+                f"The residuals look independent{stand}. An allowance for noise that the data "
+                f"cannot rule out makes the intervals {as_wide}"
+            )
+        return f"The residuals look independent: {compared}"
+    shown = comparison.without_slow(below=SHOWN)
+    if shown is None:
         return (
-            "The residuals look independent"
-            + ", so the IID intervals stand" * sure
-            + f"; allowing for slow noise that the data cannot rule out makes them {span(factors)} "
-            "times as wide"
+            f"The noise is autocorrelated: under {fit.name}, the IID intervals are "
+            f"{widening([f**2 for f in factors])} (VIR {span(ratios)})"
         )
-    return f"{lead}: under {fit.name}, {size}"
+    return (
+        f"The noise is autocorrelated: the IID intervals are {widening(shown.tolist())} "
+        f"(VIR {span(shown.tolist())}). With an allowance for slow noise that the data cannot rule "
+        f"out, those under {fit.name} are {as_wide}"
+    )

@@ -8,34 +8,40 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagfit.arrays import Floats
+from lagfit.arrays import Bools, Floats
 from lagfit.noise.terms.base import Clock, Filter, Parameter, Term
 from lagfit.noise.waves import waves_of
 
 LOWEST = 0.25  # cycles. Anything slower is an offset, whose power the spectrum there stands for.
+PRIOR_PROBABILITY = 0.5  # that there is any slow noise
+NO_SLOW = np.array([1e-30, 0.1, 2.0])  # coefficients that stand for none, and that Stan accepts
 
 
 @dataclass(frozen=True)
 class Slow(Term):
     """Its power over the fast noise's is (crossover^2 / (knee^2 + f^2))^(slope / 2).
 
-    Frequencies are in cycles over the series. The priors expect nothing that the series can show,
-    but are so wide that only the data rule it out.
+    Frequencies are in cycles over the series. The prior is a spike and a slab: either there is
+    none, or it is quick enough for a series to show. So a series that shows none is evidence.
     """
 
     code = 10
 
     @property
     def parameters(self) -> list[Parameter]:
-        tenth = float(np.log(0.1))
         return [
-            Parameter("slow_crossover", 0.0, np.inf, 0.1, ("lognormal", tenth, 2.5)),
-            Parameter("slow_knee", 0.0, np.inf, 0.1, ("lognormal", tenth, 2.0)),
-            Parameter("slow_slope", 0.0, 6.0, 2.0, ("uniform", 1.0, 3.0)),
+            Parameter("slow_crossover", 0.0, np.inf, 0.1, ("lognormal", float(np.log(15)), 1.5)),
+            Parameter("slow_knee", 0.0, np.inf, 0.1, ("lognormal", float(np.log(0.1)), 1.5)),
+            Parameter("slow_slope", 0.0, 6.0, 2.0, ("normal", 2.25, 0.5)),
         ]
 
     def stacked(self, values: Floats, beneath: Filter, clock: Clock) -> Filter:
         return _WithSlow(beneath, values, clock.span)
+
+
+def is_present(values: Floats) -> Bools:
+    """Whether coefficients, along the last axis, stand for any slow noise."""
+    return values[..., 0] > 2 * NO_SLOW[0]
 
 
 def log_gains(values: Floats, cycles: Floats) -> Floats:
@@ -45,8 +51,6 @@ def log_gains(values: Floats, cycles: Floats) -> Floats:
 
 
 class _WithSlow(Filter):
-    """With several rows of coefficients, it has the mean of their covariances."""
-
     def __init__(self, fast: Filter, values: Floats, span: float) -> None:
         super().__init__(fast.grid)
         self.fast, self.values, self.span, self.waves = fast, values, span, waves_of(fast.grid)
@@ -85,7 +89,7 @@ class _WithSlow(Filter):
         return columns.T @ fast + amplitude.T @ (self.gain * amplitude)
 
     def _gain(self, frequency: Floats) -> Floats:
-        return np.exp(log_gains(np.atleast_2d(self.values), self.span * frequency)).mean(axis=0)
+        return np.exp(log_gains(self.values, self.span * frequency))
 
     def _stretched(self, white: Floats, factor: Floats) -> Floats:
         return white + self.waves.curves((factor - 1) * self.waves.amplitudes(white))

@@ -10,7 +10,7 @@ from lagfit.diagnosis.findings import Findings
 from lagfit.diagnosis.outliers import outliers
 from lagfit.diagnosis.selection import AGREE, too_short
 from lagfit.diagnosis.size import size_in_time, squared_innovations, understated
-from lagfit.noise.spec import GROWING
+from lagfit.noise.spec import GROWING, SLOW
 from lagfit.noise.whitening import whiten
 from lagfit.report.verdict import short
 from lagfit.series.grid import rates_differ
@@ -33,10 +33,16 @@ def noise_cautions(
         yield from _changing_size(selected, k, found)
         yield from _shared_by_repeats(selected, k)
         count = len(problem.dataset.values_of(k))
-        yield from too_short(count, process_vir(selected.processes[k]), of)
+        slow = SLOW in selected.posterior.specs[k]
+        yield from too_short(count, process_vir(selected.processes[k]), of, slow)
     for fit in requested:
         factor = float(np.max(selected.widths / fit.widths))
-        if "iid" not in (fit.name, selected.name) and fit.converged and factor > MUCH_WIDER:
+        if (
+            "iid" not in (fit.name, selected.name)
+            and not fit.anchored
+            and fit.converged
+            and factor > MUCH_WIDER
+        ):
             yield Caution(
                 Flag.OVERCONFIDENT,
                 f"{fit.name} is itself overconfident: {selected.name} fits the residuals better, "
@@ -107,7 +113,9 @@ def _changing_size(fit: Fit, output: int, found: Findings) -> Iterator[Caution]:
             cure = f"{fit.name} ignores that, so use --noise auto, or add +growing"
             yield Caution(Flag.CHANGING_VARIANCE, f"{text}; {cure}", "the noise's variance changes")
             return
-        yield Caution(Flag.CHANGING_VARIANCE, f"{text}. {fit.name} models that, and IID does not")
+        yield Caution(
+            Flag.CHANGING_VARIANCE, f"{text}. {fit.name} allows for that, and IID does not"
+        )
     # An outlier is a change of size too, and has a warning of its own.
     if process.spec.stationary and not any(len(outliers(part.values)) for part in series):
         time = np.concatenate([part.grid.time for part in series])

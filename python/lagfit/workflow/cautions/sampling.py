@@ -2,9 +2,14 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from lagfit.arrays import Floats
 from lagfit.caution import Caution, Flag
+from lagfit.errors import listed
 from lagfit.inference.curve import Curve
-from lagfit.inference.slow import slow_names
+from lagfit.inference.slow import slow_columns
 from lagfit.workflow.fitted import Fit
 
 
@@ -20,7 +25,7 @@ def sampling_cautions(fit: Fit, needed: bool) -> Iterator[Caution]:
     if rejected := draws.details.get("laplace_rejected"):
         text = f"{fit.name} was sampled by NUTS, because for its Laplace approximation {rejected}"
         yield Caution(Flag.LAPLACE_REJECTED, text)
-    if fit.modes and fit.modes[0].stalled:
+    if fit.stalled:
         yield Caution(Flag.OPTIMUM_UNSURE, f"the search for the mode under {fit.name} stalled")
     several = "the posterior has more than one mode" * needed
     only_one = "the intervals describe only the one that was sampled"
@@ -32,18 +37,38 @@ def sampling_cautions(fit: Fit, needed: bool) -> Iterator[Caution]:
             several,
         )
     # A mode is found with any slow coefficients pinned, which moves the noise's other parameters.
-    compared = fit.problem.priors if slow_names(posterior) else draws.named
+    compared = fit.problem.priors if slow_columns(posterior) else draws.named
     for mode in fit.modes:
-        other = posterior.named(posterior.constrain(mode.z))
+        other = posterior.named(mode)
         differing = [
             f"{name} = {other[name]:.4g}"
             for name, values in draws.named.items()
             if name in compared
             and not values.min() - values.std() < other[name] < values.max() + values.std()
         ]
-        if differing:
+        if differing and not _swapped(fit, mode):
             text = f"there is another mode of comparable mass, near {', '.join(differing)}"
             yield Caution(Flag.SEVERAL_MODES, f"under {fit.name} {text}; {only_one}", several)
+
+
+def label_swaps(fit: Fit) -> list[str]:
+    """A note, if another mode is only the same terms under each other's names."""
+    return [
+        f"the terms can swap their labels ({listed(names)}) and give the same curve; "
+        "the intervals are for the order shown"
+        for names in filter(None, (_swapped(fit, mode) for mode in fit.modes))
+    ][:1]
+
+
+def _swapped(fit: Fit, mode: Floats) -> list[str]:
+    """The parameters that differ at another mode, if it has their values in another order."""
+    names, draws = np.array(list(fit.problem.priors)), fit.draws.chains.values
+    low, high = np.quantile(draws[..., : len(names)], [0.001, 0.999], axis=(0, 1))
+    # Whether each value at the mode is within the range of each parameter.
+    within = (low <= mode[: len(names), None]) & (mode[: len(names), None] <= high)
+    order = linear_sum_assignment(within * (1 + 0.01 * np.eye(len(names))), maximize=True)[1]
+    moved = order != np.arange(len(names))
+    return names[moved].tolist() if within[range(len(names)), order].all() else []
 
 
 def optimum_cautions(curve: Curve) -> Iterator[Caution]:

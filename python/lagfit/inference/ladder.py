@@ -1,0 +1,123 @@
+"""Which sampler runs next, within one budget of counted work.
+
+    mode -> adapted proposal -> NUTS if it is cheap -> independence Metropolis -> NUTS
+
+Work is in the nominal seconds of `work.py`.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+from lagfit.deadline import OutOfTime, current_deadline
+from lagfit.inference.approximation import Approximation
+from lagfit.inference.convergence import CHAINS, Draws
+from lagfit.inference.nuts import Nuts
+from lagfit.inference.weighted import Metropolis, around_mode, sample_laplace
+
+BUDGET = 150_000  # gradients, for a fit that the answer rests on
+ATTEMPTS = 4  # of each sampler
+
+
+class Stop(StrEnum):
+    CONVERGED = "converged"
+    ATTEMPTS = "no attempts were left"
+    BUDGET = "the budget of work was spent"
+    TIME = "the time ran out"
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """What the user asked for, and this fit's `share` of a full budget."""
+
+    method: str = "auto"
+    engine: str = "embedded"
+    draws: int | None = None
+    attempts: int | None = None
+    threads: int = 1
+    time_limit: float | None = None
+    share: float = 1.0
+    cheap: float = 4.0  # the work of a NUTS run that nobody would mind
+
+    def draws_at(self, gradient: float) -> int:
+        """For each chain. Dear draws are all but independent, and 300 about pass the checks."""
+        return self.draws or (1000 if gradient < 4e-4 else 300)
+
+    def budget(self, gradient: float) -> float:
+        """At least seconds, and at most ten minutes or a part of the time limit."""
+        if self.attempts:
+            return math.inf
+        most = self.time_limit / 2 if self.time_limit else 600
+        usual = min(max(BUDGET * gradient, 6) * self.share, most)
+        return usual * max((self.draws or 0) / 1000, 1)
+
+
+def next_step(
+    how: Sampling, tried: Sequence[str], work: Mapping[str, float], left: float
+) -> str | Stop:
+    """The sampler to run, after those `tried` have failed. `work` is what each would take."""
+    if how.attempts and len(tried) >= how.attempts:
+        return Stop.ATTEMPTS
+    if not tried and (how.method != "auto" or work["nuts"] <= how.cheap):
+        return "nuts"
+    usable = ["metropolis", "nuts"] if how.method == "auto" else ["nuts"]
+    if not (usable := [name for name in usable if tried.count(name) < (how.attempts or ATTEMPTS)]):
+        return Stop.ATTEMPTS
+    # Weighted draws that keep failing have missed something, so each failure counts against them.
+    best = min(usable, key=lambda name: work[name] * 2 ** tried.count(name))
+    return best if work[best] <= left else Stop.BUDGET
+
+
+def climb(approximation: Approximation, how: Sampling) -> Draws:
+    """The first draws that pass their checks, or else the best that did not."""
+    quick = sample_laplace(approximation) if how.method == "laplace" else None
+    if quick and not quick.problems:
+        return quick
+    cost, name = approximation.cost, approximation.posterior.name
+    count, budget = how.draws_at(cost.gradient), how.budget(cost.gradient)
+    usual = replace(how, attempts=None).budget(cost.gradient)
+    approximation.adapt(CHAINS * count, usual / cost.value / (3 if how.method == "auto" else 30))
+    metropolis = Metropolis(approximation, count)
+    nuts = Nuts(approximation, count, how.engine, how.threads, fewer=not how.draws)
+    how = replace(how, cheap=0) if nuts.hard else how
+    history: list[Draws] = []
+    spent, stop = 0.0, Stop.CONVERGED
+    while not history or history[-1].problems:
+        left = budget - spent - approximation.evaluations * cost.value
+        work = {"metropolis": metropolis.work, "nuts": nuts.work}
+        step = next_step(how, [each.details["method"] for each in history], work, left)
+        if isinstance(step, Stop):
+            stop = step
+            break
+        stage = f"sampling {name}" + (
+            f" again, as {'; '.join(history[-1].problems)}" if history else ""
+        )
+        try:
+            if step == "metropolis":
+                history.append(metropolis.run(stage))
+            else:
+                draws, done = nuts.run(stage, left if history or how.method == "auto" else math.inf)
+                history, spent = [*history, draws], spent + done
+        except (OutOfTime, KeyboardInterrupt) as interruption:
+            if not history:
+                raise
+            current_deadline().stopped_by(interruption)
+            stop = Stop.TIME
+            break
+    best = _best(history) or around_mode(approximation)
+    best.details["earlier_attempts"] = ["; ".join(x.problems) for x in history if x is not best]
+    best.details["stopped"] = stop.value
+    if quick:
+        best.details.update(
+            {"k_hat": quick.details["k_hat"], "laplace_rejected": "; ".join(quick.problems)}
+        )
+    return replace(best, separated=next((x.separated for x in history if x.separated), ()))
+
+
+def _best(history: Sequence[Draws]) -> Draws | None:
+    """Of attempts that all failed, NUTS says most. Metropolis that stuck says nothing."""
+    by_nuts = [x for x in history if x.details["method"] == "nuts"]
+    ranked = [*(x for x in history if not x.problems), *(x for x in by_nuts[::-1] if x.mixed)]
+    ranked += [*(x for x in history[::-1] if x.mixed), *by_nuts[::-1]]
+    return next(iter(ranked), None)

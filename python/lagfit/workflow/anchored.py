@@ -1,0 +1,161 @@
+"""The anchored fit: the best fit under independent noise, with errors for the noise that is left.
+
+A fit under correlated noise discounts the slow part of the residuals, so a model that is slightly
+wrong lets its curve leave the data. This fit keeps the closest curve, and gives it the sandwich
+covariance (Müller 2013, Econometrica 81, 1805). For noise with the covariance S, that is
+
+    (J' S^-1 J)^-1 + E[d d'],
+
+where d is the step from this estimate to the one under S. The observed d stands for its
+expectation, and the whole is averaged over the noise models that the residuals allow.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.stats import qmc
+
+from lagfit.arrays import Floats
+from lagfit.diagnosis.averaging import NoiseMixture
+from lagfit.diagnosis.findings import Findings
+from lagfit.inference.convergence import CHAINS, check_chains
+from lagfit.inference.curve import Curve
+from lagfit.inference.engine import Chains
+from lagfit.inference.mode import root_of_inverse
+from lagfit.inference.squares import spreads
+from lagfit.inference.weighted import resampled, without_gradients
+from lagfit.models.posterior import Posterior
+from lagfit.models.residuals import linearised
+from lagfit.noise.process import Process
+from lagfit.noise.spec import SLOW
+from lagfit.theory.linearised import Forms, Linearised
+from lagfit.workflow.fitted import Fit
+
+SPECTRA = 512  # of the noise, which the draws share
+
+
+def anchored_fit(
+    curve: Curve, anchor: Floats, findings: Sequence[Findings], draws: int, rng: np.random.Generator
+) -> Fit:
+    """Around the signal's unconstrained parameters `anchor`, with so many `draws` a chain."""
+    problem, p, n = curve.problem, len(anchor), CHAINS * draws
+    axes, signal = root_of_inverse(curve.optima[0].curvature), curve.signal(anchor)
+    jacobian = np.nan_to_num(curve.jacobian(anchor))
+    sizes = np.concatenate([found.sizes for found in findings])
+    pairs = zip(findings, linearised(problem, signal, jacobian @ axes, sizes), strict=True)
+    form = np.sum([_forms(found.mixture, series, rng) for found, series in pairs], axis=0)
+    of_priors = axes / spreads(problem)[:, None]
+    bending, turned = np.linalg.eigh(form[:, :-1, :-1] + of_priors.T @ of_priors)
+    root = turned / np.sqrt(np.maximum(bending, 1e-14))[:, None]
+    step = root @ root.swapaxes(1, 2) @ form[:, :-1, -1:]
+    root = axes @ np.concatenate([root, step], axis=-1)
+    normal = qmc.MultivariateNormalQMC(np.zeros(p + 1), seed=rng).random(2 ** n.bit_length())
+    half = np.array([root[i % SPECTRA] @ normal[i] for i in range(n // 2)])
+    offsets = _along_the_ridge(curve, anchor, jacobian, rng.permutation(np.vstack([half, -half])))
+
+    processes = [found.with_growth(found.mixture.process) for found in findings]
+    posterior = _with_fixed_coefficients(curve, processes)
+    values = np.zeros((n + 1, len(posterior.priors)))
+    z = anchor + np.vstack([np.zeros(p), offsets])
+    values[:, :p] = np.transpose(
+        [x.constrain(at) for x, at in zip(posterior.priors, z.T, strict=False)]
+    )
+    for k, (found, process) in enumerate(zip(findings, processes, strict=True)):
+        _, slow, sigma = _noise_draws(found.mixture.best, n, rng)
+        for name, drawn in zip(
+            ["sigma", *(x.name for x in SLOW.parameters)], [sigma, *slow.T], strict=True
+        ):
+            if (label := posterior.label(name, k)) in posterior.labels:
+                values[:, posterior.labels.index(label)] = np.append(process.values[name], drawn)
+    chains = Chains(values[1:].reshape(CHAINS, draws, -1), without_gradients((CHAINS, draws)))
+    # The draws are independent, so there is nothing to converge.
+    checked = replace(check_chains(posterior, chains), problems=[], separated=())
+    checked.details["method"] = "sandwich"
+    return Fit(posterior, checked, curve, anchor=values[0])
+
+
+def _noise_draws(
+    mixture: NoiseMixture, n: int, rng: np.random.Generator
+) -> tuple[Floats, Floats, Floats]:
+    """Each draw's component, slow coefficients and sigma."""
+    parts = mixture.components
+    weights = np.concatenate([x.weights * w for x, w in zip(parts, mixture.shares, strict=True)])
+    picked = resampled(weights, n, rng)
+    which = np.repeat(range(len(parts)), [len(x.weights) for x in parts])[picked]
+    freedom = np.array([x.freedom for x in parts])[which]
+    sigma = np.concatenate([x.sigmas for x in parts])[picked]
+    slow = np.vstack([x.slow for x in parts])[picked]
+    return which, slow, sigma * np.sqrt(freedom / rng.chisquare(freedom))
+
+
+def _forms(mixture: NoiseMixture, series: Sequence[Linearised], rng: np.random.Generator) -> Floats:
+    """[J, residuals]' S^-1 [J, residuals] of one output, for each of `SPECTRA` draws of S."""
+    which, slow, sigma = _noise_draws(mixture, SPECTRA, rng)
+    forms = np.empty((SPECTRA, *[series[0].jacobian.shape[1] + 1] * 2))
+    for i in np.unique(which):
+        forms[which == i] = Forms(mixture.components[i].process, series).under(slow[which == i])[0]
+    return forms / sigma[:, None, None] ** 2
+
+
+def _with_fixed_coefficients(curve: Curve, processes: Sequence[Process]) -> Posterior:
+    """Only sigma and the slow coefficients are drawn. The others stay at their estimates."""
+    free = Posterior(curve.problem, tuple(process.spec for process in processes))
+    fixed = {
+        f"{process.spec.name}:{free.label(parameter.name, k)}": float(value)
+        for k, process in enumerate(processes)
+        for parameter, value in zip(process.spec.parameters, process.coefficients, strict=True)
+        if parameter not in SLOW.parameters and not parameter.is_rounding
+    }
+    return replace(free, problem=replace(curve.problem, fixed=fixed, noise_priors={}))
+
+
+def _along_the_ridge(curve: Curve, anchor: Floats, jacobian: Floats, offsets: Floats) -> Floats:
+    """The offsets, bent so that each changes the curve as the linearised signal says it would.
+
+    Where the data fix a curved combination of parameters, a straight offset leaves that ridge, and
+    its curve leaves the data. So each gets the correction c that minimises
+
+        |f(anchor + offset + c) - f(anchor) - J offset|^2 / size^2 + |c / error|^2,
+
+    where size is the typical |J offset|, and error holds the offsets' standard deviations.
+    """
+    problem, at_anchor = curve.problem, curve.signal(anchor)
+    scatter = [
+        np.full(len(e), e.std() or 1) for e in problem.by_output(curve.residuals / problem.sd)
+    ]
+    weight = 1 / (problem.sd * np.concatenate(scatter))
+    error = np.quantile(np.abs(offsets), 0.68, axis=0) + 1e-300
+    rows, offsets = jacobian * weight[:, None] * error, offsets / error
+    gram = rows.T @ rows
+    size = np.median(np.sum((offsets @ gram) * offsets, axis=1)) + 1e-300
+    inverse = np.linalg.inv(gram / size + np.eye(len(gram)))
+
+    def miss(offset: Floats, correction: Floats) -> tuple[float, Floats]:
+        """The sum above, and the Gauss-Newton step that lowers it."""
+        change = (curve.signal(anchor + error * (offset + correction)) - at_anchor) * weight
+        seen, linear = change @ rows, gram @ offset
+        squares = (change @ change - 2 * seen @ offset + offset @ linear) / size
+        total = squares + correction @ correction
+        return total if np.isfinite(total) else np.inf, -inverse @ (
+            (seen - linear) / size + correction
+        )
+
+    negligible, none = 0.02, np.zeros(len(anchor))
+    with np.errstate(all="ignore"):
+        if np.mean([miss(offset, none)[0] for offset in offsets[:32]]) < negligible:
+            return offsets * error
+        for offset in offsets:
+            correction, (least, step) = none, miss(offset, none)
+            for _ in range(6):
+                if least == np.inf:  # the model cannot be evaluated so far out
+                    offset /= 2
+                    least, step = miss(offset, none)
+                elif least < negligible or step @ (gram @ step / size + step) < least / 10:
+                    break
+                elif (trial := miss(offset, correction + step))[0] < least:
+                    correction, (least, step) = correction + step, trial
+                else:
+                    step = step / 3
+            offset += correction
+    return offsets * error
