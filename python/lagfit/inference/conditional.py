@@ -178,22 +178,21 @@ class Conditional:
                 for grid, e, rows in series
             ]
 
-        first = self.p + len(processes)
-        nudged = [
-            posterior.processes(
-                posterior.constrain(self.z + min(error, 1) / 10 * np.eye(len(self.z))[i])
-            )
-            for i, error in zip(others[first:], errors[first:], strict=True)
-            if i < len(self.z) - posterior.unseen
-        ]
         self._tangents = []
         for k, process in enumerate(processes):
-            near = [x for x in nudged if (x[k].coefficients != process.coefficients).any()]
-            changes = [x[k].coefficients - process.coefficients for x in near]
+            labels = [posterior.label(name, k) for name in process.spec.coefficients]
+            steps = [
+                (i, min(x, 1) / 4)
+                for i, x in zip(others, errors, strict=True)
+                if posterior.labels[i] in labels
+            ]
+            if steps and process.spec.p and posterior.labels[steps[0][0]] == labels[0]:
+                steps.append((steps[0][0], -2 * steps[0][1]))  # for the bend towards a unit root
+            points = (self.z + step * (np.arange(len(self.z)) == i) for i, step in steps)
+            near = [posterior.processes(posterior.constrain(point)) for point in points]
             white = [whitened(x, k) for x in (processes, *near)]
-            self._tangents.append(
-                TangentForms(process, changes, problem.dataset.grids_of(k), white)
-            )
+            nearby, grids = [x[k].coefficients for x in near], problem.dataset.grids_of(k)
+            self._tangents.append(TangentForms(process, nearby, grids, white))
         # A size that follows the signal tells of its parameters too, however slow the noise is.
         nudge = 1e-6 * signal.std() + 1e-300
         sizes = [noise_sizes(problem, processes, signal + each) for each in (nudge, 0)]

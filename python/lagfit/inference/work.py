@@ -30,7 +30,9 @@ def cost_of(posterior: Posterior, rate_calls: float) -> Cost:
     value = 1e-8 * len(problem.times) * len(problem.outputs) + 1e-7 * problem.solver_steps
     for series in problem.sampled.series:
         spec = posterior.specs[series.output]
-        filters = 1 + 4 * spec.q + 3 * (SLOW in spec) + 4 * (GROWING in spec)
+        filters = (
+            1 + 4 * spec.q + 2 * max(spec.p - 1, 0) + 3 * (SLOW in spec) + 4 * (GROWING in spec)
+        )
         filters += 40 * ("white" in spec.coefficients)
         value += 4e-9 * filters * (len(series.values) + 15 * len(series.grid.run_start) + 200)
     stiff = problem.solver is not None and problem.solver.method == "bdf"

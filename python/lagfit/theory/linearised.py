@@ -66,20 +66,22 @@ class Forms:
 class TangentForms:
     """`Forms` for any coefficients near those of a process, with no further whitening.
 
-    The whitened [J, residuals] are taken as linear in the coefficients. For AR noise that is exact
-    but for the first samples, and for any noise the form stays positive. `white` holds them for
-    each series: at the process, and then after each of the `changes` to its coefficients.
+    The whitened [J, residuals] are taken as linear in the coefficients, and in the root of one less
+    the sum of the AR ones. For AR(1) noise that is all but exact up to the unit root, and for any
+    noise the form stays positive. `white` holds them for each series: at the process, and then at
+    each of the `nearby` coefficients.
     """
 
     def __init__(
         self,
         process: Process,
-        changes: Sequence[Floats],
+        nearby: Sequence[Floats],
         grids: Sequence[Grid],
         white: Sequence[Sequence[Floats]],
     ) -> None:
-        self._at, self._width = process.coefficients, white[0][0].shape[1]
-        self._inverse = np.linalg.pinv(np.reshape(changes, (len(changes), len(self._at))))
+        self._p, self._width = process.spec.p, white[0][0].shape[1]
+        features = self._features(np.array([process.coefficients, *nearby]))
+        self._at, self._inverse = features[0], np.linalg.pinv(features[1:] - features[0], 1e-10)
         stacked = [np.hstack([x, *(y - x for y in near)]) for x, *near in zip(*white, strict=True)]
         gram = np.sum([x.T @ x for x in stacked], axis=0).reshape((len(white), self._width) * 2)
         self._gram = gram.swapaxes(1, 2).reshape(len(white) ** 2, -1)
@@ -91,8 +93,11 @@ class TangentForms:
             )
 
     def basis(self, coefficients: Floats) -> Floats:
-        """For each row, 1 and then how much of each change it has."""
-        return np.insert((coefficients - self._at) @ self._inverse, 0, 1.0, axis=1)
+        """For each row, 1 and then how far it lies towards each of the nearby coefficients."""
+        return np.insert((self._features(coefficients) - self._at) @ self._inverse, 0, 1.0, axis=1)
+
+    def _features(self, coefficients: Floats) -> Floats:
+        return np.column_stack([coefficients, np.abs(1 - coefficients[:, : self._p].sum(1)) ** 0.5])
 
     def form(self, coefficients: Floats, slow: Floats | None) -> Floats:
         """(rows, parameters + 1, parameters + 1)."""

@@ -25,7 +25,9 @@ from lagfit.workflow.fitted import Fit, averaged
 from lagfit.workflow.noise_plan import NoisePlan, Plans
 from lagfit.workflow.options import Options, generator
 
-LITTLE = 1 / 8  # of the budget, for a fit that is only for comparison, or that has a substitute
+# Shares of the budget: for `auto`'s fit, which the anchored one can replace, and for any that is
+# only there for comparison.
+MODEST, LITTLE = 1 / 8, 1 / 16
 
 
 @dataclass
@@ -62,7 +64,9 @@ class Fitting:
                 del self.modes[i]
                 continue
             with self._surviving(i):
-                self.fits[i] = self._sampled(self.modes[i], 1 if i in named else LITTLE)
+                self.fits[i] = self._sampled(
+                    self.modes[i], 1 if i in named else MODEST if i == first else LITTLE
+                )
                 if plans.automatic and i == first:
                     self._finish_automatic(first)
 
