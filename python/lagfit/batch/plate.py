@@ -19,6 +19,7 @@ from lagfit.models.catalogue import ModelLike, find_model
 from lagfit.progress import Progress, silent
 from lagfit.report import store, tables
 from lagfit.report.grid import MARK, Tile, render_grid
+from lagfit.series.abf import is_abf
 from lagfit.series.dataset import NoSignal
 from lagfit.series.numbers import is_missing
 from lagfit.series.roles import assign_roles, find, matches, measured_columns
@@ -99,8 +100,10 @@ def fit_columns(
         raise InputError(f"{table.source} has no column of readings; name some with --value")
     names = _distinct([column.header or f"column {column.number}" for column in columns])
     given = _BRISK | {key: value for key, value in options.items() if value is not None}
+    # An ABF file is read again for each channel, because each has its own command.
+    source = data if isinstance(data, str | os.PathLike) and is_abf(Path(data)) else table
     series = [
-        _Series(name, table, given | {"value": _key(table, column)})
+        _Series(name, source, given | {"value": _key(table, column)})
         if column.numeric or not all(map(is_missing, column.as_text()))
         else _Series(name, None, {})
         for name, column in zip(names, columns, strict=True)

@@ -1,20 +1,24 @@
 """Axon Binary Files, versions 1 and 2, as a table with a row for each sample of each sweep."""
 
-import warnings
+from collections.abc import Iterator, Sequence
+from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.errors import InputError
+from lagfit.series.abf_command import UnknownCommand, command, in_use, own_output
+from lagfit.series.abf_header import EPISODIC, Channel, Header, Output
+from lagfit.series.abf_parsing import read_header
 from lagfit.series.cells import MAX_ROWS
 from lagfit.series.reading import Reading
-from lagfit.series.roles import matches
+from lagfit.series.roles import matches, measured_columns
 from lagfit.series.table import Column, Table
 from lagfit.series.times import SECONDS
 
 COMMAND = "command"
+_GAIN_CHANGES = (100, 200)  # with an input's number, the codes of a change to its gain
 
 
 def is_abf(path: Path) -> bool:
@@ -26,79 +30,107 @@ def is_abf(path: Path) -> bool:
     return start[:4] in (b"ABF ", b"ABF2") and b"\0" in start
 
 
-def read_abf(path: Path, reading: Reading) -> Table:
-    """The channels come first, so that each has its own number. `command` is the output that
-    belongs to the first channel asked for, and `command 2` that of the second channel."""
-    import pyabf
+def read_abf(path: Path, reading: Reading, outputs: Sequence[str] = ()) -> Table:
+    """The channels come first, so that each has its own number. Then come the time, the sweep
+    and the commands. `outputs` are the model's, which may name channels."""
+    header, unit = read_header(path), reading.time_unit or "s"
+    sweeps = _sweeps(header, reading)
+    names = [
+        _with_unit(channel.name.strip("?") or f"channel {i}", channel.unit)
+        for i, channel in enumerate(header.channels, 1)
+    ]
+    own = [Column(i + 1, name, header.samples(i, sweeps)) for i, name in enumerate(names)]
+    rate = f"{header.rate:,.9g} Hz"
+    rate += f" and then {header.second_clock[1]:,.9g} Hz" if header.second_clock else ""
+    note = f"read {len(sweeps)} of the {len(header.lengths)} sweeps, sampled at {rate}"
+    table = Table(str(path), list(own), notes=[note])
+    time = np.concatenate([header.times(n, SECONDS[unit]) for n in sweeps])
+    _append(table, f"time ({unit})", time)
+    _append(table, "sweep", np.repeat(np.add(sweeps, 1.0), [header.lengths[n] for n in sweeps]))
+    _add_commands(table, header, sweeps, _asked(path, own, reading, outputs))
+    return table
 
-    try:
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-            file = pyabf.ABF(str(path), loadData=False)
-            if file.dataPointCount * file.dataPointByteSize > path.stat().st_size:
-                raise ValueError("it is cut short")
-            return _table(path, file, _sweeps(path, file, reading), reading)
-    except InputError:
-        raise
-    except Exception as error:  # pyabf lets any error of its parsing through
-        cause = " ".join(str(error).split())[:100]
-        raise InputError(
-            f"{path} is not a readable ABF file ({cause}); save it again from pCLAMP, or as text"
-        ) from error
 
-
-def _sweeps(path: Path, file: Any, reading: Reading) -> list[int]:
-    every = range(1, file.sweepCount + 1)
+def _sweeps(header: Header, reading: Reading) -> list[int]:
+    """Counted from 0."""
+    every = range(1, len(header.lengths) + 1)
     for asked in reading.sweeps:
         if not asked or asked[0] not in every or asked[-1] not in every:
-            raise InputError(f"{path} has the sweeps 1 to {len(every)}; give --sweeps among those")
-    chosen = sorted({n for asked in reading.sweeps or [every] for n in asked})
-    if len(chosen) * file.sweepPointCount > MAX_ROWS:
-        raise InputError(f"{path} is over the limit of {MAX_ROWS:,} samples; choose some --sweeps")
+            raise InputError(
+                f"{header.path} has the sweeps 1 to {len(every)}; give --sweeps among those"
+            )
+    chosen = sorted({n - 1 for asked in reading.sweeps or [every] for n in asked})
+    if sum(header.lengths[n] for n in chosen) > MAX_ROWS:
+        raise InputError(
+            f"{header.path} is over the limit of {MAX_ROWS:,} samples; choose some --sweeps"
+        )
     return chosen
 
 
-def _table(path: Path, file: Any, sweeps: list[int], reading: Reading) -> Table:
-    unit, channels, commands = reading.time_unit or "s", [], {}
-    for channel in range(file.channelCount):
-        values, given = [], []
-        for sweep in sweeps:
-            file.setSweep(sweep - 1, channel)
-            values.append(file.sweepY.astype(float))
-            given.append(_command(file))
-        name = _clean(file.adcNames[channel]) or f"channel {channel + 1}"
-        channels.append((_header(name, file.adcUnits[channel]), np.concatenate(values)))
-        if np.isfinite(waveform := np.concatenate(given)).all():
-            commands[channel] = file.sweepUnitsC, waveform
-    own = [Column(i, header, cells) for i, (header, cells) in enumerate(channels, 1)]
-    asked = next(iter(reading.value), "1").rpartition("=")[2]
-    first = next(iter(matches(own, asked) or [c for c in own if str(c.number) == asked]), None)
-    if first is None and not asked.lower().startswith(COMMAND):
-        listed = ", ".join(f"{c.number} is {c.label}" for c in own)
-        raise InputError(f"{path} has no channel {asked!r}; give a name or a number: {listed}")
-    lengths = [len(each) for each in values]
-    time = np.concatenate([np.arange(n) for n in lengths]) / (file.dataRate * SECONDS[unit])
-    more = [(f"time ({unit})", time), ("sweep", np.repeat(np.array(sweeps, float), lengths))]
-    for channel, (units, waveform) in commands.items():
-        main = first is not None and channel == first.number - 1
-        more += [(_header(COMMAND, units), waveform)] * main
-        more += [(_header(f"{COMMAND} {channel + 1}", units), waveform)] * (len(own) > 1)
-    columns = [*own, *(Column(i, *pair) for i, pair in enumerate(more, len(own) + 1))]
-    note = f"read {len(sweeps)} of the {file.sweepCount} sweeps, sampled at {file.dataRate:,} Hz"
-    return Table(str(path), columns, notes=[note])
+def _asked(path: Path, own: list[Column], reading: Reading, outputs: Sequence[str]) -> list[int]:
+    """The positions of the channels that stand for the first output that is asked for."""
+    pairs = [text.rpartition("=") for text in reading.value]
+    names = [name for output, _, name in pairs if len(outputs) < 2 or output == pairs[0][0] != ""]
+    found = []
+    for name in names or [name for _, _, name in pairs[:1]]:
+        named = matches(own, name) or [c for c in own if str(c.number) == name]
+        if not named and not name.lower().startswith(COMMAND):
+            listed = ", ".join(f"{c.number} is {c.label}" for c in own)
+            raise InputError(f"{path} has no channel {name!r}; give a name or a number: {listed}")
+        found += named[:1]
+    by_name = [c for output in outputs for c in matches(own, output)]
+    return [c.number - 1 for c in found or (by_name or measured_columns(own) or own)[:1]]
 
 
-def _command(file: Any) -> Floats:
-    """NaN if the file does not hold it, as when it was played from another file."""
-    try:
-        waveform = np.asarray(file.sweepC, float)
-    except Exception:  # old files have tables of epochs that mean nothing
-        waveform = np.zeros(0)
-    return waveform if len(waveform) == len(file.sweepY) else np.full(len(file.sweepY), np.nan)
+def _add_commands(table: Table, header: Header, sweeps: list[int], asked: list[int]) -> None:
+    """`command` belongs to the channels asked for, `command 2` to the second channel, and
+    `command out 1` is analog output 1. For one that cannot be known, the table keeps the reason."""
+
+    @cache
+    def played(output: Output) -> Floats:
+        return command(header, output, sweeps)
+
+    channels = header.channels
+    wanted: dict[str, Sequence[Channel | Output]] = {COMMAND: [channels[i] for i in asked]}
+    wanted |= {f"{COMMAND} {i}": [c] for i, c in enumerate(channels, 1) if len(channels) > 1}
+    wanted |= {f"{COMMAND} out {o.number}": [o] for o in header.outputs if in_use(header, o)}
+    for name, whose in wanted.items():
+        try:
+            first, *rest = (
+                own_output(header, each) if isinstance(each, Channel) else each for each in whose
+            )
+            waveform = played(first)
+            if any(o.unit != first.unit or (played(o) != waveform).any() for o in rest):
+                raise UnknownCommand(
+                    "the channels that were asked for have different commands",
+                    "fit them one at a time, or with --each-column",
+                )
+        except UnknownCommand as why:
+            table.absent[name] = f"{table.source} has no {name}, because {why.cause}; {why.cure}"
+            continue
+        _append(table, _with_unit(name, first.unit), waveform)
+        if name == COMMAND:
+            table.notes += _remarks(header, first, asked)
 
 
-def _clean(text: str | None) -> str:
-    return (text or "").strip("\0 ?")
+def _remarks(header: Header, output: Output, asked: list[int]) -> Iterator[str]:
+    """What bears on the recording, and is not in the command."""
+    if len(header.channels) > 1 or output.number:
+        yield f"the command is that of analog output {output.number} ({output.name})"
+    if output.amplifier_holding:
+        yield f"the command leaves out the amplifier's own holding of {output.amplifier_holding:g}"
+    if header.mode == EPISODIC and output.post_train:
+        yield "a conditioning train came before each sweep, and the command leaves it out"
+    if header.mode == EPISODIC and output.leak_subtracted:
+        yield "leak was subtracted by P/N, and the command leaves out those pulses"
+    numbers = [header.channels[i].number for i in asked]
+    if header.changes & {code + number for code in _GAIN_CHANGES for number in numbers}:
+        yield "the gain was changed during the recording, but all samples are scaled alike"
 
 
-def _header(name: str, unit: str | None) -> str:
-    return f"{name} ({_clean(unit)})" if _clean(unit) else name
+def _append(table: Table, name: str, values: Floats) -> None:
+    table.columns.append(Column(len(table.columns) + 1, name, values))
+
+
+def _with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit.strip("?") else name

@@ -15,7 +15,7 @@ _VALUE_NAMES = ("value", "values", "y", "dv")
 _REPLICATE_NAMES = ("replicate", "rep", "series", "sweep")
 _SUBJECT_NAMES = ("id", "subject")
 _BOOKKEEPING = re.compile(
-    r"(cycle|kinetic read|read|reading|pt|point|index)( ?(nr|no|number)\.?)?|command( \d+)?"
+    r"(cycle|kinetic read|read|reading|pt|point|index)( ?(nr|no|number)\.?)?|command(( out)? \d+)?"
 )
 _SD_NAMES = ("sd", "std", "stdev", "sigma", "se", "sem", "err", "error", "uncertainty", "yerr")
 
@@ -100,6 +100,8 @@ def find(table: Table, name: str) -> Column:
     if len(found) > 1:
         numbers = " or ".join(str(c.number) for c in found)
         raise InputError(f"{table.source} has several columns {name!r}; give its number, {numbers}")
+    if not found and name.casefold() in table.absent:
+        raise InputError(table.absent[name.casefold()])
     if not found:
         known = [c.header or str(c.number) for c in table.columns]
         raise InputError(f"{table.source} has no column {name!r}; {suggest(name, known)}")

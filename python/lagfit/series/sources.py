@@ -37,7 +37,7 @@ def as_table(
         return replace(data, notes=list(data.notes))
     path = Path(data) if isinstance(data, str | os.PathLike) else None
     if path and is_abf(path):
-        tables = [read_abf(path, reading)]
+        tables = [read_abf(path, reading, outputs)]
     elif reading.sweeps:
         raise InputError("--sweeps is for ABF files; leave it out, or use --exclude")
     else:

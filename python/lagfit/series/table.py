@@ -94,6 +94,9 @@ class Table:
     place: str = ""  # where it is in its file, and what stands above it
     fault: str = ""  # why it cannot be used, to be said if it is the one that is wanted
     by_column: bool = False  # whether the file has its rows across, so that `lines` count columns
+    absent: dict[str, str] = field(
+        default_factory=dict
+    )  # why it lacks a column, by lower-case name
 
     @property
     def n_rows(self) -> int:

@@ -76,6 +76,8 @@ def voltage_trace(time: Floats, voltage: Floats, what: str, unit: str = "") -> P
 
 def _from_trace(table: Table) -> Protocol:
     what = f"the protocol {table.source}"
+    if COMMAND in table.absent:
+        raise InputError(table.absent[COMMAND])
     numeric = [column for column in table.columns if column.numeric]
     clock = next((column for column in numeric if column.names_time), numeric[0])
     others = [column for column in numeric if column is not clock]
