@@ -18,11 +18,13 @@ from filelock import FileLock
 
 from lagfit.errors import InputError
 from lagfit.files import cache_folder
+from lagfit.report.ownership import is_plain_file, require_contained, summary_in, written_by_lagfit
 from lagfit.schema import StoredModel, Summary
 
 FORMAT = 1
 SUMMARY, REPORT, MODEL = "summary.json", "report.html", "model.json"
-_STAGING, _READY = ".lagfit-staging", ".lagfit-ready"
+_STAGING, _READY, _OUTDATED = ".lagfit-staging", ".lagfit-ready", "outdated"
+_RENAMED = re.compile(r"\.lagfit-\d+(?=\.)")  # in the name of a file that gave way to another's
 
 
 def netcdf_bytes(tree: Any) -> bytes:
@@ -72,25 +74,13 @@ def read_model(folder: Path, summary: Summary) -> StoredModel | None:
 
 
 def read_summary(folder: Path) -> Summary:
-    if (folder / _READY).is_dir():
+    """Of a folder that may have come from anyone, so every file that it names is checked too."""
+    if os.path.lexists(folder / _READY):
         with _lock(folder):
-            _finish_replacing(folder)
-    summary = _our_summary(folder)
-    if summary is None:
-        raise InputError(
-            f"{folder} holds no lagfit result; give the folder that `lagfit fit --out` wrote"
-        )
-    if summary["format"] > FORMAT:
-        raise InputError(
-            f"{folder} is in format {summary['format']}, which is newer than this lagfit; "
-            "upgrade it"
-        )
-    try:
-        msgspec.convert(summary, Summary)
-    except msgspec.ValidationError as error:
-        raise InputError(
-            f"{folder / SUMMARY} is damaged ({error}); restore it or fit again"
-        ) from None
+            _resume_replacing(folder)
+    summary = _checked_summary(folder)
+    for name in _named_files(summary):
+        require_contained(folder / name)
     return summary
 
 
@@ -111,10 +101,10 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with _lock(folder):
-            _finish_replacing(folder)
+            _resume_replacing(folder)
             _refuse_foreign(folder, [SUMMARY, REPORT])
             files = _clear_of_others(folder, files)
-            staging = folder / _STAGING
+            staging, outdated = folder / _STAGING, sorted(_our_files(folder) - files.keys())
             shutil.rmtree(staging, ignore_errors=True)
             staging.mkdir()
             try:
@@ -123,13 +113,12 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
                         stream.write(content)
                         stream.flush()
                         os.fsync(stream.fileno())
-                (staging / "outdated").write_text(
-                    json.dumps(sorted(_our_files(folder) - files.keys()))
-                )
+                (staging / _OUTDATED).write_text(json.dumps(outdated))
                 staging.rename(folder / _READY)
             finally:
                 shutil.rmtree(staging, ignore_errors=True)
-                _finish_replacing(folder)
+                if (folder / _READY).is_dir():
+                    _finish_replacing(folder, outdated)
     except OSError as error:
         raise InputError(
             f"cannot write to {folder} ({error.strerror}); choose another --out"
@@ -141,35 +130,104 @@ def _lock(folder: Path) -> FileLock:
     return FileLock(cache_folder("locks") / name)
 
 
-def _finish_replacing(folder: Path) -> None:
+def _resume_replacing(folder: Path) -> None:
+    """Finish a save that was cut short, if all that it would move or remove is lagfit's own."""
+    ready = folder / _READY
+    if not os.path.lexists(ready):
+        return
+    try:
+        if ready.is_symlink():
+            raise ValueError("it is a link")
+        staged, outdated = {path.name for path in ready.iterdir()}, []
+        if not all(is_plain_file(ready / name) for name in staged):
+            raise ValueError("it holds a link or a folder")
+        if SUMMARY in staged:
+            outdated = msgspec.json.decode((ready / _OUTDATED).read_bytes(), type=list[str])
+            expected = {SUMMARY, REPORT, *_named_files(_checked_summary(ready))}
+        else:  # every move was made
+            expected = set()
+        strange = [
+            *(staged - expected - {_OUTDATED}),
+            *itertools.filterfalse(_is_result_name, outdated),
+        ]
+        if strange:
+            raise ValueError(f"{min(strange)!r} is no file of the result")
+        for name in sorted(staged - {_OUTDATED}):
+            if os.path.lexists(folder / name) and not written_by_lagfit(folder / name):
+                raise ValueError(f"it would replace {name!r}, which lagfit did not write")
+        _finish_replacing(folder, outdated)
+    except (OSError, ValueError, msgspec.DecodeError) as error:
+        cause = "its summary is damaged" if isinstance(error, InputError) else error
+        raise InputError(
+            f"{ready} holds a save that cannot be finished ({cause}); remove it"
+        ) from None
+
+
+def _finish_replacing(folder: Path, outdated: list[str]) -> None:
     """The summary goes first and comes back last, so that it never describes a mixture."""
     ready = folder / _READY
-    if not ready.is_dir():
-        return
     if (ready / SUMMARY).exists():
-        for name in [SUMMARY, *json.loads((ready / "outdated").read_text())]:
-            (folder / Path(name).name).unlink(missing_ok=True)
+        (folder / SUMMARY).unlink(missing_ok=True)
+        for name in outdated:
+            if written_by_lagfit(folder / name):
+                (folder / name).unlink()
         for path in sorted(ready.iterdir(), key=lambda path: path.name == SUMMARY):
-            if path.name != "outdated":
+            if path.name != _OUTDATED:
                 path.replace(folder / path.name)
     shutil.rmtree(ready)
 
 
-def _our_summary(folder: Path) -> Summary | None:
+def _checked_summary(folder: Path) -> Summary:
+    require_contained(folder / SUMMARY)
+    summary = summary_in(folder / SUMMARY)
+    if summary is None:
+        raise InputError(
+            f"{folder} holds no lagfit result; give the folder that `lagfit fit --out` wrote"
+        )
+    if summary["format"] > FORMAT:
+        raise InputError(
+            f"{folder} is in format {summary['format']}, which is newer than this lagfit; "
+            "upgrade it"
+        )
     try:
-        summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
-    except (OSError, ValueError):
-        return None
-    ours = isinstance(summary, dict) and isinstance(summary.get("format"), int)
-    return summary if ours and isinstance(summary.get("fits"), dict) else None
+        msgspec.convert(summary, Summary)
+        if summary["selected"] not in summary["fits"]:
+            raise ValueError(f"it selects {summary['selected']!r}, which is none of its fits")
+        for usual, name in _file_names(summary):
+            if _RENAMED.sub("", name) != usual:
+                raise ValueError(f"it names the file {name!r} in place of {usual}")
+    except (ValueError, msgspec.ValidationError) as error:
+        raise InputError(
+            f"{folder / SUMMARY} is damaged ({error}); restore it or fit again"
+        ) from None
+    return summary
+
+
+def _file_names(summary: Summary) -> list[tuple[str, str]]:
+    """The usual name of each file of draws and of the model, and that which the summary gives."""
+    fits = summary["fits"].items()
+    names = [(draws_file(k), fit.get("file", draws_file(k))) for k, fit in fits]
+    return names + ([(MODEL, summary["model_file"])] if "model_file" in summary else [])
+
+
+def _named_files(summary: Summary) -> list[str]:
+    return [name for _, name in _file_names(summary)]
+
+
+def _is_result_name(name: str) -> bool:
+    usual = _RENAMED.sub("", name)
+    return usual in (REPORT, MODEL) or re.fullmatch(r"[\w+-]*\.nc", usual) is not None
 
 
 def _our_files(folder: Path) -> set[str]:
-    summary = _our_summary(folder)
+    """Those of the result that a save replaces, however damaged its summary is."""
+    summary = summary_in(folder / SUMMARY)
     if summary is None:
         return set()
-    model = [Path(summary["model_file"]).name] if "model_file" in summary else []
-    return {SUMMARY, REPORT, *model, *draws_files(summary).values()}
+    try:
+        return {SUMMARY, REPORT, *filter(_is_result_name, _named_files(summary))}
+    except (AttributeError, TypeError):
+        return {SUMMARY, REPORT}
 
 
 def _clear_of_others(folder: Path, files: Mapping[str, bytes]) -> dict[str, bytes]:

@@ -1,0 +1,79 @@
+"""Whether a file in a result's folder is lagfit's own. People send each other such folders, so
+a name in one proves nothing: the file itself must show it."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from lagfit.errors import InputError
+from lagfit.schema import Summary
+
+
+def is_plain_file(path: Path) -> bool:
+    return os.path.isfile(path) and not os.path.islink(path)
+
+
+def require_contained(path: Path) -> None:
+    """Refuse a file that would have others read in its place. Its reader reports a missing one."""
+    if os.path.lexists(path) and not is_plain_file(path):
+        raise InputError(f"{path} is a link or no ordinary file; put the file itself there")
+    if path.suffix == ".nc" and _refers_to_other_files(path):
+        raise InputError(f"{path} is damaged, as it refers to other files; run the fit again")
+
+
+def summary_in(path: Path) -> Summary | None:
+    """If the file is a summary of any format. It has not been checked against the schema."""
+    summary = _json_object(path)
+    ours = isinstance(summary.get("format"), int) and isinstance(summary.get("fits"), dict)
+    return summary if ours else None
+
+
+def written_by_lagfit(path: Path) -> bool:
+    """By the marks that a summary, a model, a report or a file of draws has."""
+    if path.suffix == ".json":
+        return bool(summary_in(path)) or {"tables", "noise_priors"} <= _json_object(path).keys()
+    if not is_plain_file(path):
+        return False
+    if path.suffix == ".html":
+        with path.open("rb") as stream:
+            return b"<title>lagfit: " in stream.read(1000)
+    import h5py
+
+    try:
+        with h5py.File(path, "r") as file:
+            held = isinstance(file.get("posterior", getlink=True), h5py.HardLink)
+            return held and file["posterior"].attrs.get("inference_library") == "lagfit"
+    except (OSError, KeyError, ValueError, RuntimeError):
+        return False
+
+
+def _json_object(path: Path) -> Any:
+    try:
+        content = json.loads(path.read_text(encoding="utf-8")) if is_plain_file(path) else {}
+    except (OSError, ValueError, RecursionError):
+        return {}
+    return content if isinstance(content, dict) else {}
+
+
+def _refers_to_other_files(path: Path) -> bool:
+    """HDF5, beneath NetCDF, has links, virtual arrays and storage that may each be elsewhere."""
+    import h5py
+
+    def refers(group: Any, seen: set[Any]) -> bool:
+        seen.add(group)
+        for name in group:
+            if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+                return True
+            item = group[name]
+            if isinstance(item, h5py.Dataset) and (item.external or item.is_virtual):
+                return True
+            if isinstance(item, h5py.Group) and (item in seen or refers(item, seen)):
+                return True
+        return False
+
+    try:
+        with h5py.File(path, "r") as file:
+            return refers(file, set())
+    except (OSError, KeyError, ValueError, RuntimeError):
+        raise InputError(f"{path} is missing or damaged; restore it or run the fit again") from None
