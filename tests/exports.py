@@ -161,6 +161,111 @@ def biologic():
     return [["EC-Lab ASCII FILE"], ["Nb header lines : 65"], [], *settings, [], names, *rows]
 
 
+def stacked(reads=(OD,)):
+    """Reads under one another, with nothing between them."""
+    return [["Time [s]", "Temp.", *WELLS]] + [
+        [60 * m, c, *v]
+        for read in reads
+        for m, c, v in zip(MINUTES, TEMPERATURE, read.T, strict=True)
+    ]
+
+
+def block_per_well(reads=(OD,), lag=0):
+    """Each well is read at two places, and `lag` seconds after the one before."""
+    rows = list(SETTINGS)
+    for read in reads:
+        for i, (well, mean) in enumerate(zip(WELLS, read, strict=True)):
+            rows += [
+                ["Cycles / Well"],
+                [well, *range(1, 19)],
+                ["Time [s]", *(60 * MINUTES + lag * (i - 1))],
+                ["Temp. [\u00b0C]", *TEMPERATURE],
+                ["Mean", *mean],
+                ["StDev", *(mean / 8).round(4)],
+                ["0;1", *(mean * 1.1).round(4)],
+                ["1;0", *(mean * 0.9).round(4)],
+                [],
+            ]
+    return rows
+
+
+def block_per_well_down(reads=(OD,), lag=0):
+    rows = []
+    for read in reads:
+        for i, (well, values) in enumerate(zip(WELLS, read, strict=True)):
+            rows += [[f"Well {well}"], ["Time (s)", "Absorbance"]]
+            rows += [*map(list, zip(60 * MINUTES + lag * (i - 1), values, strict=True)), []]
+    return rows
+
+
+def times_below(lag=0, titled=False):
+    times = 60 * MINUTES[:, None] + lag * np.arange(-1, 2)
+    names = [["Times [s]"], ["Reading", *WELLS]] if titled else [["Reading", *["Times [s]"] * 3]]
+    return [
+        ["Reading", *WELLS],
+        *([i, *v] for i, v in enumerate(OD.T)),
+        [],
+        *names,
+        *([i, *t] for i, t in enumerate(times)),
+    ]
+
+
+def times_below_a_title(lag=0):
+    return times_below(lag, titled=True)
+
+
+def wells_in_brackets():
+    names = [f"Enzyme B{i + 1} ({well[0]}0{well[1]})" for i, well in enumerate(WELLS)]
+    rows = [[i + 1, 60 * m, *v] for i, (m, v) in enumerate(zip(MINUTES, OD.T, strict=True))]
+    return [["Reading", "avg. time [s]", *names], *rows]
+
+
+def _plate(a1, a2, b1):
+    """With an empty row C, and a copy of B1 in D2."""
+    return [[a1, a2], [b1, ""], ["", ""], ["", b1]]
+
+
+def softmax(reads=(OD,)):
+    """A plate for each time. Reads stand side by side, and a plate of results follows."""
+    rows = [["##BLOCKS= 1"], ["Plate:", "Plate1", "PlateFormat", "Kinetic"]]
+    rows += [["Time(hh:mm:ss)", "Temperature", *[1, 2, ""] * len(reads)]]
+    for k, m in enumerate(MINUTES.tolist()):
+        for i, parts in enumerate(zip(*(_plate(*read[:, k]) for read in reads), strict=True)):
+            lead = ["", ""] if i else [clock(m) if m else "0:00", TEMPERATURE[k]]
+            rows.append([*lead, *(cell for part in parts for cell in [*part, ""])])
+        rows.append([])
+    return [*rows, ["", "", 1, 2], *(["", "", *row] for row in _plate(7, 8, 9)), ["~End"]]
+
+
+def _lettered(corner, readings):
+    plate = zip("ABCD", _plate(*readings), strict=True)
+    return [[corner, 1, 2], *([letter, *row] for letter, row in plate), []]
+
+
+def tecan_plates(reads=(OD,)):
+    rows = list(SETTINGS)
+    for title, read in zip(["OD600", "GFP"], reads, strict=False):
+        rows.append([f"Label: {title}"])
+        for k, m in enumerate(MINUTES):
+            rows += [
+                ["Cycle Nr.", k + 1],
+                ["Time [s]", 60 * m],
+                ["Temp. [\u00b0C]", TEMPERATURE[k]],
+            ]
+            rows += _lettered("<>", read[:, k])
+    return [*rows, ["End Time:", "10:12:01"]]
+
+
+def bmg_plates(reads=(OD,)):
+    """The reads take turns."""
+    rows = SETTINGS + MAP
+    for k, m in enumerate(MINUTES.tolist()):
+        rows += [[f"Cycle {k + 1} ({words(m).strip()})"]]
+        for title, read in zip(["600", "485"], reads, strict=False):
+            rows += [[f"Raw Data ({title})"], *_lettered("", read[:, k])]
+    return rows + SUMMARY
+
+
 def as_excel_holds_it(minutes):
     """A duration in a cell whose format is for times of day."""
     moment = datetime.datetime(1899, 12, 31) + datetime.timedelta(minutes=minutes)

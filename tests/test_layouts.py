@@ -16,6 +16,9 @@ LAYOUTS = [
     exports.bmg_down_apart,
     *(exports.gen5, exports.tecan_across, exports.tecan_down, exports.magellan),
     *(exports.magellan_across, exports.bmg, exports.bmg_down, exports.gamry, exports.biologic),
+    *(exports.block_per_well, exports.block_per_well_down, exports.wells_in_brackets),
+    *(exports.times_below, exports.times_below_a_title),
+    *(exports.softmax, exports.tecan_plates, exports.bmg_plates),
 ]
 
 
@@ -119,7 +122,10 @@ def test_numbers_in_a_preamble_are_not_the_table(tmp_path):
     assert_reads(tmp_path / "data.txt", value=[])
 
 
-@pytest.mark.parametrize("layout", [exports.gen5, exports.tecan_across, exports.bmg])
+@pytest.mark.parametrize(
+    "layout",
+    [exports.gen5, exports.tecan_across, exports.bmg, exports.softmax, exports.tecan_plates],
+)
 @pytest.mark.parametrize("place", [0, 9, 17])
 def test_a_mistake_is_reported_wherever_it_is(layout, place, tmp_path):
     values = OD.astype(object)

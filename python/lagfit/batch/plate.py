@@ -25,7 +25,7 @@ from lagfit.series.numbers import is_missing
 from lagfit.series.roles import assign_roles, find, matches, measured_columns
 from lagfit.series.sources import Data, as_table
 from lagfit.series.table import Column, Table
-from lagfit.series.wells import well_of
+from lagfit.series.wells import well_in
 from lagfit.workflow.options import FitKeywords, Options, named_keywords
 from lagfit.workflow.prepare import needs_of
 
@@ -79,7 +79,7 @@ def fit_columns(
     if len(found.outputs) > 1 or len(reading.sd) > 1:
         raise InputError("--each-column takes a model with one output, and one --sd at most")
     needs = needs_of(found, chosen)
-    table = as_table(data, reading, found.outputs, needs.columns)
+    table = as_table(data, reading, found.outputs, needs.columns, each_column=True)
     if reading.value:
         columns = [find(table, name) for name in reading.value]
     else:
@@ -93,7 +93,7 @@ def fit_columns(
             if c.header and all(map(is_missing, c.as_text()))
         ]
         columns = sorted([*usable, *blank], key=lambda column: column.number)
-        wells = [column for column in columns if well_of(column.header)]
+        wells = [column for column in columns if well_in(column.header)]
         columns = wells if len(wells) > max(len(columns) - len(wells), 7) else columns
         options = {**options, "time": _key(table, roles.clock) if roles.clock else None}
     if not columns:

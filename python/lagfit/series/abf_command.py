@@ -4,6 +4,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import PureWindowsPath
+from typing import Any
 
 import numpy as np
 
@@ -160,8 +161,8 @@ def _epochs(output: Output, sweep: int) -> list[Epoch]:
             field, value = _BY_EPOCH[kind - 1], _listed(output, sweep)
             if field != "level" and not value.is_integer():
                 raise UnknownCommand(f"its user list gives a {field} of {value:g} samples")
-            changed = epochs[number]._asdict() | {field: value if field == "level" else int(value)}
-            epochs[number] = Epoch(**changed)
+            change: dict[str, Any] = {field: value if field == "level" else int(value)}
+            epochs[number] = epochs[number]._replace(**change)
     return list(epochs.values())
 
 

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import chain, pairwise
 from typing import NamedTuple
 
@@ -39,7 +40,7 @@ def filled(row: list[str]) -> int:
 
 def to_table(source: str, cells: Cells, block: Block, top: int, across: bool = False) -> Table:
     """`top` is the block's first row among `cells`. With `across`, its rows were columns there."""
-    rows, lines, notes = block.rows, block.lines, list(cells.notes)
+    rows, lines, notes = block.rows, block.lines, []
     sample = [
         row for row in spread_sample(rows[block.start : block.end]) if any(map(is_datum, row))
     ]
@@ -69,12 +70,37 @@ def to_table(source: str, cells: Cells, block: Block, top: int, across: bool = F
             row.extend([""] * (width - len(row)))
     header, aliases = (names + [""] * (width - len(names)) for names in (header, aliases))
     columns = [Column(i + 1, header[i], [row[i] for row in rows], aliases[i]) for i in range(width)]
+    table = of_columns(source, cells, columns, lines, top + first)
+    titles = _titles(cells, top if across else top + first)
+    notes = [*table.notes, *notes]
+    return replace(table, notes=notes, place=place, fault=fault, by_column=across, titles=titles)
+
+
+def of_columns(
+    source: str, cells: Cells, columns: list[Column], lines: Sequence[int], first: int
+) -> Table:
+    """With what the file says of all its tables. `first` is the row at which this one begins."""
+    rows = zip(*(column.cells for column in columns), strict=True)
     mark = decimal_mark(chain.from_iterable(rows), cells.separator)
-    above = [" ".join(row) for row in cells.rows[: min(top + first, 50)]]
+    above = [" ".join(row) for row in cells.rows[: min(first, 50)]]
     above += list(cells.comments.values())[:50]
     synthetic = any(re.match(r"synthetic\b", line, re.IGNORECASE) for line in above)
-    notes += [f"read the sheet {cells.sheet!r}"] * bool(cells.sheet)
-    return Table(source, columns, lines, mark, synthetic, notes, place, fault, across)
+    notes = cells.notes + [f"read the sheet {cells.sheet!r}"] * bool(cells.sheet)
+    return Table(source, columns, lines, mark, synthetic, notes)
+
+
+def _titles(cells: Cells, first: int) -> list[str]:
+    """Short rows above the data and the corners of rows of cycle numbers, the nearest first."""
+    titles = []
+    for row in reversed(cells.rows[max(first - 4, 0) : first]):
+        own = [cell for cell in row if cell]
+        if own[-2:] == [str(len(own) - 2), str(len(own) - 1)]:
+            titles.append(own[0])
+        elif len(own) == 1 or (len(own) == 2 and not any(map(names_time, own))):
+            titles.append(" ".join(own))
+        elif any(map(is_datum, own)):
+            break
+    return titles
 
 
 def _place(cells: Cells, first: int, last: int, across: bool) -> str:

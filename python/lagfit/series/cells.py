@@ -6,7 +6,7 @@ import re
 import shlex
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -37,6 +37,9 @@ class Cells:
     separator: str = ""  # none for a spreadsheet
     notes: list[str] = field(default_factory=list)
     sheet: str = ""  # its name, if a workbook has several
+
+    def between(self, start: int, end: int) -> "Cells":
+        return replace(self, rows=self.rows[start:end], lines=self.lines[start:end])
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

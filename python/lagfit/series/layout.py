@@ -9,6 +9,7 @@ from lagfit.series.blocks import Block, filled, names_time, to_table
 from lagfit.series.cells import Cells
 from lagfit.series.dataset import MIN_POINTS
 from lagfit.series.numbers import is_datum, is_missing, is_unmeasured
+from lagfit.series.plates import plate_tables
 from lagfit.series.table import Table
 
 SETTLED = 20  # rows, after which a table's shape is known
@@ -28,16 +29,22 @@ class _Streak:
 
 def find_tables(source: str, cells: Cells) -> list[Table]:
     """In the order in which the file has them."""
-    found: list[tuple[int, Table]] = []
+    found, done = [], 0
+    for start, end, table in sorted(plate_tables(source, cells), key=lambda plate: plate[0]):
+        found += [*_flat_tables(source, cells.between(done, start)), table]
+        done = max(done, end)
+    return [*found, *_flat_tables(source, cells.between(done, len(cells.rows)))]
+
+
+def _flat_tables(source: str, cells: Cells) -> Iterator[Table]:
     done = 0
     for start, end, tables in tables_across(source, cells):
-        found += _tables_down(source, cells, done, start)
-        found += [(start, table) for table in tables]
+        yield from [*_tables_down(source, cells, done, start), *tables]
         done = end
-    return [table for _, table in found + list(_tables_down(source, cells, done, len(cells.rows)))]
+    yield from _tables_down(source, cells, done, len(cells.rows))
 
 
-def _tables_down(source: str, cells: Cells, start: int, end: int) -> Iterator[tuple[int, Table]]:
+def _tables_down(source: str, cells: Cells, start: int, end: int) -> Iterator[Table]:
     streaks = _joined(cells, _streaks(cells, start, end))
     # A row or two of numbers is a setting, or a row of names, unless there is nothing else.
     streaks = [s for s in streaks if s.end - s.start > 2 or s.header is not None] or streaks
@@ -53,7 +60,7 @@ def _tables_down(source: str, cells: Cells, start: int, end: int) -> Iterator[tu
         table = to_table(source, cells, block, top)
         if end - bottom > 0 and i + 1 == len(streaks):
             table.notes.append(f"left out the footer, from line {cells.lines[bottom]} on")
-        yield top, table
+        yield table
         start = bottom
 
 

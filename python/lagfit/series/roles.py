@@ -8,8 +8,9 @@ from lagfit.errors import InputError, suggest
 from lagfit.series.experiment import Needs
 from lagfit.series.nonmem import event_columns
 from lagfit.series.reading import Reading
+from lagfit.series.runs import Runs, check_pooling
 from lagfit.series.table import Column, Table
-from lagfit.series.wells import well_of
+from lagfit.series.wells import well_in, well_of
 
 _VALUE_NAMES = ("value", "values", "y", "dv")
 _REPLICATE_NAMES = ("replicate", "rep", "series", "sweep")
@@ -65,7 +66,7 @@ def assign_roles(
     needed = {name: find(table, name) for name in needs.columns}
     taken = [*needed.values(), *(column for group in [*given, *sizes] for column in group)]
     events = event_columns(table, [needed[name] for name in needs.doses])
-    replicate, experiment = _groupings(table, reading, taken, bool(events) or needs.experiments)
+    replicate, experiment = groupings(table, reading, taken, bool(events) or needs.experiments)
     apart = [*taken, replicate, experiment, *events.values()]
     free = [c for c in table.columns if c.numeric and c not in apart]
     if any(c.header for c in free):
@@ -79,8 +80,14 @@ def assign_roles(
         raise InputError(f"{table.source}: one column cannot be both --time and a value")
     rest = [c for c in free if c is not clock]
     chosen = _value_columns(table, given, outputs, rest)
-    used = [clock, *(column for group in chosen for column in group)]
+    values = [column for group in chosen for column in group]
+    used = [clock, *values]
     unused = [c for c in free if c not in used]
+    if clock and not (events or reading.keep_unobserved):
+        runs = Runs.of(table, clock, [c for c in (replicate, experiment) if c], reading)
+        spare = [c for c in table.columns if c not in apart and c not in used]
+        notes = check_pooling(table, runs, values, [*needed.values()], spare)
+        table.notes += [note for note in notes if note not in table.notes]
     return Roles(clock, chosen, sizes, replicate, experiment, needed, events, unused)
 
 
@@ -95,8 +102,17 @@ def matches(columns: Sequence[Column], name: str) -> list[Column]:
     )
 
 
+def located(columns: Sequence[Column], name: str) -> list[Column]:
+    """What a user means by a name: a header, a column's number, or a well in a longer header."""
+    return (
+        matches(columns, name)
+        or [c for c in columns if str(c.number) == name]
+        or [c for c in columns if well_of(name) and well_in(c.header) == well_of(name)]
+    )
+
+
 def find(table: Table, name: str) -> Column:
-    found = matches(table.columns, name) or [c for c in table.columns if str(c.number) == name]
+    found = located(table.columns, name)
     if len(found) > 1:
         numbers = " or ".join(str(c.number) for c in found)
         raise InputError(f"{table.source} has several columns {name!r}; give its number, {numbers}")
@@ -117,7 +133,7 @@ def measured_columns(columns: Sequence[Column]) -> list[Column]:
     ]
 
 
-def _groupings(
+def groupings(
     table: Table, reading: Reading, taken: list[Column], by_subject: bool
 ) -> tuple[Column | None, Column | None]:
     """The columns of replicates and of experiments."""

@@ -1,4 +1,4 @@
-"""Every table in a file, a DataFrame or arrays; and which of them is the one that is wanted."""
+"""The table that is wanted, from a file, a DataFrame or arrays."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from lagfit.arrays import Floats
 from lagfit.errors import InputError
 from lagfit.series.abf import is_abf, read_abf
-from lagfit.series.cells import MAX_BYTES, MAX_ROWS, read_bytes, text_cells
-from lagfit.series.dataset import MIN_POINTS
+from lagfit.series.cells import MAX_BYTES, MAX_ROWS, Cells, read_bytes, text_cells
+from lagfit.series.choice import chosen_table, names_asked, value_names, whereabouts
+from lagfit.series.gathering import gathered, on_own_times
 from lagfit.series.layout import find_tables
 from lagfit.series.reading import Reading
-from lagfit.series.roles import matches
+from lagfit.series.roles import located
 from lagfit.series.table import IN_MEMORY, Column, Table
 from lagfit.series.workbook import sheet_cells
 
@@ -26,80 +27,62 @@ Data: TypeAlias = (
     "str | os.PathLike[str] | pd.DataFrame | pd.Series | Mapping[str, ArrayLike] | ArrayLike"
 )
 USUAL = Reading()
-MOST_LISTED = 8
 
 
 def as_table(
-    data: Any, reading: Reading = USUAL, outputs: Sequence[str] = (), needed: Sequence[str] = ()
+    data: Any,
+    reading: Reading = USUAL,
+    outputs: Sequence[str] = (),
+    needed: Sequence[str] = (),
+    each_column: bool = False,
 ) -> Table:
-    """From `Data`. Of a file's tables, it is the one with times and the columns asked for."""
+    """From `Data`. Of a file's tables, it is the one with times and the columns asked for.
+
+    With `each_column` it is to be read again for each of its columns, which keep their own times.
+    """
     if isinstance(data, Table):
-        return replace(data, notes=list(data.notes))
-    path = Path(data) if isinstance(data, str | os.PathLike) else None
+        table = replace(data, notes=list(data.notes))
+    else:
+        table = _read(data, reading, outputs, needed, each_column)
+    names = [] if each_column else [*value_names(reading, outputs), *needed]
+    return on_own_times(table, [c for name in names for c in located(table.columns, name)])
+
+
+def _read(
+    data: Any, reading: Reading, outputs: Sequence[str], needed: Sequence[str], each_column: bool
+) -> Table:
+    path, sheets = Path(data) if isinstance(data, str | os.PathLike) else None, []
     if path and is_abf(path):
         tables = [read_abf(path, reading, outputs)]
     elif reading.sweeps:
         raise InputError("--sweeps is for ABF files; leave it out, or use --exclude")
+    elif path:
+        sheets = _sheets(path)
+        tables = gathered([table for cells in sheets for table in find_tables(str(path), cells)])
+        if not tables:
+            raise InputError(
+                f"{path} holds no numbers; give a table with a time and a value column"
+            )
     else:
-        tables = _in_file(path) if path else [_from_memory(data)]
-    table = _chosen(tables, reading, outputs, needed)
+        tables = [_from_memory(data)]
+    table = chosen_table(tables, reading, outputs, needed, each_column)
     if table.fault:
         raise InputError(table.fault)
-    if len(tables) > 1 or table.by_column:
+    if len(tables) > 1 or table.by_column or table.restart:
         table.notes.append(f"read the table {table.place}")
+    for name in names_asked(reading, outputs, needed):
+        if not located(table.columns, name) and (place := whereabouts(name, table, tables, sheets)):
+            table.absent[name.casefold()] = f"{table.source}: {name!r} is {place}"
     text = [c.cells for c in table.columns if not isinstance(c.cells, np.ndarray)]
     table.synthetic |= any(len(cells) and cells[0].lower() == "synthetic" for cells in text)
     table.decimal = reading.decimal or table.decimal
     return table
 
 
-def _in_file(path: Path) -> list[Table]:
+def _sheets(path: Path) -> list[Cells]:
     content = read_bytes(path, MAX_BYTES)
     is_workbook = content.startswith(b"PK\x03\x04")
-    sheets = sheet_cells(path, content) if is_workbook else [text_cells(path, content)]
-    if tables := [table for cells in sheets for table in find_tables(str(path), cells)]:
-        return tables
-    raise InputError(f"{path} holds no numbers; give a table with a time and a value column")
-
-
-def _chosen(
-    tables: list[Table], reading: Reading, outputs: Sequence[str], needed: Sequence[str]
-) -> Table:
-    """Each wish narrows the choice, unless no table meets it. What is wrong is said later."""
-
-    def has(table: Table, name: str) -> bool:
-        by_number = any(str(c.number) == name and c.numeric for c in table.columns)
-        return bool(matches(table.columns, name)) or by_number
-
-    def column_in(text: str) -> str:
-        output, _, column = text.partition("=")
-        return column if column and output in outputs else text
-
-    named = [*map(column_in, [*reading.value, *reading.sd]), *needed]
-    named += filter(None, [reading.time, reading.replicate, reading.experiment])
-    wishes = [
-        lambda t: t.n_rows >= MIN_POINTS,
-        lambda t: reading.time or any(c.names_time and c.numeric for c in t.columns),
-        lambda t: all(has(t, name) for name in named),
-        lambda t: reading.value or all(has(t, name) for name in outputs),
-        lambda t: sum(c.numeric for c in t.columns) > 1,
-    ]
-    fitting, hopeless = tables, False
-    for i, wish in enumerate(wishes):
-        meeting = list(filter(wish, fitting))
-        fitting, hopeless = meeting or fitting, hopeless or (not meeting and i in (0, 2))
-    if hopeless:
-        return max(fitting, key=lambda table: table.n_rows)
-    if reading.table is None and len(fitting) == 1:
-        return fitting[0]
-    if reading.table is not None and reading.table <= len(fitting):
-        return fitting[reading.table - 1]
-    count = "1 table" if len(fitting) == 1 else f"{len(fitting)} tables"
-    listed = "; ".join(f"{i}: {t.place}" for i, t in enumerate(fitting[:MOST_LISTED], 1))
-    raise InputError(
-        f"{tables[0].source} has {count} with times and the columns asked for "
-        f"({listed}{'; ...' * (len(fitting) > MOST_LISTED)}); choose one with --table N"
-    )
+    return sheet_cells(path, content) if is_workbook else [text_cells(path, content)]
 
 
 def _from_memory(data: Any) -> Table:

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from lagfit.series.numbers import (
     parse_numbers,
 )
 from lagfit.series.times import SECONDS, is_written_time, parse_times, time_unit
+from lagfit.series.wells import well_in, well_of
 
 IN_MEMORY = "the data"  # the source of a table that is not from a file
 _TIME_NAME = re.compile(r"t|x|times?|time[ _].*|.*[ _]time|timestamp|date|datetime|elapsed|years?")
@@ -32,6 +34,7 @@ class Column:
     header: str
     cells: Sequence[str] | Floats
     alias: str = ""  # another name that the file gives it, such as a well's sample
+    times: Sequence[str] = ()  # its own, which then stand for those in its table's first column
 
     @property
     def label(self) -> str:
@@ -44,7 +47,8 @@ class Column:
 
     @property
     def unit(self) -> str:
-        return self._parts()[1]
+        unit = self._parts()[1]
+        return "" if unit.isupper() and well_of(unit) else unit
 
     @property
     def names_time(self) -> bool:
@@ -97,10 +101,26 @@ class Table:
     absent: dict[str, str] = field(
         default_factory=dict
     )  # why it lacks a column, by lower-case name
+    titles: Sequence[str] = ()  # the words that stand above it, the nearest first
+    gathered: bool = False  # whether it was put together from other tables of its file
+    restart: str = ""  # where the times start again, if it is a part that was cut off there
 
     @property
     def n_rows(self) -> int:
         return len(self.columns[0].cells) if self.columns else 0
+
+    @property
+    def n_wells(self) -> int:
+        return sum(well_in(column.header) is not None for column in self.columns)
+
+    def with_rows(self, rows: Sequence[int]) -> "Table":
+        """Some rows of a table of text."""
+
+        def of(items: Any) -> list[Any]:
+            return [items[row] for row in rows] if len(items) else []
+
+        columns = [replace(c, cells=of(c.cells), times=of(c.times)) for c in self.columns]
+        return replace(self, columns=columns, lines=of(self.lines), notes=list(self.notes))
 
     def where(self, row: int) -> str:
         if self.lines is None:
