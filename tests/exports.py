@@ -237,7 +237,7 @@ def softmax(reads=(OD,)):
     return [*rows, ["", "", 1, 2], *(["", "", *row] for row in _plate(7, 8, 9)), ["~End"]]
 
 
-def _lettered(corner, readings):
+def lettered(corner, readings):
     plate = zip("ABCD", _plate(*readings), strict=True)
     return [[corner, 1, 2], *([letter, *row] for letter, row in plate), []]
 
@@ -252,7 +252,7 @@ def tecan_plates(reads=(OD,)):
                 ["Time [s]", 60 * m],
                 ["Temp. [\u00b0C]", TEMPERATURE[k]],
             ]
-            rows += _lettered("<>", read[:, k])
+            rows += lettered("<>", read[:, k])
     return [*rows, ["End Time:", "10:12:01"]]
 
 
@@ -262,7 +262,7 @@ def bmg_plates(reads=(OD,)):
     for k, m in enumerate(MINUTES.tolist()):
         rows += [[f"Cycle {k + 1} ({words(m).strip()})"]]
         for title, read in zip(["600", "485"], reads, strict=False):
-            rows += [[f"Raw Data ({title})"], *_lettered("", read[:, k])]
+            rows += [[f"Raw Data ({title})"], *lettered("", read[:, k])]
     return rows + SUMMARY
 
 

@@ -109,6 +109,28 @@ def test_an_empty_row_of_a_plate_keeps_its_letter(layout, tmp_path):
     assert_reads(saved(layout(), tmp_path), OD[2], value=["D2"])
 
 
+def test_plates_of_numbered_reads_that_take_turns(tmp_path):
+    rows = [
+        row
+        for k, t in enumerate(SECONDS)
+        for n, each in enumerate([OD, GFP], 1)
+        for row in [[f"Read {n}"], ["Time [s]", t + n], *exports.lettered("", each[:, k])]
+    ]
+    with pytest.raises(InputError, match="--experiment read"):
+        read(saved(rows, tmp_path))
+
+
+def test_plates_of_results_do_not_hide_the_tables_between_them(tmp_path):
+    assert_reads(saved(exports.gen5()[len(exports.SETTINGS) :] * 3, tmp_path), table=2)
+
+
+def test_a_space_after_each_comma_and_within_each_well(tmp_path):
+    rows = long_table("Well", ["C 1", "C 2", "C 3"])
+    (tmp_path / "long.csv").write_text("\n".join(", ".join(map(str, row)) for row in rows))
+    found = read(tmp_path / "long.csv", experiment="Well").series
+    np.testing.assert_array_equal([series.values for series in found], OD)
+
+
 def test_a_block_that_has_lost_a_row_or_its_time_is_refused(tmp_path):
     rows = exports.softmax()
     with pytest.raises(InputError, match="line 9: this time's block differs in shape"):

@@ -94,7 +94,7 @@ def _titles(cells: Cells, first: int) -> list[str]:
     titles = []
     for row in reversed(cells.rows[max(first - 4, 0) : first]):
         own = [cell for cell in row if cell]
-        if own[-2:] == [str(len(own) - 2), str(len(own) - 1)]:
+        if [cell.removesuffix(".0") for cell in own[-2:]] == [str(len(own) - 2), str(len(own) - 1)]:
             titles.append(own[0])
         elif len(own) == 1 or (len(own) == 2 and not any(map(names_time, own))):
             titles.append(" ".join(own))

@@ -168,7 +168,8 @@ def _separator(lines: list[str]) -> str:
         return one_column if repeats and (first == 0 or "," not in lines[first - 1]) else ","
 
     def readable(separator: str) -> int:
-        return sum(is_datum(cell) for line in body for cell in split(line, separator))
+        cells = (cell for line in body for cell in split(line, separator))
+        return sum(is_datum(cell) and not cell.endswith(",") for cell in cells)
 
     def flawless(separator: str) -> int:
         rows = (split(line, separator) for line in body)

@@ -82,10 +82,15 @@ def _from_wells(tables: list[Table]) -> Iterator[Table]:
 def _with_times(values: Table, times: Table) -> Table | None:
     """Both blocks begin with the same column, such as the readings' numbers. The times are in
     one more column, or in a column for each of the readings'."""
-    (key, *wells), (same, *clocks) = values.columns, times.columns
-    if not wells or list(key.cells) != list(same.cells) or len(clocks) not in (1, len(wells)):
+    if values.n_rows != times.n_rows or any(c.names_time for c in values.columns):
         return None
-    if any(c.names_time for c in values.columns) or any(map(names_time, values.titles[:1])):
+    left, right = ([c for c in t.columns if c.header and c.numeric] for t in (values, times))
+    if min(len(left), len(right)) < 2:
+        return None
+    (key, *wells), (same, *clocks) = left, right
+    if list(key.cells) != list(same.cells) or len(clocks) not in (1, len(wells)):
+        return None
+    if any(map(names_time, values.titles[:1])):
         return None
     if [c.header for c in clocks] == [c.header for c in wells]:
         header = next(filter(names_time, times.titles), None)

@@ -10,20 +10,34 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain, pairwise
+from typing import NamedTuple
 
 from lagfit.series.blocks import filled, names_time, of_columns
 from lagfit.series.cells import Cells
+from lagfit.series.dataset import MIN_POINTS
 from lagfit.series.numbers import DURATION, is_datum, is_unmeasured
 from lagfit.series.table import Column, Table
 from lagfit.series.wells import well_name
 
 LEAST_BLOCKS = 3
 MOST_ABOVE = 6  # lines that may describe a block
-_NUMBERS = frozenset(map(str, range(1, 25)))
+_NUMBERS = {f"{n}{point}": n for n in range(1, 25) for point in ("", ".0")}
 _LETTERS = "ABCDEFGHIJKLMNOP"
 _WRITTEN = re.compile(rf"(?<![\w:.])(\d+:\d\d(:\d\d)?(\.\d+)?( ?[AP]M)?|{DURATION})(?![\w:])")
 _LABELLED = re.compile(r"(.+?) ?[:=]? ([\d.,]+)")
-_COUNTER = re.compile(r"\b(cycle|read|reading|repeat)( nr\.?| no\.?)?[:# ]*\d+(?!:)", re.IGNORECASE)
+_CYCLE, _COUNTER = (
+    re.compile(rf"\b({words})( nr\.?| no\.?)?[:# ]*\d++(?!:\d)", re.IGNORECASE)
+    for words in ("cycle", "read|reading|repeat")
+)
+
+
+class _Description(NamedTuple):
+    """What the lines above a block say."""
+
+    clock: str  # the header of its time
+    time: str
+    title: str
+    label: str  # all of them, without the time, the temperature and the cycle
 
 
 @dataclass
@@ -33,6 +47,7 @@ class _Plate:
     row: int  # among the file's rows
     time: str
     wells: dict[tuple[int, int], str] = field(default_factory=dict)
+    label: str = ""
 
 
 @dataclass
@@ -50,7 +65,7 @@ def plate_tables(source: str, cells: Cells) -> Iterator[tuple[int, int, Table]]:
     tops = {
         i: columns
         for i, row in enumerate(cells.rows)
-        if not _NUMBERS.isdisjoint(row[1:6]) and (columns := _column_numbers(row))
+        if not _NUMBERS.keys().isdisjoint(row[1:6]) and (columns := _column_numbers(row))
     }
     beside = list(_timed_beside(cells, tops))
     rest = {i: v for i, v in tops.items() if not any(r.first <= i < r.end for r in beside)}
@@ -64,9 +79,9 @@ def _column_numbers(row: list[str]) -> list[dict[int, int]]:
     plates: list[dict[int, int]] = []
     for j, cell in enumerate(row[: filled(row)]):
         if cell in _NUMBERS:
-            if row[j - 1 : j] != [str(int(cell) - 1)] or not plates:
+            if not plates or _NUMBERS.get(row[j - 1]) != _NUMBERS[cell] - 1:
                 plates.append({})
-            plates[-1][j] = int(cell) - 1
+            plates[-1][j] = _NUMBERS[cell] - 1
         elif j and is_datum(cell):
             return []
     return plates if all(len(plate) > 1 and min(plate) > 0 for plate in plates) else []
@@ -102,7 +117,7 @@ def _timed_beside(cells: Cells, tops: dict[int, list[dict[int, int]]]) -> Iterat
                 blocks[-1].append(i)
             elif _cell(rows[i], at) and not is_datum(_cell(rows[min(i + 1, limit - 1)], at)):
                 break
-        if 2 * sum(len(block) > 1 for block in blocks) <= len(blocks):
+        if 2 * sum(len(b) > 1 and is_datum(rows[b[0]][at]) for b in blocks) <= len(blocks):
             continue  # such as wells that are called 1, 2 and 3
         offsets, fault = _offsets(cells, blocks)
         for columns in plates:
@@ -136,9 +151,10 @@ def _wells(row: list[str], letter: int, columns: dict[int, int]) -> dict[tuple[i
 
 
 def _timed_above(cells: Cells, tops: dict[int, list[dict[int, int]]]) -> list[_Read]:
-    """Blocks belong together if they have the same title, or follow it and have none."""
-    rows, reads = cells.rows, dict[str, _Read]()
-    floor, title, clock, time = 0, "", "", ""
+    """Blocks belong together if they have the same title, or follow it and have none; but not
+    if there is room for a table between them."""
+    rows, reads = cells.rows, dict[tuple[int, str], _Read]()
+    floor, section, last = 0, 0, _Description("", "", "", "")
     for top, (columns, *more) in tops.items():
         end, wells = top + 1, dict[tuple[int, int], str]()
         while end < len(rows) and (letter := _letter(rows[end], columns)) is not None:
@@ -147,39 +163,42 @@ def _timed_above(cells: Cells, tops: dict[int, list[dict[int, int]]]) -> list[_R
             wells, end = wells | _wells(rows[end], letter, columns), end + 1
         if not wells:
             continue
+        section += top - floor > MIN_POINTS
         first, floor = max(floor, top - MOST_ABOVE), end
         if more or not any(map(is_datum, wells.values())):
             continue
-        own = _description([*rows[first:top], rows[top][: min(columns)]])
-        if own[1] or own[2] in ("", title):  # else it is another read of the same cycle
-            clock, time = own[:2]
-        title = own[2] or title
-        if time or title in reads:
-            read = reads.setdefault(title, _Read(clock, title, [], first, end))
-            if read.plates and clock != read.clock and time:
+        own = _describe([*rows[first:top], rows[top][: min(columns)]])
+        if not own.time and own.title not in ("", last.title):  # another read of the same cycle
+            own = own._replace(clock=last.clock, time=last.time)
+        last = own = own._replace(title=own.title or last.title)
+        if own.time or (section, own.title) in reads:
+            read = reads.setdefault((section, own.title), _Read(own.clock, own.title, [], first, 0))
+            if own.time and own.clock != read.clock:
                 read.fault = f"line {cells.lines[top]}: this block's time is not like the others"
-            read.plates.append(_Plate(top, time, wells))
+            read.plates.append(_Plate(top, own.time, wells, own.label))
             read.end = end
     return [read for read in reads.values() if sum(bool(p.time) for p in read.plates) > 1]
 
 
-def _description(rows: list[list[str]]) -> tuple[str, str, str]:
-    """The header of a block's time, that time, and its title: each from the nearest line."""
-    clock = time = title = ""
+def _describe(rows: list[list[str]]) -> _Description:
+    """The time and the title are each from the nearest line that has one."""
+    clock, time, title, label = "", "", "", []
     for row in rows:
-        parts = [cell for cell in row if cell]
-        text = " ".join(parts)
+        text = " ".join(cell for cell in row if cell)
         labelled = _LABELLED.fullmatch(text)
         if labelled and names_time(labelled[1]):
             clock, time, text = labelled[1], labelled[2], ""
         elif written := _WRITTEN.search(text):
             clock, time, text = "time", written[0].strip(), text.replace(written[0], "")
-        text = _COUNTER.sub("", text).replace("()", "").strip(" :-<>")
-        if re.search(r"\w", text) and not (
-            names_time(text) or Column(0, text, []).names_temperature
-        ):
-            title = text
-    return clock, time, title
+        text = _CYCLE.sub("", text).replace("()", "").strip(" :-<>")
+        if re.search(r"\w", text) and not (names_time(text) or _is_temperature(text)):
+            label.append(text)
+            title = _COUNTER.sub("", text).strip(" :-") or title
+    return _Description(clock, time, title, " ".join(label))
+
+
+def _is_temperature(text: str) -> bool:
+    return Column(0, text, []).names_temperature
 
 
 def _table(source: str, cells: Cells, read: _Read) -> Table:
@@ -192,6 +211,9 @@ def _table(source: str, cells: Cells, read: _Read) -> Table:
         Column(number, well_name(*well), [plate.wells.get(well, "") for plate in plates])
         for number, well in enumerate(wells, 2)
     ]
+    labels = [plate.label for plate in plates]
+    if sum(count >= LEAST_BLOCKS for count in Counter(labels).values()) > 1:  # of other reads?
+        columns.append(Column(len(columns) + 1, "read", labels))
     lines = [cells.lines[plate.row] for plate in plates]
     table = of_columns(source, cells, columns, lines, read.first)
     table.place = f"of a plate for each time, at lines {lines[0]} to {cells.lines[read.end - 1]}"
