@@ -63,10 +63,21 @@ def test_each_layout_gives_the_same_series(layout, form, tmp_path):
     assert_reads(saved(layout(), tmp_path, form))
 
 
-@pytest.mark.parametrize("layout", [exports.gen5, exports.tecan_across, exports.bmg])
-def test_two_reads_are_listed_and_can_be_chosen(layout, tmp_path):
+@pytest.mark.parametrize(
+    ("layout", "first", "second"),
+    [
+        *((each, "600", "(GFP|485)") for each in (exports.gen5, exports.tecan_across, exports.bmg)),
+        (exports.tecan_plates, "OD600", "GFP"),
+        (exports.bmg_plates, "600", "485"),
+        (exports.softmax, "columns 3 to 4", "columns 6 to 7"),
+        (exports.stacked, "line 2 to line 19", "line 20 to line 37"),
+        (exports.block_per_well, "'Mean'.*line 48", "'Mean'.*line 75"),
+        (exports.block_per_well_down, "lines 3 to 20", "lines 66 to 83"),
+    ],
+)
+def test_two_reads_are_listed_and_can_be_chosen(layout, first, second, tmp_path):
     path = saved(layout((OD, GFP)), tmp_path)
-    with pytest.raises(InputError, match=r"2 tables.*1: .*600.*2: .*(GFP|485).*--table"):
+    with pytest.raises(InputError, match=f"2 tables.*1: .*{first}.*2: .*{second}.*--table"):
         read(path)
     assert_reads(path, table=1)
     assert_reads(path, GFP[1], table=2)

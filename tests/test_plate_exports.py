@@ -11,8 +11,6 @@ from lagfit.errors import InputError
 from test_layouts import assert_reads, read, saved
 
 SECONDS = 60 * MINUTES
-TWO_READS = [exports.stacked, exports.block_per_well, exports.block_per_well_down]
-TWO_READS += [exports.softmax, exports.tecan_plates, exports.bmg_plates]
 STAGGERED = [exports.block_per_well, exports.block_per_well_down]
 STAGGERED += [exports.times_below, exports.times_below_a_title]
 
@@ -26,15 +24,6 @@ def long_table(header, labels, reads=(OD,), by_time=False):
         for t, v in zip(SECONDS, values, strict=True)
     ]
     return [[header, "Time (s)", "A2"], *(sorted(rows, key=lambda r: r[1]) if by_time else rows)]
-
-
-@pytest.mark.parametrize("layout", TWO_READS, ids=lambda layout: layout.__name__)
-def test_two_reads_are_never_pooled_unasked(layout, tmp_path):
-    path = saved(layout((OD, GFP)), tmp_path)
-    with pytest.raises(InputError, match=r"has 2 tables.*--table"):
-        read(path)
-    assert_reads(path, table=1)
-    assert_reads(path, GFP[1], table=2)
 
 
 def test_stacked_reads_can_be_pooled_or_excluded(tmp_path):
@@ -84,6 +73,13 @@ def test_two_reads_of_a_long_table(tmp_path):
         read(path, experiment="Well")
     found = read(path, experiment="Well", table=2).series
     np.testing.assert_array_equal([series.values for series in found], GFP)
+
+
+@pytest.mark.parametrize(("header", "cycle"), [("quarter", [1, 2, 3]), ("drive", [0.5, 0, -0.5])])
+def test_a_cycle_within_one_series_is_no_label(header, cycle, tmp_path):
+    values = OD[1] + 9 * np.resize(cycle, 18)
+    rows = [[header, "time", "A2"], *zip(cycle * 6, SECONDS, values, strict=True)]
+    assert_reads(saved(rows, tmp_path), values)
 
 
 def test_labels_that_may_be_remarks_are_noted(tmp_path):

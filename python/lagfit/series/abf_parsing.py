@@ -242,6 +242,8 @@ def _gain(amplifications: Sequence[float], volts: float, resolution: int) -> flo
     gain = 1.0
     for each in amplifications:
         gain /= each
+    if not 0 < abs(gain * volts / resolution) < 1e20:
+        raise ValueError("its gains are damaged")
     return gain * volts / resolution
 
 

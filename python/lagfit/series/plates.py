@@ -65,7 +65,7 @@ def plate_tables(source: str, cells: Cells) -> Iterator[tuple[int, int, Table]]:
     tops = {
         i: columns
         for i, row in enumerate(cells.rows)
-        if not _NUMBERS.keys().isdisjoint(row[1:6]) and (columns := _column_numbers(row))
+        if len(_NUMBERS.keys() & row[1:7]) > 1 and (columns := _column_numbers(row))
     }
     beside = list(_timed_beside(cells, tops))
     rest = {i: v for i, v in tops.items() if not any(r.first <= i < r.end for r in beside)}

@@ -23,6 +23,8 @@ _NAMES_A_SUBJECT = re.compile(
     r"(well|sample|subject|id|channel|cuvette|run|plate)"
     r"([ _]?(id|name|no\.?|nr\.?|number|position))?"
 )
+# These take turns within one series, and its values may well follow them.
+_NAMES_A_SEASON = re.compile(r"month|week|quarter|season|phase|hour|day|^dow$")
 
 
 @dataclass(frozen=True)
@@ -110,12 +112,17 @@ class _Labels:
     def are_series(self) -> bool:
         """Whether they vary within a group, and most have several times.
 
-        Numbers may be measurements, so they must also take turns or have a header such as "ID".
+        Numbers may be measurements, so they must be whole, and take turns or be headed like an ID.
         """
         column, count = self.column, len(self.names)
         if count < 2 or LEAST_RUN * count > len(self.codes) or column.names_time:
             return False
-        if column.numeric and not (_NAMES_A_SUBJECT.fullmatch(column.name) or self.take_turns):
+        if _NAMES_A_SEASON.search(column.name):
+            return False
+        if column.numeric and not (
+            all(re.fullmatch(r"\d+(\.0)?", str(name)) for name in self.names)
+            and (_NAMES_A_SUBJECT.fullmatch(column.name) or self.take_turns)
+        ):
             return False
         names = [Column(0, str(name), []) for name in self.names if not is_missing(str(name))]
         varies = (np.diff(self.codes) != 0) & (np.diff(self.runs.group) == 0)
