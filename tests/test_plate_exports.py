@@ -42,6 +42,13 @@ def test_rows_out_of_order_are_no_restart(order, tmp_path):
     assert_reads(saved([names, *(rows[i] for i in order)], tmp_path))
 
 
+def test_times_are_converted_from_the_headers_unit(tmp_path):
+    dataset = read(saved(exports.block_per_well(), tmp_path), time_unit="h")
+    np.testing.assert_allclose(dataset.series[0].time, MINUTES / 60)
+    assert dataset.time_unit == "h"
+    assert "times were converted from s to h" in dataset.notes
+
+
 def test_a_restart_in_memory_is_noted():
     frame = pd.DataFrame({"time": np.r_[SECONDS, SECONDS + 1], "A2": OD[:2].ravel()})
     assert any("start again at row 19" in note for note in read(frame).notes)

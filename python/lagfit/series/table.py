@@ -143,7 +143,7 @@ class Table:
         return matrix, [column.header or f"p{column.number - 1}" for column in self.columns]
 
     def times(self, column: Column, unit: str | None) -> tuple[Floats, str]:
-        """A column of times and their unit. `unit` is for times that are not plain numbers."""
+        """A column of times and their unit. They are converted to `unit` if they state another."""
         stated = time_unit(column.unit) or time_unit(column.name)
         if not isinstance(column.cells, np.ndarray) and is_written_time(
             next((cell for cell in column.cells if not is_missing(cell)), "")
@@ -159,6 +159,9 @@ class Table:
             self.notes.append("dates are a spreadsheet's day numbers, counted from the first")
             unit = unit or "d"
             return (values - np.nanmin(values)) * SECONDS["d"] / SECONDS[unit], unit
+        if stated and unit in SECONDS and unit != stated:
+            self.notes.append(f"times were converted from {stated} to {unit}")
+            values = values * SECONDS[stated] / SECONDS[unit]
         return values, unit or stated or column.unit
 
     def _located(self, column: Column, bad: BadCell) -> InputError:
