@@ -16,6 +16,9 @@ LAYOUTS = [
     exports.bmg_down_apart,
     *(exports.gen5, exports.tecan_across, exports.tecan_down, exports.magellan),
     *(exports.magellan_across, exports.bmg, exports.bmg_down, exports.gamry, exports.biologic),
+    *(exports.block_per_well, exports.block_per_well_down, exports.wells_in_brackets),
+    *(exports.times_below, exports.times_below_a_title),
+    *(exports.softmax, exports.tecan_plates, exports.bmg_plates),
 ]
 
 
@@ -60,10 +63,21 @@ def test_each_layout_gives_the_same_series(layout, form, tmp_path):
     assert_reads(saved(layout(), tmp_path, form))
 
 
-@pytest.mark.parametrize("layout", [exports.gen5, exports.tecan_across, exports.bmg])
-def test_two_reads_are_listed_and_can_be_chosen(layout, tmp_path):
+@pytest.mark.parametrize(
+    ("layout", "first", "second"),
+    [
+        *((each, "600", "(GFP|485)") for each in (exports.gen5, exports.tecan_across, exports.bmg)),
+        (exports.tecan_plates, "OD600", "GFP"),
+        (exports.bmg_plates, "600", "485"),
+        (exports.softmax, "columns 3 to 4", "columns 6 to 7"),
+        (exports.stacked, "line 2 to line 19", "line 20 to line 37"),
+        (exports.block_per_well, "'Mean'.*line 48", "'Mean'.*line 75"),
+        (exports.block_per_well_down, "lines 3 to 20", "lines 66 to 83"),
+    ],
+)
+def test_two_reads_are_listed_and_can_be_chosen(layout, first, second, tmp_path):
     path = saved(layout((OD, GFP)), tmp_path)
-    with pytest.raises(InputError, match=r"2 tables.*1: .*600.*2: .*(GFP|485).*--table"):
+    with pytest.raises(InputError, match=f"2 tables.*1: .*{first}.*2: .*{second}.*--table"):
         read(path)
     assert_reads(path, table=1)
     assert_reads(path, GFP[1], table=2)
@@ -119,7 +133,10 @@ def test_numbers_in_a_preamble_are_not_the_table(tmp_path):
     assert_reads(tmp_path / "data.txt", value=[])
 
 
-@pytest.mark.parametrize("layout", [exports.gen5, exports.tecan_across, exports.bmg])
+@pytest.mark.parametrize(
+    "layout",
+    [exports.gen5, exports.tecan_across, exports.bmg, exports.softmax, exports.tecan_plates],
+)
 @pytest.mark.parametrize("place", [0, 9, 17])
 def test_a_mistake_is_reported_wherever_it_is(layout, place, tmp_path):
     values = OD.astype(object)

@@ -19,12 +19,13 @@ from lagfit.models.catalogue import ModelLike, find_model
 from lagfit.progress import Progress, silent
 from lagfit.report import store, tables
 from lagfit.report.grid import MARK, Tile, render_grid
+from lagfit.series.abf import is_abf
 from lagfit.series.dataset import NoSignal
 from lagfit.series.numbers import is_missing
 from lagfit.series.roles import assign_roles, find, matches, measured_columns
 from lagfit.series.sources import Data, as_table
 from lagfit.series.table import Column, Table
-from lagfit.series.wells import well_of
+from lagfit.series.wells import well_in
 from lagfit.workflow.options import FitKeywords, Options, named_keywords
 from lagfit.workflow.prepare import needs_of
 
@@ -78,7 +79,7 @@ def fit_columns(
     if len(found.outputs) > 1 or len(reading.sd) > 1:
         raise InputError("--each-column takes a model with one output, and one --sd at most")
     needs = needs_of(found, chosen)
-    table = as_table(data, reading, found.outputs, needs.columns)
+    table = as_table(data, reading, found.outputs, needs.columns, each_column=True)
     if reading.value:
         columns = [find(table, name) for name in reading.value]
     else:
@@ -92,15 +93,17 @@ def fit_columns(
             if c.header and all(map(is_missing, c.as_text()))
         ]
         columns = sorted([*usable, *blank], key=lambda column: column.number)
-        wells = [column for column in columns if well_of(column.header)]
+        wells = [column for column in columns if well_in(column.header)]
         columns = wells if len(wells) > max(len(columns) - len(wells), 7) else columns
         options = {**options, "time": _key(table, roles.clock) if roles.clock else None}
     if not columns:
         raise InputError(f"{table.source} has no column of readings; name some with --value")
     names = _distinct([column.header or f"column {column.number}" for column in columns])
     given = _BRISK | {key: value for key, value in options.items() if value is not None}
+    # An ABF file is read again for each channel, because each has its own command.
+    source = data if isinstance(data, str | os.PathLike) and is_abf(Path(data)) else table
     series = [
-        _Series(name, table, given | {"value": _key(table, column)})
+        _Series(name, source, given | {"value": _key(table, column)})
         if column.numeric or not all(map(is_missing, column.as_text()))
         else _Series(name, None, {})
         for name, column in zip(names, columns, strict=True)

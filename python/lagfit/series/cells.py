@@ -6,7 +6,7 @@ import re
 import shlex
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -37,6 +37,9 @@ class Cells:
     separator: str = ""  # none for a spreadsheet
     notes: list[str] = field(default_factory=list)
     sheet: str = ""  # its name, if a workbook has several
+
+    def between(self, start: int, end: int) -> "Cells":
+        return replace(self, rows=self.rows[start:end], lines=self.lines[start:end])
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -165,7 +168,8 @@ def _separator(lines: list[str]) -> str:
         return one_column if repeats and (first == 0 or "," not in lines[first - 1]) else ","
 
     def readable(separator: str) -> int:
-        return sum(is_datum(cell) for line in body for cell in split(line, separator))
+        cells = (cell for line in body for cell in split(line, separator))
+        return sum(is_datum(cell) and not cell.endswith(",") for cell in cells)
 
     def flawless(separator: str) -> int:
         rows = (split(line, separator) for line in body)

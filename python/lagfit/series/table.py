@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from lagfit.series.numbers import (
     parse_numbers,
 )
 from lagfit.series.times import SECONDS, is_written_time, parse_times, time_unit
+from lagfit.series.wells import well_in, well_of
 
 IN_MEMORY = "the data"  # the source of a table that is not from a file
 _TIME_NAME = re.compile(r"t|x|times?|time[ _].*|.*[ _]time|timestamp|date|datetime|elapsed|years?")
@@ -32,6 +34,7 @@ class Column:
     header: str
     cells: Sequence[str] | Floats
     alias: str = ""  # another name that the file gives it, such as a well's sample
+    times: Sequence[str] = ()  # its own, which then stand for those in its table's first column
 
     @property
     def label(self) -> str:
@@ -44,7 +47,8 @@ class Column:
 
     @property
     def unit(self) -> str:
-        return self._parts()[1]
+        unit = self._parts()[1]
+        return "" if unit.isupper() and well_of(unit) else unit
 
     @property
     def names_time(self) -> bool:
@@ -94,10 +98,29 @@ class Table:
     place: str = ""  # where it is in its file, and what stands above it
     fault: str = ""  # why it cannot be used, to be said if it is the one that is wanted
     by_column: bool = False  # whether the file has its rows across, so that `lines` count columns
+    absent: dict[str, str] = field(
+        default_factory=dict
+    )  # why it lacks a column, by lower-case name
+    titles: Sequence[str] = ()  # the words that stand above it, the nearest first
+    gathered: bool = False  # whether it was put together from other tables of its file
+    restart: str = ""  # where the times start again, if it is a part that was cut off there
 
     @property
     def n_rows(self) -> int:
         return len(self.columns[0].cells) if self.columns else 0
+
+    @property
+    def n_wells(self) -> int:
+        return sum(well_in(column.header) is not None for column in self.columns)
+
+    def with_rows(self, rows: Sequence[int]) -> "Table":
+        """Some rows of a table of text."""
+
+        def of(items: Any) -> list[Any]:
+            return [items[row] for row in rows] if len(items) else []
+
+        columns = [replace(c, cells=of(c.cells), times=of(c.times)) for c in self.columns]
+        return replace(self, columns=columns, lines=of(self.lines), notes=list(self.notes))
 
     def where(self, row: int) -> str:
         if self.lines is None:
@@ -120,7 +143,7 @@ class Table:
         return matrix, [column.header or f"p{column.number - 1}" for column in self.columns]
 
     def times(self, column: Column, unit: str | None) -> tuple[Floats, str]:
-        """A column of times and their unit. `unit` is for times that are not plain numbers."""
+        """A column of times and their unit. They are converted to `unit` if they state another."""
         stated = time_unit(column.unit) or time_unit(column.name)
         if not isinstance(column.cells, np.ndarray) and is_written_time(
             next((cell for cell in column.cells if not is_missing(cell)), "")
@@ -136,6 +159,9 @@ class Table:
             self.notes.append("dates are a spreadsheet's day numbers, counted from the first")
             unit = unit or "d"
             return (values - np.nanmin(values)) * SECONDS["d"] / SECONDS[unit], unit
+        if stated and unit in SECONDS and unit != stated:
+            self.notes.append(f"times were converted from {stated} to {unit}")
+            values = values * SECONDS[stated] / SECONDS[unit]
         return values, unit or stated or column.unit
 
     def _located(self, column: Column, bad: BadCell) -> InputError:
