@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TypedDict
 
 import numpy as np
+import pandas as pd
 
 from lagfit.errors import InputError
 from lagfit.inference.accuracy import cannot_evaluate
@@ -13,7 +14,7 @@ from lagfit.inference.embedded import Signal
 from lagfit.models.catalogue import find_model
 from lagfit.models.problem import Solver
 from lagfit.models.sbml.collection import is_petab, problem_file
-from lagfit.models.sbml.petab import read_petab
+from lagfit.models.sbml.petab import Petab, read_petab
 from lagfit.models.sbml.translation import Translation
 
 # Relative, and absolute as a share of a fit's. Rounding can put the first out of a solver's reach.
@@ -30,8 +31,22 @@ def evaluate(problem: str | os.PathLike[str]) -> Evaluation:
     """The log likelihood `llh`, `chi2` and the `simulations`, under the problem's own noise."""
     if not is_petab(Path(problem)):
         raise InputError(f"{problem} is no PEtab problem; give its .yaml file")
-    translation = Translation(read_petab(problem_file(Path(problem))))
-    model, dataset = translation.model_and_data()
+    petab = read_petab(problem_file(Path(problem)))
+    if len(petab.measurements) != 1:
+        return _at_nominal_values(petab)
+    # The Stan programs need two values, and two alike have twice the log likelihood of one.
+    twice = pd.concat([petab.measurements] * 2, ignore_index=True)
+    both = _at_nominal_values(replace(petab, measurements=twice))
+    return {
+        "llh": both["llh"] / 2,
+        "chi2": both["chi2"] / 2,
+        "simulations": both["simulations"][:1],
+    }
+
+
+def _at_nominal_values(petab: Petab) -> Evaluation:
+    translation = Translation(petab)
+    model, dataset = translation.model_and_data(priors=False)
     bound, nominal = find_model(model).bind(dataset, {}, {}, ()), translation.nominal()
     point = np.array([nominal.get(name, 0.0) for name in bound.priors])
     for relative, share in TOLERANCES:
@@ -42,9 +57,10 @@ def evaluate(problem: str | os.PathLike[str]) -> Evaluation:
         if np.isfinite(values + log_size).all():
             break
     else:
-        raise cannot_evaluate(
-            signal, "at the nominal parameters", ", and for noise that is not positive"
-        )
+        cure = ", and for noise that is not positive"
+        if np.isinf(pd.to_numeric(petab.measurements["time"])).any():
+            cure += "; at time = inf, the states must reach a steady state"
+        raise cannot_evaluate(signal, "at the nominal parameters", cure)
     squares = ((bound.observed - values) / np.exp(log_size)) ** 2
     logged = np.isin(bound.each_observation(lambda s: s.output), bound.log_outputs)
     llh = -np.sum(squares / 2 + log_size + np.log(2 * np.pi) / 2) - bound.observed[logged].sum()

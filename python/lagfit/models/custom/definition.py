@@ -14,7 +14,7 @@ from lagfit.models.custom.expression import NAME, Node, in_order, names_through,
 from lagfit.models.custom.inputs import Input, read_input
 from lagfit.models.custom.keys import as_mapping, inline_table, only_keys
 from lagfit.models.custom.parameters import read_parameter
-from lagfit.models.sbml.equations import sbml_tables
+from lagfit.models.sbml.model_file import sbml_tables
 from lagfit.series.cells import decode, read_bytes
 
 MAX_FILE_BYTES = 1_000_000

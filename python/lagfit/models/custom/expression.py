@@ -15,7 +15,7 @@ MAX_LENGTH = 5000
 UNARY = [
     *("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "cbrt", "square", "inv", "inv_sqrt"),
     *("inv_logit", "logit", "abs", "fabs", "sin", "cos", "tan", "asin", "acos", "atan", "sinh"),
-    *("cosh", "tanh", "erf", "erfc", "Phi", "tgamma", "lgamma", "step"),
+    *("cosh", "tanh", "erf", "erfc", "Phi", "tgamma", "lgamma", "step", "floor", "ceil", "trunc"),
 ]
 ARITY = (
     dict.fromkeys(UNARY, 1)

@@ -4,105 +4,72 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 from lagfit.errors import InputError
-from lagfit.models.custom.expression import NAME
-from lagfit.models.sbml.events import timed_changes
-from lagfit.models.sbml.maths import expression, library, unsupported
-from lagfit.series.cells import decode, read_bytes
+from lagfit.models.custom.derived import Formula, Quantity
+from lagfit.models.custom.expression import NAME, parse
+from lagfit.models.sbml.document import Sbml, participants
+from lagfit.models.sbml.events import event_targets, timed_changes
+from lagfit.models.sbml.maths import expression, identifiers, literal, names_in, unsupported
 
-MAX_BYTES = 20_000_000
 MAX_STATES = 100
-_DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>'  # true of any text once it is decoded
-Override = Callable[[str], str]  # from the model's own value to the one that is used
-
-
-def read_sbml(path: Path) -> Any:
-    """The document, with its functions written out and its local parameters made global."""
-    sbml = library("libsbml")
-    text = decode(read_bytes(path, MAX_BYTES))[0]
-    if "<!ENTITY" in text:
-        raise unsupported(f"XML entities, which {path} declares")
-    document = sbml.readSBMLFromString(re.sub(r"\A<\?xml[^>]*\?>", _DECLARATION, text))
-    errors = [document.getError(i) for i in range(document.getNumErrors())]
-    grave = [e for e in errors if e.isFatal() or (e.isError() and e.isXML())]
-    if grave or document.getModel() is None:
-        cause = " ".join((grave or errors)[0].getShortMessage().split()) if errors else "no model"
-        raise InputError(f"{path} is not valid SBML ({cause}); correct it")
-    _refuse_unsupported(document)
-    for option in ("expandFunctionDefinitions", "promoteLocalParameters"):
-        wanted = sbml.ConversionProperties()
-        wanted.addOption(option, True)
-        document.setApplicableValidators(0)  # published models break rules that do not matter here
-        if document.convert(wanted) != sbml.LIBSBML_OPERATION_SUCCESS:
-            raise InputError(f"libSBML cannot {option} in {path}; check it with an SBML validator")
-    return document
-
-
-def _refuse_unsupported(document: Any) -> None:
-    model = document.getModel()
-    reactions, species = model.getListOfReactions(), model.getListOfSpecies()
-    parts = [p for r in reactions for p in [*r.getListOfReactants(), *r.getListOfProducts()]]
-    states = len(species) + sum(rule.isRate() for rule in model.getListOfRules())
-    packages = [document.getPlugin(i).getPackageName() for i in range(document.getNumPlugins())]
-    for found, what in [
-        (any(rule.isAlgebraic() for rule in model.getListOfRules()), "algebraic rules"),
-        (any(r.isSetFast() and r.getFast() for r in reactions), "fast reactions"),
-        (any(p.isSetStoichiometryMath() for p in parts), "stoichiometry that varies"),
-        (any(x.isSetConversionFactor() for x in [model, *species]), "conversion factors"),
-        ("comp" in packages and model.getPlugin("comp").getNumSubmodels(), "submodels"),
-    ]:
-        if found:
-            raise unsupported(f"SBML's {what}")
-    if states > MAX_STATES:
-        raise InputError(
-            f"the model has {states} states, over the limit of {MAX_STATES}; give a smaller one"
-        )
+Text = Callable[[], str]  # an expression that is written only if it is needed
+Override = Callable[[Text], str]  # from the model's own value to the one that is used
 
 
 class Equations:
     """`given` are identifiers whose values come from elsewhere, under their own names.
 
-    `overrides` change the value of a constant, or the initial value of a state.
+    `overrides` change the value of a constant, or the initial value of a state. The species in
+    `held` are states even if nothing changes them. `start` is the time of the initial values.
     """
 
     def __init__(
         self,
-        document: Any,
+        sbml: Sbml,
         given: Collection[str] = (),
         overrides: Mapping[str, Override] | None = None,
+        held: Collection[str] = (),
+        start: float = 0.0,
     ) -> None:
-        self.model = model = document.getModel()
-        self._document = document  # which owns all the rest
-        self.given, self.overrides = given, dict(overrides or {})
+        self._sbml, self.model = sbml, sbml.model
+        self.given, self.overrides, self._start = given, dict(overrides or {}), start
         self.constants: dict[str, float] = {}
-        self.expressions: dict[str, str] = {}
+        self.expressions: dict[str, str] = {}  # each after those that it uses
+        self.copied: set[str] = set()  # names whose formulas went into a start or an event
         self._names: dict[str, str] = {}
+        self._unfinished: list[str] = []
+        model = self.model
         self._rules = {rule.getVariable(): rule for rule in model.getListOfRules()}
-        self.ruled = set(self._rules)
         self._assigned = {each.getSymbol(): each for each in model.getListOfInitialAssignments()}
         self._species = {each.getId(): each for each in model.getListOfSpecies()}
-        self._changes: dict[str, list[tuple[float, str]]] = defaultdict(list)
-        for reaction in model.getListOfReactions():
-            for sign, parts in [
-                (-1, reaction.getListOfReactants()),
-                (1, reaction.getListOfProducts()),
-            ]:
-                for part in parts:
-                    self._note_change(part, sign, reaction.getId())
+        self._reactions = {each.getId(): each for each in model.getListOfReactions()}
+        self._references: dict[str, Any] = {}
+        self._changes: dict[str, list[tuple[str, Any, str]]] = defaultdict(list)
+        for key, reaction in self._reactions.items():
+            for sign, part in participants(reaction):
+                if part.isSetId():
+                    self._references[part.getId()] = part
+                species = self._species[part.getSpecies()]
+                if not (species.getBoundaryCondition() or species.getConstant()):
+                    self._changes[part.getSpecies()].append((sign, part, key))
         rated = [key for key, rule in self._rules.items() if rule.isRate()]
-        self._events = timed_changes(model, {*given, *self.overrides, *self._assigned})
-        varying = {*rated, *self._changes, *self._events}
-        self.state_ids = [
-            key for key in dict.fromkeys([*self._species, *rated, *self._events]) if key in varying
-        ]
-        for each in model.getListOfCompartments():
-            rule = self._rules.get(each.getId())
-            if rule and (rule.isRate() or self._varies(rule.getMath())):
-                raise unsupported("compartments whose size changes")
+        self.computed = {*self._rules, *self._reactions} - set(rated)  # by a formula, at all times
+        changed = [*rated, *event_targets(model)]
+        varying = {*changed, *self._changes, *held} - self.computed
+        self.state_ids = [k for k in dict.fromkeys([*self._species, *changed]) if k in varying]
+        if len(self.state_ids) > MAX_STATES:
+            raise InputError(
+                f"the model has {len(self.state_ids)} states, over the limit of {MAX_STATES}; "
+                "give a smaller one"
+            )
+
+    @property
+    def ids(self) -> list[str]:
+        """Of everything that has a value."""
+        plain = [*self.model.getListOfParameters(), *self.model.getListOfCompartments()]
+        return [*self._species, *(x.getId() for x in plain), *self._references, *self._reactions]
 
     def name(self, key: str) -> str:
         """An identifier as a name that a model file allows, and that no other has."""
@@ -124,25 +91,30 @@ class Equations:
         """The name under which its value is given, which is its own unless that is taken."""
         return self.name(f"given {key}" if key in [*self.overrides, *self.state_ids] else key)
 
-    def states(self) -> dict[str, dict[str, Any]]:
+    def states(self, inputs: Collection[str] = ()) -> dict[str, dict[str, Any]]:
+        """`inputs` are those of the given values that vary in time."""
+        varying = {"t", *inputs, *map(self.name, self.state_ids)}
+        for key, species in self._species.items():
+            diluted = self._is_concentration(key) and key not in [*self.computed, *inputs]
+            if diluted and self.sources(self.value(species.getCompartment())) & varying:
+                raise unsupported(
+                    f"compartments whose size changes, such as {species.getCompartment()!r}"
+                )
+        events = timed_changes(self.model, self.fixed, self._uses_a_state, self._start)
         return {
-            self.name(k): {
-                "initial": self.at_start(k),
-                "rate": self._rate(k),
-                **self._events.get(k, {}),
-            }
+            self.name(k): {"initial": self.at_start(k), "rate": self._rate(k), **events.get(k, {})}
             for k in self.state_ids
         }
 
     def value(self, key: str) -> str:
         """The name for its value at any time, which is defined if it was not yet."""
         name = self.name(key)
-        if key in self.state_ids:
+        if key in self.state_ids or name in self.expressions:
             return name
-        if key in self._rules or self.model.getReaction(key):
+        if key in self.computed:
             return self._define(name, lambda: expression(self._formula(key), self.value))
-        computed = key not in self.given and (key in self._assigned or key in self._species)
-        if key in self.overrides or computed:
+        derived = key not in self.given and (key in self._assigned or key in self._species)
+        if key in self.overrides or derived:
             return self._define(name, lambda: self._initial(key))
         if key not in self.given:
             self.constants[name] = self._number(key)
@@ -151,122 +123,134 @@ class Equations:
     def at_start(self, key: str) -> str:
         if key in self.state_ids:
             return self._define(self.name(f"initial {key}"), lambda: self._initial(key))
-        if key in self._rules or self.model.getReaction(key):
+        if key in self.computed:
             return self._define(
-                self.name(f"initial {key}"),
-                lambda: expression(self._formula(key), self.at_start, "0"),
+                self.name(f"initial {key}"), lambda: self._at_start(self._formula(key))
             )
         return self.value(key)
 
-    def _define(self, name: str, text: Callable[[], str]) -> str:
+    def sources(self, text: str) -> set[str]:
+        """The names that an expression uses, directly or through others."""
+        names = names_in(text)
+        for name, own in reversed(self.expressions.items()):
+            if name in names:
+                names |= names_in(own)
+        return names
+
+    def fixed(self, tree: Any) -> float | None:
+        """A formula's value, if the SBML file's own numbers decide it.
+
+        Those numbers become expressions, since --set would change a constant but not this value.
+        """
+        text = expression(tree, self.value)
+        used = self.sources(text)
+        if not used <= {*self.constants, *self.expressions}:
+            return None
+        self.copied |= used
+        numbers = {name: literal(self.constants.pop(name)) for name in used & {*self.constants}}
+        self.expressions = dict(sorted(numbers.items())) | self.expressions
+        texts = [*(pair for pair in self.expressions.items() if pair[0] in used), ("", text)]
+        steps = [(name, parse(own, name or "a formula", used)) for name, own in texts]
+        value = float(Quantity(Formula(steps, [], ""), {})({}))
+        return value if math.isfinite(value) else None
+
+    def _uses_a_state(self, tree: Any) -> bool:
+        used = self.sources(expression(tree, self.value))
+        return not used.isdisjoint(map(self.name, self.state_ids))
+
+    def _define(self, name: str, text: Text) -> str:
+        if name in self._unfinished:
+            circle = " -> ".join([*self._unfinished[self._unfinished.index(name) :], name])
+            raise InputError(f"the SBML model's formulas go in a circle ({circle}); break it")
         if name not in self.expressions:
-            self.expressions[name] = name  # a circle is then refused like any other
-            self.expressions[name] = text()
+            self._unfinished.append(name)
+            try:
+                self.expressions[name] = text()
+            finally:
+                self._unfinished.pop()
         return name
 
-    def _note_change(self, part: Any, sign: int, reaction: str) -> None:
-        species = self._species.get(part.getSpecies())
-        if part.getId() in [*self._rules, *self._assigned]:
-            raise unsupported("SBML's stoichiometry that varies")
-        if species and not (species.getBoundaryCondition() or species.getConstant()):
-            count = part.getStoichiometry()
-            self._changes[part.getSpecies()].append(
-                (sign * (1.0 if math.isnan(count) else count), reaction)
-            )
-
-    def _varies(self, tree: Any) -> bool:
-        kind, name = tree.getType(), tree.getName()
-        if kind == library("libsbml").AST_NAME_TIME or name in self.state_ids:
-            return True
-        children = [tree.getChild(i) for i in range(tree.getNumChildren())]
-        children += [self._rules[name].getMath()] if name in self._rules else []
-        return any(map(self._varies, children))
+    def _at_start(self, tree: Any) -> str:
+        self.copied |= set(map(self.name, identifiers(tree) & {*self.computed, *self.state_ids}))
+        return expression(tree, self.at_start, literal(self._start))
 
     def _formula(self, key: str) -> Any:
-        owner = self._rules.get(key) or self.model.getReaction(key).getKineticLaw()
+        owner = self._rules.get(key) or self._reactions[key].getKineticLaw()
         if owner is None or owner.getMath() is None:
-            raise InputError(f"{key!r} has no formula in the SBML model; give it one")
+            raise InputError(f"the SBML reaction {key!r} has no kinetic law; give it one")
         return owner.getMath()
 
+    def _is_concentration(self, key: str) -> bool:
+        """Whether the species stands for that in formulas, and not for its amount."""
+        species = self._species[key]
+        compartment = self.model.getCompartment(species.getCompartment())
+        point = compartment and compartment.getSpatialDimensionsAsDouble() == 0
+        return not (species.getHasOnlySubstanceUnits() or (point and not compartment.isSetSize()))
+
     def _rate(self, key: str) -> str:
+        """For a species, the sum over its reactions is a change of amount."""
         if key in self._rules:
             return expression(self._formula(key), self.value)
-        if key not in self._changes:  # only events change it
+        if key not in self._changes:
             return "0"
-        terms = [
-            ("- " if count < 0 else "+ ")
-            + f"{abs(count)!r} * " * (abs(count) != 1)
-            + self.value(reaction)
-            for count, reaction in self._changes[key]
-        ]
-        species = self._species[key]
-        if species.getHasOnlySubstanceUnits():
-            return " ".join(terms)
-        return f"({' '.join(terms)}) / {self.value(species.getCompartment())}"
+        terms = []
+        for sign, part, reaction in self._changes[key]:
+            count = self._stoichiometry(part)
+            terms.append(f"{sign} " + f"{count} * " * (count != "1.0") + self.value(reaction))
+        rate, species = " ".join(terms), self._species[key]
+        if factor := species.getConversionFactor() or self.model.getConversionFactor():
+            rate = f"({rate}) * {self.value(factor)}"
+        if self._is_concentration(key):
+            rate = f"({rate}) / {self.value(species.getCompartment())}"
+        return rate
+
+    def _stoichiometry(self, part: Any) -> str:
+        if part.isSetStoichiometryMath():
+            if (tree := part.getStoichiometryMath().getMath()) is None:
+                raise InputError("an SBML stoichiometryMath has no formula; give it one")
+            return expression(tree, self.value)
+        return self.value(part.getId()) if part.isSetId() else literal(_count(part))
 
     def _initial(self, key: str) -> str:
-        species = self._species.get(key)
-        if key in self.given:
-            own = self.given_name(key)
-        elif key in self._assigned:
-            own = expression(self._assigned[key].getMath(), self.at_start, "0")
-        elif species is None:
-            own = repr(self._number(key, 0.0 if key in self.overrides else None))
-        elif species.isSetInitialAmount():
-            own = repr(species.getInitialAmount())
-            own += (
-                ""
-                if species.getHasOnlySubstanceUnits()
-                else f" / {self.value(species.getCompartment())}"
-            )
-        else:
-            own = repr(
-                species.getInitialConcentration() if species.isSetInitialConcentration() else 0.0
-            )
-            own += (
-                f" * {self.value(species.getCompartment())}"
-                if species.getHasOnlySubstanceUnits()
-                else ""
-            )
-        return self.overrides[key](own) if key in self.overrides else own
+        if key in self.overrides:
+            return self.overrides[key](lambda: self._own_initial(key))
+        return self._own_initial(key)
 
-    def _number(self, key: str, default: float | None = None) -> float:
-        if compartment := self.model.getCompartment(key):
-            return float(compartment.getSize()) if compartment.isSetSize() else 1.0
-        if (parameter := self.model.getParameter(key)) is None:
+    def _own_initial(self, key: str) -> str:
+        if key in self.given:
+            return self.given_name(key)
+        if key in self._assigned:
+            return self._at_start(self._assigned[key].getMath())
+        if (species := self._species.get(key)) is None:
+            return literal(self._number(key))
+        if is_amount := species.isSetInitialAmount():
+            own = literal(species.getInitialAmount())
+        elif species.isSetInitialConcentration():
+            own = literal(species.getInitialConcentration())
+        else:
+            return "0.0"
+        if is_amount != self._is_concentration(key):
+            return own
+        return f"{own} {'/' if is_amount else '*'} {self.at_start(species.getCompartment())}"
+
+    def _number(self, key: str) -> float:
+        if key in self._references:
+            value = _count(self._references[key])
+        elif compartment := self.model.getCompartment(key):
+            value = compartment.getSize() if compartment.isSetSize() else 1.0
+        elif (parameter := self.model.getParameter(key)) is None:
             raise InputError(
                 f"{key[:60]!r} is nothing that the model or its tables define; correct it"
             )
-        if parameter.isSetValue() and math.isfinite(parameter.getValue()):
-            return float(parameter.getValue())
-        if default is None:
+        elif parameter.isSetValue():
+            value = parameter.getValue()
+        else:
             raise InputError(f"the SBML parameter {key!r} has no value; give it one")
-        return default
+        if not math.isfinite(value):
+            raise unsupported(f"the number {value}, which is the value of {key!r}")
+        return float(value)
 
 
-def sbml_tables(
-    path: Path, tables: Mapping[str, Mapping[str, Any]]
-) -> dict[str, Mapping[str, Any]]:
-    """A model file's tables with an SBML model's equations. Its own names replace SBML's values."""
-    own = {name for key in ("parameters", "constants", "inputs") for name in tables[key]}
-    equations = Equations(read_sbml(path), own)
-    for key in own & {*equations.state_ids, *equations.ruled}:
-        raise InputError(
-            f"{key!r} varies in the SBML model, so it cannot be given a value; to fit a state's "
-            "start, give it an initial assignment from a parameter"
-        )
-    states, model = equations.states(), equations.model
-    for each in [
-        *model.getListOfSpecies(),
-        *model.getListOfParameters(),
-        *model.getListOfCompartments(),
-    ]:
-        with suppress(InputError):  # what nothing uses need have no value
-            equations.value(each.getId())
-    return {
-        **tables,
-        "constants": {**equations.constants, **tables["constants"]},
-        "expressions": {**equations.expressions, **tables["expressions"]},
-        "states": {**states, **tables["states"]},
-        "sbml": {},
-    }
+def _count(part: Any) -> float:
+    count = float(part.getStoichiometry() / part.getDenominator())
+    return 1.0 if math.isnan(count) else count

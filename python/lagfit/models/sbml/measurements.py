@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from lagfit.errors import InputError
-from lagfit.models.sbml.maths import unsupported
 from lagfit.models.sbml.petab import Petab
 from lagfit.series.dataset import Dataset, make_series, on_shared_grids
 from lagfit.series.experiment import Experiment
@@ -18,48 +17,66 @@ class Run(NamedTuple):
     label: str
     condition: str
     before: str  # the condition in which it first comes to rest, if any
+    steady: bool  # whether it is measured at time = inf
     rows: pd.DataFrame
 
 
-def runs_of(rows: pd.DataFrame, known: Collection[str]) -> list[Run]:
-    """A condition is several runs if one observable has several sets of parameters in it.
-
-    The observables in `known` have numbers for their noise, which need no run of their own.
-    """
-    rows = rows.assign(
-        **{key: pd.to_numeric(rows[key], errors="coerce") for key in ("time", "measurement")}
-    )
+def checked_rows(petab: Petab) -> pd.DataFrame:
+    """The measurements, with numbers as numbers and with "" for what is left out."""
+    rows = petab.measurements.copy()
+    for column in ("preequilibrationConditionId", "observableParameters", "noiseParameters"):
+        rows[column] = [
+            "" if pd.isna(x) else str(x).strip() for x in rows.get(column, [""] * len(rows))
+        ]
+    for column in ("time", "measurement"):
+        rows[column] = pd.to_numeric(rows[column], errors="coerce")
+    if rows.empty:
+        raise InputError(f"the measurement table of {petab.path} has no rows; add some")
     if (bad := ~(rows["time"] >= 0) | ~np.isfinite(rows["measurement"])).any():
         raise InputError(
             f"row {bad.argmax() + 1} of the measurements needs a finite value, and a time of 0 or "
             "more; correct it or remove it"
         )
-    condition, before = rows["simulationConditionId"], rows["preequilibrationConditionId"]
+    for ids, known, kind in [
+        (conditions_in(rows), petab.conditions, "condition"),
+        (set(rows["observableId"]), petab.observables, "observable"),
+    ]:
+        if lacking := ids - set(known.index):
+            raise InputError(
+                f"the {kind} table lacks {min(map(str, lacking))!r}, which is measured; add it"
+            )
+    return rows
+
+
+def conditions_in(rows: pd.DataFrame) -> set[str]:
+    return {*rows["simulationConditionId"], *rows["preequilibrationConditionId"]} - {""}
+
+
+def runs_of(rows: pd.DataFrame, known: Collection[str], distant: float | None) -> list[Run]:
+    """A condition is several runs if one observable has several sets of parameters in it.
+
+    The observables in `known` have numbers for their noise, which need no run of their own.
+    A steady state is measured at the time `distant`, or else at time 0 of a run that first rests.
+    """
     steady = np.isinf(rows["time"])
-    if (steady & (before != "") & (before != condition)).any():
-        raise unsupported("a steady state that is measured after pre-equilibration")
     rows = rows.assign(
-        condition=condition,
-        before=before.where(~steady, condition),
-        time=rows["time"].where(~steady, 0.0),
+        steady=steady,
+        time=rows["time"].where(~steady, distant or 0.0),
         overrides=rows["observableParameters"]
         + "|"
         + rows["noiseParameters"].where(~rows["observableId"].isin(known), ""),
     )
-    rows["variant"] = rows.groupby(["condition", "before", "observableId"])["overrides"].transform(
+    keys = ["simulationConditionId", "preequilibrationConditionId", "steady"]
+    rows["variant"] = rows.groupby([*keys, "observableId"])["overrides"].transform(
         lambda own: pd.factorize(own)[0]
     )
-    return [
-        Run(
-            f"{before} then " * bool(before) + condition + f" ({variant + 1})" * bool(variant),
-            condition,
-            before,
-            own,
-        )
-        for (condition, before, variant), own in rows.groupby(
-            ["condition", "before", "variant"], sort=False
-        )
-    ]
+    runs = []
+    for (condition, before, at_rest, variant), own in rows.groupby([*keys, "variant"], sort=False):
+        label = f"{before} then " * bool(before) + condition + " at steady state" * bool(at_rest)
+        label += f" ({variant + 1})" * bool(variant)
+        before = condition if at_rest and distant is None else before
+        runs.append(Run(label, condition, before, bool(at_rest), own))
+    return runs
 
 
 def dataset_of(

@@ -1,15 +1,16 @@
 """Read a PEtab problem's files, and refuse at once what lagfit does not support."""
 
+import difflib
+import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lagfit.errors import InputError, number
-from lagfit.models.sbml.equations import MAX_BYTES, read_sbml
+from lagfit.errors import InputError
+from lagfit.models.sbml.document import MAX_BYTES, Sbml, read_sbml
 from lagfit.models.sbml.maths import library, unsupported
 from lagfit.series.cells import read_bytes
 
@@ -19,13 +20,20 @@ _NEEDED = {
     "parameter": ["estimate"],
     "condition": [],
 }
+# The columns that change a result. Any other is a note, unless it is mistaken for one of these.
+_HONOURED = {
+    "measurement": ["preequilibrationConditionId", "observableParameters", "noiseParameters"],
+    "observable": ["observableTransformation", "noiseDistribution"],
+    "parameter": ["parameterScale", "objectivePriorType", "objectivePriorParameters"],
+}
+_OF_OTHER_VERSIONS = ["priorType", "priorDistribution", "priorParameters"]
 _BASES = {"lin": 0.0, "log": 1.0, "log10": float(np.log(10))}
 
 
 @dataclass(frozen=True)
 class Petab:
     path: Path
-    document: Any  # libSBML's
+    sbml: Sbml
     measurements: pd.DataFrame
     observables: pd.DataFrame
     parameters: pd.DataFrame
@@ -42,6 +50,9 @@ def read_petab(path: Path) -> Petab:
                 f"{path} is PEtab {version[:10]}, and lagfit reads only version 1; convert it"
             )
         (problem,) = index["problems"]
+        for key, owner in [("extensions", index), ("mapping_files", problem)]:
+            if owner.get(key):
+                raise InputError(f"{path} has {key}, which lagfit does not support; remove that")
         (sbml,) = _local(path, problem["sbml_files"])
         names = {
             kind: _local(path, problem[f"{kind}_files"]) for kind in _NEEDED if kind != "parameter"
@@ -49,7 +60,7 @@ def read_petab(path: Path) -> Petab:
         names["parameter"] = _local(path, index["parameter_file"])
     except InputError:
         raise
-    except (yaml.YAMLError, KeyError, TypeError, ValueError) as error:
+    except (yaml.YAMLError, AttributeError, KeyError, TypeError, ValueError) as error:
         cause = (
             f"it lacks {error}"
             if isinstance(error, KeyError)
@@ -72,6 +83,9 @@ def read_petab(path: Path) -> Petab:
             ) from None
         if lacking := [column for column in needed if column not in table]:
             raise InputError(f"the {kind} table of {path} has no column {lacking[0]}; add it")
+        _refuse_stray_columns(table, kind, path)
+        if table.index.hasnans:
+            raise InputError(f"the {kind} table of {path} has a row without an ID; give it one")
         if kind != "measurement" and table.index.has_duplicates:
             twice = table.index[table.index.duplicated()][0]
             raise InputError(f"the {kind} table of {path} has {twice!r} twice; keep one")
@@ -79,6 +93,29 @@ def read_petab(path: Path) -> Petab:
     if others := set(tables[1].get("noiseDistribution", pd.Series()).dropna()) - {"normal"}:
         raise unsupported(f"{min(others)} noise")
     return Petab(path, document, *tables)
+
+
+def _refuse_stray_columns(table: pd.DataFrame, kind: str, path: Path) -> None:
+    """A setting that is misspelt, repeated or in the wrong table would be silently ignored."""
+    if kind not in _HONOURED:
+        return
+    homes = {
+        name.lower(): f"call it {name}, once, in the {home} table"
+        for home, names in _HONOURED.items()
+        for name in names
+    }
+    homes |= {
+        name.lower(): "use objectivePriorType and objectivePriorParameters"
+        for name in _OF_OTHER_VERSIONS
+    }
+    for column in table.columns.difference(_HONOURED[kind]):
+        letters = re.sub(r"[^a-z]", "", str(column).lower())
+        alike = difflib.get_close_matches(letters, homes, 1, 0.95)
+        if alike and table[column].notna().any():
+            raise InputError(
+                f"the {kind} table of {path} has the column {column!r}, which PEtab 1 does not "
+                f"read there; {homes[alike[0]]}"
+            )
 
 
 def _local(path: Path, names: str | list[str]) -> list[Path]:
@@ -96,39 +133,3 @@ def log_factor(scale: object, what: str) -> float:
     if name not in _BASES:
         raise InputError(f"{what} is {name[:20]!r}; give lin, log or log10")
     return _BASES[name]
-
-
-def parameter_entry(key: str, row: pd.Series) -> dict[str, Any]:
-    """An estimated parameter as a model file has it. With no prior it is flat on its own scale."""
-    lower, upper = (number(row.get(k), f"the {k} of {key}") for k in ("lowerBound", "upperBound"))
-    factor = log_factor(row.get("parameterScale"), f"the scale of {key}")
-    kind, given = row.get("objectivePriorType"), row.get("objectivePriorParameters")
-    kind = "parameterScaleUniform" if pd.isna(kind) else str(kind)
-    if pd.isna(given):
-        a, b = lower, upper
-        if kind not in ("uniform", "parameterScaleUniform"):
-            raise InputError(f"the {kind[:30]} prior of {key} has no parameters; give two")
-    else:
-        a, b = (number(x, f"the prior of {key}") for x in [*str(given).split(";"), ""][:2])
-        if kind == "parameterScaleUniform" and factor:
-            a, b = float(np.exp(a * factor)), float(np.exp(b * factor))
-    if kind in ("parameterScaleNormal", "parameterScaleLaplace") and factor:
-        a, b = a * factor, b * factor
-    families = {
-        "uniform": "uniform",
-        "parameterScaleUniform": "loguniform" if factor else "uniform",
-        "normal": "normal",
-        "parameterScaleNormal": "lognormal" if factor else "normal",
-        "logNormal": "lognormal",
-        "laplace": "double_exponential",
-        **({} if factor else {"parameterScaleLaplace": "double_exponential"}),
-    }
-    if kind not in families:
-        raise unsupported(f"the {kind[:30]} prior of {key}")
-    entry = {"prior": f"{families[kind]}({a!r}, {b!r})", "lower": lower, "upper": upper}
-    nominal = row.get("nominalValue", np.nan)
-    if "uniform" in families[kind]:
-        lower, upper = max(lower, a), min(upper, b)
-    if not pd.isna(nominal):
-        entry["start"] = min(max(number(nominal, f"the nominal value of {key}"), lower), upper)
-    return entry

@@ -3,244 +3,164 @@
 Whatever differs between conditions is a constant, whose value is a number or a parameter's name.
 """
 
-import re
-from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lagfit.errors import InputError, number
+from lagfit.errors import InputError, listed, number
 from lagfit.models.custom.definition import Model
-from lagfit.models.sbml.equations import Equations
-from lagfit.models.sbml.maths import expression, formula_tree, identifiers
-from lagfit.models.sbml.measurements import dataset_of, runs_of
-from lagfit.models.sbml.petab import Petab, log_factor, parameter_entry
+from lagfit.models.sbml.conditions import Conditions, Value
+from lagfit.models.sbml.maths import formula_tree, names_in, unsupported
+from lagfit.models.sbml.measurements import Run, checked_rows, conditions_in, dataset_of, runs_of
+from lagfit.models.sbml.observables import Observable
+from lagfit.models.sbml.parameters import is_estimated, nominal_value, parameter_entry
+from lagfit.models.sbml.petab import Petab
+from lagfit.models.sbml.steady import depends_on_time, distant_time, require_settled
 from lagfit.series.dataset import Dataset
 from lagfit.series.experiment import Experiment
 
 SWITCH_WIDTH = 1e-4  # of the time measured
-_PLACEHOLDER = re.compile(r"(observable|noise)Parameter(\d+)(_\w*)?")
-Value = float | str
+_ANY_PRIOR = {"prior": "normal(0, 1)"}
 
 
 class Translation:
     def __init__(self, petab: Petab) -> None:
-        self.petab, table = petab, petab.parameters
+        self.petab, self._rows = petab, checked_rows(petab)
         self._estimated = [
-            key for key in table.index if number(table.at[key, "estimate"], f"estimate of {key}")
+            key for key, row in petab.parameters.iterrows() if is_estimated(key, row)
         ]
-        self._rows = rows = petab.measurements.copy()
-        for column in ("preequilibrationConditionId", "observableParameters", "noiseParameters"):
-            rows[column] = [
-                "" if pd.isna(x) else str(x).strip() for x in rows.get(column, [""] * len(rows))
-            ]
-        used = {*rows["simulationConditionId"], *rows["preequilibrationConditionId"]} - {""}
-        for ids, known, kind in [
-            (used, petab.conditions, "condition"),
-            (set(rows["observableId"]), petab.observables, "observable"),
-        ]:
-            if lacking := ids - set(known.index):
-                raise InputError(
-                    f"the {kind} table lacks {min(map(str, lacking))!r}, which is measured; add it"
-                )
-        conditions = petab.conditions.drop(columns="conditionName", errors="ignore").loc[
-            sorted(used)
-        ]
-        self._conditions = conditions.loc[:, conditions.notna().any()]
-        overrides = {key: partial(self._overridden, key) for key in self._conditions}
-        self.equations = Equations(petab.document, set(table.index), overrides)
-        for key in set(self._conditions) & self.equations.ruled - set(self.equations.state_ids):
-            raise InputError(
-                f"a condition sets {key!r}, which a rule of the model sets; remove one"
-            )
+        rows, formulas = self._rows, petab.observables[["observableFormula", "noiseFormula"]]
+        in_formulas = names_in(",".join(map(str, formulas.to_numpy().flat)))
+        rests = (rows["preequilibrationConditionId"] != "").any()
+        self._conditions = Conditions(petab, conditions_in(rows), in_formulas, rests)
+        self.equations = self._conditions.equations
+        self._check_parameters(in_formulas)
         self._observables = [
-            key for key in petab.observables.index if key in set(rows["observableId"])
+            Observable(row, rows[rows["observableId"] == key], self.equations, self._value)
+            for key, row in petab.observables.iterrows()
+            if key in set(rows["observableId"])
         ]
-        self._placeholders: dict[str, dict[str, tuple[str, int]]] = {
-            key: {} for key in self._observables
-        }
 
     def parameter(self, key: str) -> str:
         """Its name in results."""
         return self.equations.given_name(key)
 
     def nominal(self) -> dict[str, float]:
-        values = self.petab.parameters.get("nominalValue", {})
-        return {
-            self.parameter(k): number(values.get(k), f"the nominal value of {k}")
-            for k in self._estimated
-        }
+        table = self.petab.parameters
+        return {self.parameter(key): nominal_value(key, table.loc[key]) for key in self._estimated}
 
-    def model_and_data(self) -> tuple[Model, Dataset]:
+    def model_and_data(self, priors: bool = True) -> tuple[Model, Dataset]:
+        """The likelihood alone needs no `priors`, so it can do without them and the bounds."""
         equations, table, rows = self.equations, self.petab.parameters, self._rows
-        outputs = {
-            equations.name(f"output {key}").removeprefix("output_"): self._output(key)
-            for key in self._observables
-        }
-        states: Mapping[str, dict[str, str]] = equations.states()
-        known = {
-            key
-            for key, entry in zip(self._observables, outputs.values(), strict=True)
-            if "sd" not in entry
-        }
-        runs = runs_of(rows, known)
+        by_key = {each.key: dict(each.output) for each in self._observables}
+        known = {each.key: each.sizes for each in self._observables if each.sizes is not None}
+        states = equations.states()
+        latest = float(np.max(rows["time"].where(np.isfinite(rows["time"]), 0)))
+        distant = self._distant_time(latest, states, by_key)
+        runs = runs_of(rows, known, distant)
         rests = any(run.before for run in runs)
         experiments = [Experiment(run.label, settings=self._settings(run, rests)) for run in runs]
-        parameters = {
-            self.parameter(key): parameter_entry(key, table.loc[key]) for key in self._estimated
-        }
-        fixed = {
-            self.parameter(key): self._value(key, "")
-            for key in table.index
-            if key not in self._estimated and not pd.isna(table.get("nominalValue", {}).get(key))
-        }
-        own = {name: {"column": name} for name in experiments[0].settings}
-        latest = max(float(np.max(run.rows["time"])) for run in runs)
         time: dict[str, Any] = {"switch_width": SWITCH_WIDTH * (latest or 1)} if states else {}
+        if distant:
+            require_settled(equations, states, by_key, distant)
         if rests and states:
             time["steady_state"] = equations.name("rests first")
-            time["before"] = {
-                name: equations.name(f"before {name}")
-                for key in self._conditions
-                for name in self._constants_of(key)
-            }
-            for key in set(self._conditions) & set(equations.state_ids):
-                states[equations.name(key)]["rested"] = self._overridden(key, equations.name(key))
+            time["before"] = self._conditions.before()
+            for name, value in self._conditions.after_rest().items():
+                states[name]["rested"] = f"{equations.name('goes on')} ? ({value}) : {name}"
+        parameters = {
+            self.parameter(key): parameter_entry(key, table.loc[key]) if priors else _ANY_PRIOR
+            for key in self._estimated
+        }
+        fixed = {
+            self.parameter(key): nominal_value(key, row)
+            for key, row in table.drop(self._estimated).iterrows()
+            if not pd.isna(row.get("nominalValue")) or self._is_used(key, states, by_key)
+        }
+        own = {name: {"column": name} for name in experiments[0].settings}
         path = self.petab.path
         model = Model(
             (path.resolve().parent.name if path.stem == "problem" else "") or path.stem,
-            parameters=parameters or {equations.name("unused"): {"prior": "normal(0, 1)"}},
+            parameters=parameters or {equations.name("unused"): _ANY_PRIOR},
             constants={**equations.constants, **fixed, **own},
             expressions=equations.expressions,
             states=states,
-            outputs=outputs,
+            outputs={
+                equations.name(f"output {key}").removeprefix("output_"): entry
+                for key, entry in by_key.items()
+            },
             time=time,
+            solver={"method": "bdf"} if distant and states else {},
         )
-        return model, dataset_of(
-            self.petab, runs, experiments, self._observables, self._known_sizes(known)
-        )
+        sizes = pd.Series(np.nan, rows.index)
+        for own_sizes in known.values():
+            sizes[own_sizes.index] = own_sizes
+        return model, dataset_of(self.petab, runs, experiments, list(by_key), sizes)
 
-    def _constants_of(self, key: str) -> list[str]:
-        """For a condition's column: its value, and whether there is one if some are left out."""
-        names = [f"set {key}", *[f"has {key}"] * bool(self._conditions[key].isna().any())]
-        return list(map(self.equations.name, names))
+    def _check_parameters(self, in_formulas: set[str]) -> None:
+        petab, rows = self.petab, self._rows
+        cells = [*petab.conditions.to_numpy().flat, *rows["observableParameters"].unique()]
+        named = names_in(",".join(map(str, [*cells, *rows["noiseParameters"].unique()])))
+        named |= {*in_formulas, *self.equations.ids}
+        for key in petab.parameters.index:
+            if key in self.equations.computed:
+                raise InputError(
+                    f"the parameter table has {key!r}, which a rule of the model sets; remove one"
+                )
+            if key in petab.sbml.promoted and key not in named:
+                raise InputError(
+                    f"the parameter table has {key!r}, which is local to a reaction; make it "
+                    f"global in the SBML model, or call it {listed(petab.sbml.promoted[key])}"
+                )
 
-    def _overridden(self, key: str, default: str) -> str:
-        value, *flag = self._constants_of(key)
-        return f"{flag[0]} ? {value} : ({default})" if flag else value
+    def _is_used(self, key: str, *tables: dict[str, dict[str, Any]]) -> bool:
+        texts = [str(x) for table in tables for entry in table.values() for x in entry.values()]
+        return self.parameter(key) in self.equations.sources(",".join(texts))
+
+    def _distant_time(
+        self, latest: float, states: dict[str, dict[str, Any]], outputs: dict[str, dict[str, Any]]
+    ) -> float | None:
+        """What stands for time = inf, unless the states can just settle from their start."""
+        steady = self._rows[np.isinf(self._rows["time"])]
+        for key in steady["observableId"].unique():
+            if "t" in self.equations.sources(f"{outputs[key]['value']}, {outputs[key].get('sd')}"):
+                raise unsupported(f"time = inf for {key}, whose formula depends on the time")
+        rested = (steady["preequilibrationConditionId"] != "").any()
+        if len(steady) and (rested or depends_on_time(self.equations, states)):
+            return distant_time(latest, states)
+        return None
 
     def _value(self, given: object, where: str) -> Value:
-        """A number, or the name of an estimated parameter."""
-        table, text = self.petab.parameters, str(given).strip()
+        """From a number, or from the ID of a parameter in its table or else in the model."""
+        table, text, model = self.petab.parameters, str(given).strip(), self.equations.model
         if text in self._estimated:
             return self.parameter(text)
         if text in table.index:
-            return number(table.get("nominalValue", {}).get(text), f"the nominal value of {text}")
+            return nominal_value(text, table.loc[text])
+        if model.getParameter(text):
+            if (value := self.equations.fixed(formula_tree(text, model, where))) is None:
+                raise InputError(
+                    f"{where} is {text!r}, whose value varies or depends on the tables; give a "
+                    "number, or an ID from the parameter table"
+                )
+            return value
         try:
             return number(text, where)
         except InputError:
             raise InputError(
-                f"{where} is {text[:60]!r}; give a number, or an ID from the parameter table"
+                f"{where} is {text[:60]!r}; give a number, or a parameter's ID"
             ) from None
 
-    def _output(self, key: str) -> dict[str, Any]:
-        row, model = self.petab.observables.loc[key], self.equations.model
-        value, noise = (
-            formula_tree(row[f"{kind}Formula"], model, f"the {kind} formula of {key}")
-            for kind in ("observable", "noise")
-        )
-        factor = self._factor(key)
-        entry = {
-            "value": expression(value, partial(self._name, key)),
-            "scale": "log" if factor else "linear",
-        }
-        if self._sizes_of(key, noise) is not None:
-            return entry | {"known_sd": True}
-        names: Callable[[str], str] = partial(self._name, key)
-        size = expression(noise, lambda name: entry["value"] if name == key else names(name))
-        return entry | {"sd": f"{factor!r} * {size}" if factor not in (0, 1) else size}
-
-    def _factor(self, key: str) -> float:
-        return log_factor(
-            self.petab.observables.loc[key].get("observableTransformation"),
-            f"the transformation of {key}",
-        )
-
-    def _name(self, observable: str, key: str) -> str:
-        if (match := _PLACEHOLDER.fullmatch(key)) and key not in self.petab.parameters.index:
-            name = self.equations.name(f"{match[1]} {match[2]} {observable}")
-            self._placeholders[observable][name] = f"{match[1]}Parameters", int(match[2]) - 1
-            return name
-        return self.equations.value(key)
-
-    def _sizes_of(self, key: str, noise: Any) -> pd.Series | None:
-        """Each measurement's standard deviation, if its noise formula is just a number."""
-        rows = self._rows[self._rows["observableId"] == key]
-        if noise.isNumber():
-            return pd.Series(noise.getValue(), rows.index)
-        match = (
-            _PLACEHOLDER.fullmatch(str(noise.getName()))
-            if identifiers(noise) and noise.isName()
-            else None
-        )
-        if not match or match.groups()[:2] != ("noise", "1"):
-            return None
-        distinct = {
-            text: self._value(text, f"a noise parameter of {key}")
-            for text in set(rows["noiseParameters"])
-        }
-        return (
-            None
-            if any(isinstance(x, str) for x in distinct.values())
-            else rows["noiseParameters"].map(distinct)
-        )
-
-    def _known_sizes(self, known: set[str]) -> pd.Series:
-        """In the unit of the data, as --sd would give them."""
-        sizes = pd.Series(np.nan, self._rows.index)
-        for key in known:
-            noise = formula_tree(
-                self.petab.observables.at[key, "noiseFormula"], self.equations.model, ""
-            )
-            own = self._sizes_of(key, noise)
-            assert own is not None
-            if not (own > 0).all():
-                raise InputError(
-                    f"a measurement of {key} has noise that is not positive; correct it"
-                )
-            factor = self._factor(key)
-            sizes[own.index] = (
-                own * factor * self._rows["measurement"][own.index] if factor else own
-            )
-        return sizes
-
-    def _settings(self, run: Any, rests: bool) -> dict[str, Value]:
-        settings: dict[str, Value] = {}
-        for prefix, condition in [
-            ("", run.condition),
-            *[("before ", run.before or run.condition)] * rests,
-        ]:
-            for key in self._conditions:
-                given = self._conditions.at[condition, key]
-                values = (
-                    [0.0, 0.0]
-                    if pd.isna(given)
-                    else [self._value(given, f"{key} in {condition}"), 1.0]
-                )
-                for name, value in zip(self._constants_of(key), values, strict=False):
-                    settings[self.equations.name(prefix + name) if prefix else name] = value
+    def _settings(self, run: Run, rests: bool) -> dict[str, Value]:
+        settings = self._conditions.settings(run.condition, self._value)
         if rests:
+            earlier = self._conditions.settings(run.before or run.condition, self._value)
+            settings |= {other: earlier[name] for name, other in self._conditions.before().items()}
             settings[self.equations.name("rests first")] = float(bool(run.before))
-        first = run.rows.groupby("observableId").first()
-        for key, placeholders in self._placeholders.items():
-            for name, (column, place) in placeholders.items():
-                given = (
-                    first.at[key, column].split(";") if key in first.index else ["1"] * (place + 1)
-                )
-                settings[name] = self._value(
-                    [*given, *[""] * (place + 1)][place],
-                    f"number {place + 1} of the {column} of {key}",
-                )
+        if rests and self._conditions.after_rest():
+            ends_there = run.steady and not run.rows["time"].any()
+            settings[self.equations.name("goes on")] = float(not ends_there)
+        for observable in self._observables:
+            settings |= observable.settings(run.rows)
         return settings
