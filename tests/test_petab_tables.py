@@ -6,6 +6,8 @@ from scipy import stats
 
 import lagfit
 from lagfit.errors import InputError
+from lagfit.inference.embedded import Density
+from lagfit.models.posterior import Posterior
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
 from sbml_files import Sbml, decay
@@ -31,6 +33,18 @@ def test_a_steady_state_follows_later_feeds_and_events(tmp_path):
     assert_simulations(path, [1 / np.e + 10, 5 + 40])
 
 
+@pytest.mark.long
+def test_a_distant_steady_state_has_its_gradient(tmp_path):
+    sbml = decay().reaction("feed", "piecewise(2, time > 5, 0)", makes="A")
+    posterior = Posterior.iid(
+        prepare(sbml.as_problem(tmp_path, [*TWO, ("", "c", INF)]), None, Options())
+    )
+    slope = Density(posterior)(np.zeros(len(posterior.priors)))[1][0]
+    k = 4.5  # the middle of its range, where it moves by 9 / 4 for each unconstrained unit
+    right = -(1 - np.exp(-k)) * np.exp(-k) - (1 - 2 / k) * 2 / k**2
+    assert slope == pytest.approx(right * 9 / 4, rel=1e-3)
+
+
 def test_a_steady_state_after_pre_equilibration_keeps_what_is_conserved(tmp_path):
     sbml = decay().species("B", 0).reaction("gain", "k * A", makes="B")
     conditions = {"conditionId": ["first", "c"], "A": [3, 4]}
@@ -52,10 +66,13 @@ def test_a_species_that_no_condition_sets_keeps_its_pre_equilibration(tmp_path):
     assert_simulations(sbml.as_problem(tmp_path, measured, conditions), [13, 13, 21])
 
 
-def test_a_condition_names_a_parameter_of_the_model_and_one_value_is_enough(tmp_path):
+def test_a_condition_names_a_parameter_of_the_model_and_one_value_can_be_evaluated(tmp_path):
     sbml = decay(rate=0, fast=2).reaction("more", "rate * A", "A")
     flat = {"lowerBound": -INF, "upperBound": INF}
-    found = lagfit.evaluate(sbml.as_problem(tmp_path, TWO[1:], {"rate": ["fast"]}, flat))
+    path = sbml.as_problem(tmp_path, TWO[1:], {"rate": ["fast"]}, flat)
+    with pytest.raises(InputError, match="too few measurements"):
+        lagfit.fit(path)
+    found = lagfit.evaluate(path)
     assert found["simulations"] == pytest.approx([np.exp(-3)])
     assert found["llh"] == pytest.approx(stats.norm.logpdf(1, np.exp(-3)))
     assert found["chi2"] == pytest.approx((1 - np.exp(-3)) ** 2)

@@ -72,6 +72,7 @@ def test_mathmls_functions(tmp_path):
     assert_curves(sbml.as_model(tmp_path, each), list(right.values()), times=range(len(right)))
 
 
+@pytest.mark.long
 def test_floor_in_a_rate_is_solved_and_differentiated(tmp_path):
     sbml = Sbml(k=1).species("A", 0).reaction("feed", "k * floor(time)", makes="A")
     path = sbml.as_problem(tmp_path, [("", "c", t) for t in TIME])
@@ -105,6 +106,11 @@ def test_events_at_their_exact_time_and_together(tmp_path):
 def test_initial_assignments_hold_at_the_model_files_start(tmp_path):
     model = decay().initial("A", "time").as_model(tmp_path, "A", time={"start": 2})
     assert_curves(model, 2 * np.exp(-TIME), times=2 + TIME)
+
+
+def test_a_model_in_molar_units_is_solved_as_closely(tmp_path):
+    model = decay().initial("A", "1e-12").as_model(tmp_path, "1e12 * A")
+    assert_curves(model, np.exp(-3 * TIME), times=3 * TIME)
 
 
 def local(*reactions, **parameters):

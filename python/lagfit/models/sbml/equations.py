@@ -143,15 +143,23 @@ class Equations:
         Those numbers become expressions, since --set would change a constant but not this value.
         """
         text = expression(tree, self.value)
-        used = self.sources(text)
-        if not used <= {*self.constants, *self.expressions}:
+        if (value := self._evaluate(text)) is not None:
+            self.copied |= (used := self.sources(text))
+            numbers = {k: literal(self.constants.pop(k)) for k in sorted(used & {*self.constants})}
+            self.expressions = numbers | self.expressions
+        return value
+
+    def largest_start(self) -> float:
+        """Of the species that are states; 0 if the SBML file's own numbers do not decide it."""
+        starts = [self._evaluate(self.at_start(k)) for k in self.state_ids if k in self._species]
+        return 0.0 if None in starts else max((abs(x) for x in starts if x), default=0.0)
+
+    def _evaluate(self, text: str) -> float | None:
+        if not (used := self.sources(text)) <= {*self.constants, *self.expressions}:
             return None
-        self.copied |= used
-        numbers = {name: literal(self.constants.pop(name)) for name in used & {*self.constants}}
-        self.expressions = dict(sorted(numbers.items())) | self.expressions
         texts = [*(pair for pair in self.expressions.items() if pair[0] in used), ("", text)]
         steps = [(name, parse(own, name or "a formula", used)) for name, own in texts]
-        value = float(Quantity(Formula(steps, [], ""), {})({}))
+        value = float(Quantity(Formula(steps, [], ""), self.constants)({}))
         return value if math.isfinite(value) else None
 
     def _uses_a_state(self, tree: Any) -> bool:

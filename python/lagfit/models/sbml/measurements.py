@@ -30,8 +30,8 @@ def checked_rows(petab: Petab) -> pd.DataFrame:
         ]
     for column in ("time", "measurement"):
         rows[column] = pd.to_numeric(rows[column], errors="coerce")
-    if rows.empty:
-        raise InputError(f"the measurement table of {petab.path} has no rows; add some")
+    if len(rows) < 2:
+        raise InputError(f"{petab.path} has too few measurements ({len(rows)}); add more")
     if (bad := ~(rows["time"] >= 0) | ~np.isfinite(rows["measurement"])).any():
         raise InputError(
             f"row {bad.argmax() + 1} of the measurements needs a finite value, and a time of 0 or "

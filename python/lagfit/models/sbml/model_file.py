@@ -9,6 +9,7 @@ from lagfit.models.sbml.document import Sbml, read_sbml
 from lagfit.models.sbml.equations import Equations
 from lagfit.models.sbml.maths import names_in
 
+SMALL = 1e-3  # a start below which the solver's absolute tolerance follows it, as in molar units
 Tables = Mapping[str, Mapping[str, Any]]
 
 
@@ -43,8 +44,11 @@ def sbml_tables(path: Path, tables: Tables) -> dict[str, Mapping[str, Any]]:
             f"an initial assignment or an event of the SBML model uses {name!r}, so the model file "
             "cannot define it anew; change it in the SBML file"
         )
+    scale = equations.largest_start()
+    solver = {"absolute_tolerance": 1e-9 * scale} if 0 < scale < SMALL else {}
     return {
         **tables,
+        "solver": {**solver, **tables["solver"]},
         "constants": {**equations.constants, **tables["constants"]},
         "expressions": {**equations.expressions, **tables["expressions"]},
         "states": {**states, **tables["states"]},

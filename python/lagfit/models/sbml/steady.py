@@ -1,7 +1,8 @@
 """Measurements at `time = inf`, where the path to the steady state depends on the time.
 
 Settling while time stands still would miss a later feed or event. So the model is solved as usual
-up to a distant time, and each state's change over the second half of that is a state of its own.
+up to a distant time T. Each state x has a second, its drift: the integral of (t / T)^4 dx, which is
+nothing if x has long settled. The weight is smooth because a solver cannot restart at such a time.
 """
 
 from collections.abc import Mapping
@@ -10,7 +11,7 @@ from typing import Any
 from lagfit.models.sbml.equations import Equations
 
 DISTANT = 1e6  # times the latest measurement or event, and at least a thousand times this
-SETTLED = 1e-3  # the most that a state may still change, as a share of its size
+SETTLED = 1e-3  # the most that a state may drift, as a share of its size
 
 
 def event_times(states: Mapping[str, Mapping[str, Any]]) -> list[float]:
@@ -34,14 +35,14 @@ def require_settled(
     outputs: Mapping[str, dict[str, Any]],
     distant: float,
 ) -> None:
-    """Add the states that follow the changes, and make the outputs NaN where one is too large."""
-    late, excess = f"t > {distant / 2!r}", "0"
+    """Add the drifts, and divide the outputs by 0 where one is too large."""
+    late, excess = f"square(square(t / {distant!r}))", "0"
     for name, state in list(states.items()):
         drift, total = equations.name(f"drift {name}"), equations.name(f"excess {name}")
-        states[drift] = {"initial": "0", "rate": f"{late} ? ({state['rate']}) : 0"}
+        states[drift] = {"initial": "0", "rate": f"{late} * ({state['rate']})"}
         equations.expressions[total] = (
             f"{excess} + fdim(abs({drift}), {SETTLED!r} * (abs({name}) + {SETTLED!r}))"
         )
         excess = total
     for output in outputs.values():
-        output["value"] = f"{excess} > 0 ? log(-{excess}) : {output['value']}"
+        output["value"] = f"{output['value']} / ({excess} <= 0)"
