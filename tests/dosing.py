@@ -1,5 +1,7 @@
 """A dosing study with a closed form, which several test files share."""
 
+import io
+
 import numpy as np
 import pandas as pd
 
@@ -46,3 +48,24 @@ def study(sigma=0.1, rho=0.0, points=40, seed=0):
         rows = pd.concat([given, seen]).fillna(0).sort_values("TIME", kind="stable")
         parts.append(rows.assign(ID=label))
     return pd.concat(parts, ignore_index=True)
+
+
+def table_of(rows):
+    """From lines of CSV that are parted by spaces."""
+    return pd.read_csv(io.StringIO("\n".join(rows.split())))
+
+
+def one_compartment(states=None, outputs=None, **tables):
+    """By default dA/dt = -0.1 A, and A takes AMT."""
+    return lagfit.Model(
+        parameters={"k": {"prior": "lognormal(0, 1)", "start": 0.1}},
+        states=states or {"A": {"initial": "0", "rate": "-k * A", "dose": "AMT"}},
+        outputs=outputs or {"DV": "A"},
+        **tables,
+    )
+
+
+def predicted(rows, states=None, **tables):
+    """DV in the rows that are observations."""
+    model = one_compartment(states, **tables)
+    return lagfit.simulate(model, {"sigma": 0}, at=table_of(rows))["DV"].dropna().to_numpy()

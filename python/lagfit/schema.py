@@ -151,10 +151,11 @@ class StoredExperiment(TypedDict):
 
     label: str
     inputs: dict[str, list[list[float]]]  # time, value
-    doses: dict[str, list[list[float]]]  # time, amount, rate, compartment
+    doses: dict[str, list[list[float]]]  # those of series.experiment.Dose, or the first four
     resets: dict[str, list[list[float]]]  # time, value
     restarts: list[float]
     settings: dict[str, Any]
+    covariates: NotRequired[list[str]]  # the inputs that came from a table in NONMEM's layout
 
 
 class StoredSeries(TypedDict):
@@ -166,7 +167,7 @@ class StoredSeries(TypedDict):
     regular: bool
     interval: float
     censored: list[list[float]]  # rows of time, limit, size, and side
-    early: list[int]  # the samples that were taken just before a dose
+    early: list[int]  # each sample, once for every event that comes after it at its time
 
 
 class StoredModel(TypedDict):

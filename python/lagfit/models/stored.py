@@ -98,6 +98,7 @@ def _plain_experiment(experiment: Experiment) -> StoredExperiment:
         "resets": {name: rows.T.tolist() for name, rows in experiment.resets.items()},
         "restarts": list(experiment.restarts),
         "settings": _plain_settings(experiment.settings),
+        "covariates": list(experiment.covariates),
     }
 
 
@@ -109,6 +110,7 @@ def _experiment(plain: StoredExperiment) -> Experiment:
         {name: np.array(columns).T for name, columns in plain["resets"].items()},
         plain["restarts"],
         _settings(plain["settings"]),
+        plain.get("covariates", []),
     )
 
 
@@ -124,7 +126,9 @@ def _plain_series(problem: Problem, series: Series) -> StoredSeries:
         "regular": series.grid.regular,
         "interval": series.grid.interval,
         "censored": rows.tolist(),
-        "early": [] if series.early is None else np.flatnonzero(series.early).tolist(),
+        "early": []
+        if series.early is None
+        else np.repeat(np.arange(len(side)), series.early).tolist(),
     }
 
 
@@ -147,5 +151,5 @@ def _series(plain: StoredSeries, observed: Mapping[str, Floats], logged: bool) -
         size if plain["sized"] else None,
         plain["experiment"],
         beyond=side.astype(np.int64) if side.any() else None,
-        early=np.isin(count, plain["early"]).astype(np.int64) if plain["early"] else None,
+        early=np.bincount(plain["early"], minlength=len(time)) if plain["early"] else None,
     )

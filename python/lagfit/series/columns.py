@@ -10,8 +10,11 @@ from lagfit.caution import Caution
 from lagfit.errors import InputError
 from lagfit.series.conditions import Conditions
 from lagfit.series.dataset import Dataset, Series, make_series, on_shared_grids, require_points
+from lagfit.series.endpoints import endpoint_rows, shared_values, with_limit_marks
 from lagfit.series.experiment import Experiment, Needs
 from lagfit.series.limits import gap_cautions, within_limits
+from lagfit.series.nonmem import event_columns, without_comments
+from lagfit.series.nonmem_times import record_times
 from lagfit.series.reading import Reading
 from lagfit.series.roles import Roles, assign_roles, holds_labels, matches
 from lagfit.series.screening import excluded_rows, measured, missing_notes, not_detected, sizes_in
@@ -29,8 +32,9 @@ def read_dataset(
     needs_time: bool = True,
 ) -> Dataset:
     """Read the series of each of `outputs`, and each experiment's conditions."""
-    table = as_table(data, reading, outputs, needs.columns)
+    table = without_comments(as_table(data, reading, outputs, needs.columns))
     require_points(table.n_rows, table.source)
+    reading = replace(reading, value=shared_values(table, reading.value, outputs))
     roles = assign_roles(table, reading, outputs, needs, needs_time)
     dataset = _assembled(table, roles, reading, outputs, needs)
     dataset.check()
@@ -39,8 +43,11 @@ def read_dataset(
 
 def read_design(table: Table, outputs: Sequence[str], needs: Needs, reading: Reading) -> Dataset:
     """From a table that need hold no observations. Each row that could have one gets a stand-in."""
-    clock = next((c for c in table.columns if c.names_time), table.columns[0])
-    timed = np.isfinite(table.times(clock, None)[0])
+    table = without_comments(table)
+    events = event_columns(table, [])
+    clocks = (c for c in table.columns if c.names_time and c not in events.values())
+    clock = next(clocks, table.columns[0])
+    timed = np.isfinite(record_times(table, clock, events, None)[0])
     values = np.where(timed, 1.0 + np.arange(len(timed)) % 2, np.nan)
     added = [
         Column(len(table.columns) + k + 1, f"(output {k + 1})", values) for k in range(len(outputs))
@@ -56,7 +63,7 @@ def read_design(table: Table, outputs: Sequence[str], needs: Needs, reading: Rea
 def _assembled(
     table: Table, roles: Roles, reading: Reading, outputs: Sequence[str], needs: Needs
 ) -> Dataset:
-    time, unit, outside = _times(table, roles.clock, reading)
+    time, unit, outside = _times(table, roles, reading)
     left_out = excluded_rows(table.lines, table.n_rows, reading.excluded)
     if left_out.any():
         table.notes.append(f"left out {left_out.sum()} of the rows, as --exclude asked")
@@ -70,12 +77,18 @@ def _assembled(
     grouping = roles.experiment or (roles.replicate if len(experiments) > 1 else None)
     series: list[Series] = []
     cautions: list[Caution] = list(conditions.cautions())
+    if reading.keep_unobserved:  # only the times are wanted
+        endpoints = [conditions.observed] * len(outputs)
+    else:
+        endpoints = endpoint_rows(table, roles, outputs, needs, conditions.observed)
     for output, columns in enumerate(roles.values):
+        not_its = left_out | ~endpoints[output]
         pairs = zip(columns, _paired(roles.sizes[output], columns), strict=True)
         for place, (column, sd) in enumerate(pairs):
-            plain, beyond = within_limits(table, column, left_out, reading.limits)
+            marked = with_limit_marks(table, column, roles.events, ~not_its)
+            plain, beyond = within_limits(table, marked, not_its, reading.limits)
             values = measured(table, plain, time)
-            table.notes += missing_notes(column, np.isnan(values) & ~left_out)
+            table.notes += missing_notes(column, np.isnan(values) & ~not_its)
             cautions += not_detected(table, plain)
             if reading.beyond_limit == "gap":
                 cautions += gap_cautions(table, column, beyond)
@@ -95,7 +108,7 @@ def _assembled(
                         repeat=repeat,
                         sd=None if size is None else size[rows],
                         beyond=_if_any(beyond[rows]),
-                        early=_if_any(conditions.early[rows]),
+                        early=_if_any(conditions.order.early[rows]),
                     )
                     series.append(one)
     if any(s.repeat for s in series) and not reading.keep_unobserved:
@@ -104,7 +117,7 @@ def _assembled(
         on_shared_grids(series),
         table.source,
         [
-            (group[0].header if len(group) == 1 else "") or name
+            (group[0].header if len(group) == roles.values.count(group) == 1 else "") or name
             for group, name in zip(roles.values, outputs, strict=True)
         ],
         [group[0].unit for group in roles.values],
@@ -126,10 +139,12 @@ def _assembled(
     return dataset if reading.keep_unobserved else dataset.without_empty_experiments()
 
 
-def _times(table: Table, clock: Column | None, reading: Reading) -> tuple[Floats, str, Bools]:
+def _times(table: Table, roles: Roles, reading: Reading) -> tuple[Floats, str, Bools]:
     """With their unit, and which rows lie outside the window. Their inputs still count."""
     time, unit = (
-        table.times(clock, reading.time_unit) if clock else (np.arange(float(table.n_rows)), "")
+        record_times(table, roles.clock, roles.events, reading.time_unit)
+        if roles.clock
+        else (np.arange(float(table.n_rows)), "")
     )
     first, last = reading.window or (-np.inf, np.inf)
     outside = (time < first - 1e-12 * abs(first)) | (time > last + 1e-12 * abs(last))

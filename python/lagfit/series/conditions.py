@@ -1,7 +1,6 @@
 """Cut a table's rows into experiments and their replicates, and read each one's conditions."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,8 @@ from lagfit.errors import InputError
 from lagfit.series.experiment import Experiment, Needs
 from lagfit.series.nonmem import read_records
 from lagfit.series.numbers import is_missing
+from lagfit.series.occasions import Occasions
+from lagfit.series.regimen import Order, doses_of
 from lagfit.series.roles import Roles
 from lagfit.series.screening import measured
 from lagfit.series.table import Column, Table
@@ -32,37 +33,51 @@ class Conditions:
         self.table, self.roles, self.needs, self.time = table, roles, needs, time
         self._inputs = [roles.needed[name] for name in needs.inputs.values()]
         self._constants = [roles.needed[name] for name in needs.settings.values()]
-        amount = roles.events.get("amt")
-        self.records = read_records(
-            table, roles.events, amount not in self._inputs + self._constants
-        )
+        self.records = read_records(table, roles.events, needs, self._inputs + self._constants)
         self._numbers = {
             name: measured(table, roles.needed[name], time)
             for name in [*needs.inputs.values(), *needs.doses, *needs.resets]
         }
         self._texts: dict[Column, NDArray[np.object_]] = {}
-        order = np.argsort(time, kind="stable")[: np.isfinite(time).sum()]
-        self._groups = {
-            label: self._split(rows, roles.replicate, "replicate")
-            for label, rows in self._split(order, roles.experiment, "experiment").items()
+        self._covariates = {
+            name: column
+            for name, column in needs.inputs.items()
+            if roles.events and roles.needed[column] not in roles.events.values()
         }
+        acts = self.records.restarted | (self.records.turn != 0)
+        for name in [*needs.doses, *needs.resets]:
+            acts = acts | self._acts(name)
+        if (untimed := acts & np.isnan(time)).any():
+            where = table.where(int(np.argmax(untimed)))
+            raise InputError(f"{table.source}, {where}: an event has no time; add it")
+        self._groups = self._runs(acts)
+        self.order = Order(
+            time,
+            [rows for runs in self._groups.values() for rows in runs.values()],
+            acts,
+            self.records,
+            [self._numbers[column] for column in self._covariates.values()],
+        )
+        self._logged_at = self.order.row_time if roles.events else time
 
     @property
     def observed(self) -> Bools:
         return self.records.observed
 
-    @cached_property
-    def early(self) -> Bools:
-        """The rows that stand above a dose or a reset at their own time."""
-        early, events = np.zeros(len(self.time), bool), self.records.restarted.copy()
-        for name in [*self.needs.doses, *self.needs.resets]:
-            events |= self._acts(name)
-        if self.needs.doses or self.needs.resets:
-            for rows in (rows for runs in self._groups.values() for rows in runs.values()):
-                time = self.time[rows]
-                for place in np.flatnonzero(events[rows]):
-                    early[rows[np.searchsorted(time, time[place]) : place]] = True
-        return early
+    def _runs(self, acts: Bools) -> dict[str, dict[str, Ints]]:
+        """The rows of each replicate of each experiment, in order of time."""
+        roles, timed = self.roles, np.flatnonzero(np.isfinite(self.time))
+        groups = {
+            label: self._split(rows, roles.replicate, "replicate")
+            for label, rows in self._split(timed, roles.experiment, "experiment").items()
+        }
+        acts = acts | self.records.given
+        if acts.any():
+            groups = Occasions(self.table, roles, self.time, acts, self.records).apart(groups)
+        return {
+            label: {k: rows[np.argsort(self.time[rows], kind="stable")] for k, rows in runs.items()}
+            for label, runs in groups.items()
+        }
 
     def experiments_and_runs(self) -> tuple[list[Experiment], list[Run]]:
         """Replicates become experiments where they differ, or nothing else tells any apart."""
@@ -90,18 +105,28 @@ class Conditions:
         if self.roles.events and (count := int(np.sum(~self.observed))):
             rows = "1 row is" if count == 1 else f"{count:,} rows are"
             table.notes.append(f"read NONMEM's layout, in which {rows} no observation")
+        if not self.needs.doses and self.records.turn.any():
+            raise InputError(
+                f"{table.source}: CMT turns a compartment off, but the model takes no doses; "
+                'give a state dose = "AMT", or empty it with reset'
+            )
         if amount is None or amount in [self.roles.needed[name] for name in self.needs.doses]:
             return
         amounts = np.nan_to_num(table.numbers(amount))
         given = (amounts != 0) & ~self.observed & self.records.dosed
         kinds = np.unique(np.c_[self.time, self.records.rate][given], axis=0)
+        repeated = (self.records.additional + self.records.steady).any()
         cure = f'give the state that takes them dose = "{amount.header}"'
         if amount in self._inputs and given.any():
             text = (
                 f"{amount.label} holds doses, but the model holds it as a rate until the next row"
             )
             yield Caution(Flag.DOSES_UNUSED, f"{text}; {cure}", "the doses were taken for rates")
-        elif len(kinds) > 1 or (amount not in self._constants and len(set(amounts[given])) > 1):
+        elif (
+            repeated
+            or len(kinds) > 1
+            or (amount not in self._constants and len(set(amounts[given])) > 1)
+        ):
             text = f"the doses in {amount.label} differ in time or size, which the model ignores"
             yield Caution(Flag.DOSES_UNUSED, f"{text}; {cure}", "the doses were not used")
         elif given.any() and amount not in self._constants:
@@ -133,14 +158,21 @@ class Conditions:
         values = self._numbers[name]
         if name in self.needs.resets:
             return np.isfinite(values)
-        return (np.nan_to_num(values) != 0) & self.records.dosed
+        endless = (self.records.steady > 0) & (name == self._main_doses)
+        return ((np.nan_to_num(values) != 0) | endless) & self.records.dosed
+
+    @property
+    def _main_doses(self) -> str:
+        """The column that takes the events which have no amount."""
+        amount, names = self.roles.events.get("amt"), self.needs.doses
+        return next((name for name in names if self.roles.needed[name] is amount), names[0])
 
     def _events(self, name: str, rows: Ints) -> Floats:
-        rows = rows[self._acts(name)[rows]]
-        parts = [self.time, self._numbers[name]]
-        if name not in self.needs.resets:
-            parts += [self.records.rate, self.records.compartment]
-        return np.column_stack([part[rows] for part in parts])
+        acts, values = self._acts(name), self._numbers[name]
+        if name in self.needs.resets:
+            return np.c_[self.order.event_time, values][rows[acts[rows]]]
+        acts = acts | ((self.records.turn != 0) & (name == self._main_doses))
+        return doses_of(rows, acts, np.nan_to_num(values), self.records, self.order)
 
     def _stating(self, name: str, runs: Sequence[Ints]) -> list[Ints]:
         """The replicates in which a column is filled in. The others share what those say."""
@@ -154,7 +186,7 @@ class Conditions:
                 yield self.roles.needed[name]
         yield from (c for c in self._constants if len(self._levels(c, np.concatenate(runs))) > 1)
         for name in self.needs.inputs.values():
-            if _inputs_differ(self.time, self._numbers[name], self._stating(name, runs)):
+            if _inputs_differ(self._logged_at, self._numbers[name], self._stating(name, runs)):
                 yield self.roles.needed[name]
 
     def _levels(self, column: Column, rows: Ints) -> list[object]:
@@ -185,7 +217,7 @@ class Conditions:
             return levels[0]
 
         def logged(name: str) -> tuple[Floats, Floats]:
-            pairs = _logged(self.time, self._numbers[name], rows)
+            pairs = _logged(self._logged_at, self._numbers[name], rows)
             if not len(pairs) or (np.diff(pairs[:, 0]) == 0).any():
                 raise InputError(
                     f"{where}: the input {self.roles.needed[name].label} needs one value at a "
@@ -194,19 +226,14 @@ class Conditions:
             return pairs[:, 0], pairs[:, 1]
 
         restarts = runs[0][self.records.restarted[runs[0]]]
-        for row in restarts:
-            if (self.time[runs[0][runs[0] < row]] > self.time[row]).any():
-                raise InputError(
-                    f"{self.table.source}, {self.table.where(row)}: the time goes back at a reset; "
-                    "let it keep rising, or give that occasion an ID of its own"
-                )
         return Experiment(
             label,
             {name: logged(column) for name, column in needs.inputs.items()},
             {name: events(name) for name in needs.doses},
             {name: events(name) for name in needs.resets},
-            self.time[restarts].tolist(),
+            self.order.event_time[restarts].tolist(),
             {name: constant(self.roles.needed[column]) for name, column in needs.settings.items()},
+            list(self._covariates),
         )
 
 

@@ -34,7 +34,7 @@ class Series:
     beyond: Ints | None = (
         None  # 1 or -1 where the value is a limit that the truth is above or below
     )
-    early: Ints | None = None  # 1 where the sample was taken just before a dose at its time
+    early: Ints | None = None  # how many events at its own time come after each sample
 
     @property
     def size(self) -> Floats:
@@ -47,9 +47,7 @@ class Series:
     @property
     def model_time(self) -> Floats:
         """When the model is observed."""
-        if self.early is None:
-            return self.time
-        return np.where(self.early, just_before(self.time), self.time)
+        return self.time if self.early is None else moved_earlier(self.time, self.early)
 
     def subset(self, keep: Bools, what: str) -> "Series":
         """Drop samples, leaving gaps where they were."""
@@ -226,6 +224,13 @@ def on_shared_grids(series: Sequence[Series]) -> list[Series]:
 def just_before(time: Floats) -> Floats:
     """So little earlier that only a jump tells them apart, yet no subnormal number."""
     return np.minimum(np.nextafter(time, -np.inf), time - 1e-100)
+
+
+def moved_earlier(time: Floats, instants: Ints) -> Floats:
+    """Each time by so many steps of `just_before`, which puts things at one time in order."""
+    for count in range(instants.max(initial=0)):
+        time = np.where(instants > count, just_before(time), time)
+    return time
 
 
 def far_from_start(times: Floats, start: float, cure: str) -> list[Caution]:

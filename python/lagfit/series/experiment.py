@@ -2,8 +2,37 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
 
 from lagfit.arrays import Floats
+
+MODELLED_RATE, MODELLED_DURATION = -1, -2  # NONMEM's codes in RATE
+DEFAULT_COMPARTMENT = -1  # NONMEM's CMT 0
+
+
+class Dose(IntEnum):
+    """The columns of a table of doses. But for the times, 0 means that none was given."""
+
+    TIME = 0
+    AMOUNT = 1
+    RATE = 2
+    COMPARTMENT = 3
+    DURATION = 4
+    STEADY = 5  # 1 or 2: it is the last of an endless train, one every INTERVAL
+    INTERVAL = 6
+    TURN = 7  # -1 or 1: the row gives nothing, but turns its compartment off or on
+    RECORDED = 8  # the time of its row, which for an additional dose is earlier than its own
+
+
+def dose_table(rows: Floats) -> Floats:
+    """With every column of `Dose`, from rows that have only the first few."""
+    table = np.zeros((len(rows), len(Dose)))
+    table[:, Dose.RECORDED] = rows[:, Dose.TIME]
+    table[:, : rows.shape[1]] = rows
+    return table
 
 
 @dataclass(frozen=True, eq=False)
@@ -12,11 +41,19 @@ class Experiment:
 
     label: str = ""
     inputs: Mapping[str, tuple[Floats, Floats]] = field(default_factory=dict)  # times and values
-    # By column, rows of time, amount, rate (0 for a bolus) and compartment (0 if not given).
-    doses: Mapping[str, Floats] = field(default_factory=dict)
+    doses: Mapping[str, Floats] = field(default_factory=dict)  # by column; see `Dose`
     resets: Mapping[str, Floats] = field(default_factory=dict)  # by column, rows of time and value
     restarts: Sequence[float] = ()  # when every state goes back to its initial value
     settings: Mapping[str, object] = field(default_factory=dict)  # its own constants
+    covariates: Sequence[str] = ()  # the inputs that came from a table in NONMEM's layout
+
+
+class Endpoint(NamedTuple):
+    """How an output's rows are marked, where several outputs share a column of values."""
+
+    dvid: str = ""
+    cmt: int = 0
+    shown: int = 0  # the compartment of the only state that it uses
 
 
 @dataclass(frozen=True)
@@ -28,6 +65,8 @@ class Needs:
     resets: Sequence[str] = ()
     settings: Mapping[str, str] = field(default_factory=dict)  # each constant's column
     experiments: bool = False  # whether something is fitted for each experiment
+    compartments: Mapping[str, int] = field(default_factory=dict)  # each state's number in CMT
+    endpoints: Mapping[str, Endpoint] = field(default_factory=dict)  # by output
 
     @property
     def columns(self) -> list[str]:

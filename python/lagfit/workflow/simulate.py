@@ -26,6 +26,7 @@ from lagfit.series.cells import MAX_BYTES, read_bytes
 from lagfit.series.columns import read_design
 from lagfit.series.dataset import Dataset, stand_in
 from lagfit.series.experiment import Experiment, family
+from lagfit.series.nonmem import event_columns
 from lagfit.series.sources import Data, as_table
 from lagfit.series.table import Table
 from lagfit.series.times import Times, read_times
@@ -72,7 +73,8 @@ def simulate(
     else:
         table, needs = as_table(at), needs_of(found, options)
         design = read_design(table, found.outputs, needs, options.reading)
-        if len(design.experiments) == 1 and set(needs.columns) <= {*needs.inputs.values()}:
+        plain = set(needs.columns) <= {*needs.inputs.values()} and not event_columns(table, [])
+        if plain and len(design.experiments) == 1:
             table, design = None, at_times(found, design.times_of(0), options, design.experiments)
     signal, z = signal_at(found, own, design, options)
     problem = signal.problem

@@ -11,12 +11,12 @@ from lagfit.arrays import Floats
 from lagfit.caution import Caution, Flag
 from lagfit.errors import InputError
 from lagfit.models.custom.constants import constants_by_label, constants_data, noise_only, reach_of
-from lagfit.models.custom.definition import Model
+from lagfit.models.custom.definition import Model, Output
 from lagfit.models.custom.layout import stacked_data
 from lagfit.models.custom.program import prior_name, write_program
-from lagfit.models.custom.schedule import schedule, with_infusions, with_traces
+from lagfit.models.custom.solvable import solvable
 from lagfit.models.custom.stan_text import stan_name
-from lagfit.models.custom.switches import switch_times, with_soft_switches
+from lagfit.models.custom.states import compartments
 from lagfit.models.experiments import with_own_parameters
 from lagfit.models.priors import Prior
 from lagfit.models.problem import (
@@ -29,7 +29,7 @@ from lagfit.models.problem import (
     read_settings,
 )
 from lagfit.series.dataset import Dataset, far_from_start
-from lagfit.series.experiment import Needs
+from lagfit.series.experiment import Endpoint, Needs
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,8 @@ def signal_model(model: Model) -> SignalModel:
         list(dict.fromkeys(s.dose.column for s in states if s.dose and s.dose.column)),
         list(dict.fromkeys(s.reset.column for s in states if s.reset and s.reset.column)),
         {name: column for name, column in model.constants.items() if isinstance(column, str)},
+        compartments=compartments(model.states),
+        endpoints={name: _endpoint(model, output) for name, output in model.outputs.items()},
     )
     return SignalModel(
         model.name,
@@ -61,6 +63,12 @@ def signal_model(model: Model) -> SignalModel:
         own=[name for name, parameter in model.parameters.items() if parameter.own],
         source=model,
     )
+
+
+def _endpoint(model: Model, output: Output) -> Endpoint:
+    shown = list(model.needed([output.value] if output.value else []) & model.states.keys())
+    number = compartments(model.states).get(shown[0], 0) if len(shown) == 1 else 0
+    return Endpoint(output.dvid, output.cmt, number)
 
 
 def bind_model(
@@ -76,13 +84,15 @@ def bind_model(
     constants = constants_by_label(model, settings, dataset.experiments)
     linked = [k for k in model.constants if any(isinstance(c[k], str) for c in constants.values())]
     stacked = len(dataset.experiments) > 1 or bool(own or linked)
-    solved, experiments = with_infusions(model, dataset.experiments)
-    solved = with_soft_switches(with_traces(solved, experiments), [*model.parameters, *linked])
-    times = [dataset.times_of(e) for e in range(len(experiments))]
-    parts = [
-        schedule(solved, run, time, 10 * chosen.relative_tolerance, switch_times(model, values))
-        for run, time, values in zip(experiments, times, constants.values(), strict=True)
-    ]
+    times = [dataset.times_of(e) for e in range(len(dataset.experiments))]
+    solved, parts, about_inputs = solvable(
+        model,
+        dataset.experiments,
+        times,
+        list(constants.values()),
+        [*model.parameters, *linked],
+        10 * chosen.relative_tolerance,
+    )
     data = stacked_data(parts, [len(each) for each in times], stacked)
     data |= constants_data(model, constants, stacked, own, linked)
     solver = None
@@ -95,11 +105,6 @@ def bind_model(
         solver = Solver(chosen.method, chosen.relative_tolerance, absolute, max_steps, free)
     logged = [k for k, output in enumerate(model.outputs.values()) if output.log_scale]
     notes, cautions = _about_the_start(model, observed_times(dataset))
-    notes += [
-        f"the input {name} is a sampled trace, which the solver follows by straight lines"
-        for name, item in solved.inputs.items()
-        if item.traced and model.states
-    ]
     problem = Problem(
         model.name,
         write_program(solved, stacked, own, linked, data.get("n_segments") == len(parts)),
@@ -117,7 +122,7 @@ def bind_model(
         stan_names={name: (stan_name(name), prior_name(name)) for name in model.parameters},
         solver=solver,
         states=len(model.states),
-        notes=notes,
+        notes=[*notes, *about_inputs],
         cautions=[*cautions, *_unused(model, others, priors)],
         settled=settings,
         own_sizes=[MODELLED if o.sd else KNOWN * o.known_sd for o in model.outputs.values()],

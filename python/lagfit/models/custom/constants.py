@@ -69,6 +69,9 @@ def noise_only(model: Model, constants: Constants) -> list[str]:
 
 
 def _used(model: Model, nodes: Sequence[Node]) -> set[str]:
-    parts = [(s.initial, s.rate, s.dose_scale, s.rested) for s in model.states.values()]
+    parts = [
+        (s.initial, s.rate, s.dose_scale, s.rested, *s.terms.values())
+        for s in model.states.values()
+    ]
     names = model.needed([*nodes, *(node for own in parts for node in own if node)])
     return names | {other for name, other in model.before.items() if name in names}

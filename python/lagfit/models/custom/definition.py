@@ -1,5 +1,6 @@
 """A user's model, checked: from a TOML file or from the same tables in Python."""
 
+import copy
 import re
 import tomllib
 from collections.abc import Collection, Mapping
@@ -9,11 +10,12 @@ from typing import Any
 
 from lagfit.errors import InputError, number
 from lagfit.models.custom.derived import Formula, read_derived
-from lagfit.models.custom.events import Events, read_events
 from lagfit.models.custom.expression import NAME, Node, in_order, names_through, parse
 from lagfit.models.custom.inputs import Input, read_input
-from lagfit.models.custom.keys import as_mapping, inline_table, only_keys
+from lagfit.models.custom.keys import as_mapping, inline_table, only_keys, whole_number
 from lagfit.models.custom.parameters import read_parameter
+from lagfit.models.custom.plan import Plan
+from lagfit.models.custom.states import State, read_state
 from lagfit.models.sbml.equations import sbml_tables
 from lagfit.series.cells import decode, read_bytes
 
@@ -24,21 +26,13 @@ _SECTIONS = [*_NAMING_SECTIONS, "outputs", "derived", "time", "solver", "stan", 
 
 
 @dataclass(frozen=True)
-class State:
-    initial: Node
-    rate: Node
-    dose: Events | None = None
-    reset: Events | None = None
-    dose_scale: Node | None = None
-    rested: Node | None = None  # its value once the states have settled, if not the settled one
-
-
-@dataclass(frozen=True)
 class Output:
     value: Node | None  # None where a Stan function supplies it
     log_scale: bool
     sd: Node | None = None  # on the scale that is fitted
     known_sd: bool = False  # whether IID noise has just the size that the data gives
+    dvid: str = ""  # how its rows are marked, where outputs share a column of values
+    cmt: int = 0
 
 
 class Model:
@@ -74,7 +68,11 @@ class Model:
         self.expressions = in_order(
             {k: parse(v, f"expressions.{k}", known) for k, v in sections["expressions"].items()}
         )
-        self.states = {k: self._state(k, v, known) for k, v in sections["states"].items()}
+        self.states = {
+            k: read_state(k, v, known, self.expressions, self._steady_names, self.inputs)
+            for k, v in sections["states"].items()
+        }
+        self.plan = Plan()
         self.stan_code, self.stan_function = _stan_source(sections, Path(folder))
         self.outputs = {k: self._output(k, v, known) for k, v in sections["outputs"].items()}
         self._read_time(sections["time"])
@@ -108,6 +106,25 @@ class Model:
         """Every name that the nodes use, directly or through [expressions]."""
         return names_through(nodes, self.expressions)
 
+    def unused_name(self, name: str) -> str:
+        """That name or one like it, for something that lagfit adds."""
+        while any(name in getattr(self, section) for section in _NAMING_SECTIONS):
+            name += "1"
+        return name
+
+    def changed(
+        self,
+        states: Mapping[str, State] | None = None,
+        inputs: Mapping[str, Input] | None = None,
+        expressions: Mapping[str, Node] | None = None,
+    ) -> "Model":
+        """A copy with these added or replaced."""
+        model = copy.copy(self)
+        model.states = {**self.states, **(states or {})}
+        model.inputs = {**self.inputs, **(inputs or {})}
+        model.expressions = {**self.expressions, **(expressions or {})}
+        return model
+
     def formulas(self, more: Mapping[str, Any]) -> dict[str, Formula]:
         """Those of [derived], and more in the same form."""
         table = {**self.tables.get("derived", {}), **more}
@@ -123,7 +140,9 @@ class Model:
 
     @property
     def has_events(self) -> bool:
-        return any(state.dose or state.reset for state in self.states.values())
+        return self.plan.restarts or any(
+            state.dose or state.reset for state in self.states.values()
+        )
 
     @property
     def _steady_names(self) -> dict[str, bool]:
@@ -133,7 +152,7 @@ class Model:
     def _read_time(self, table: Mapping[str, Any]) -> None:
         only_keys(table, ["start", "steady_state", "before", "switch_width"], "[time]")
         self.start_time = number(table.get("start", 0), "time.start")
-        self.switch_width = abs(number(table.get("switch_width", 0), "time.switch_width"))
+        number(table.get("switch_width", 0), "time.switch_width")  # allowed, and of no effect
         self.steady_state: bool | str = table.get("steady_state", False)
         if self.steady_state not in [False, *([True, *self.constants] if self.states else [])]:
             raise InputError(
@@ -146,32 +165,6 @@ class Model:
                     f"time.before has {name!r}; pair parameters or constants, and set steady_state"
                 )
 
-    def _state(self, name: str, given: Any, known: Collection[str]) -> State:
-        key = f"states.{name}"
-        entry = inline_table(
-            given, key, "rate", ["initial", "dose", "dose_scale", "reset", "rested"]
-        )
-        if not {"initial", "rate"} <= entry.keys():
-            raise InputError(f'{key} needs both parts: {{ initial = "...", rate = "..." }}')
-        if "dose_scale" in entry and "dose" not in entry:
-            raise InputError(f'{key} has a dose_scale but no dose; add dose = "COLUMN"')
-
-        def steady(part: str, *also: str) -> Node:
-            node = parse(entry.get(part, 1), f"{key}.{part}", known)
-            allowed = {*self._steady_names, *self.expressions, *node.names.intersection(also)}
-            if varying := sorted(self.needed([node]) - allowed):
-                raise InputError(
-                    f"{key}.{part} uses {varying[0]!r}, which varies; "
-                    "use only parameters and constants"
-                )
-            return node
-
-        dose, reset = (read_events(entry.get(part), f"{key}.{part}") for part in ("dose", "reset"))
-        rate = parse(entry["rate"], f"{key}.rate", known)
-        rested = steady("rested", name) if "rested" in entry else None
-        scale = steady("dose_scale") if dose else None
-        return State(steady("initial"), rate, dose, reset, scale, rested)
-
     def _output(self, name: str, given: Any, known: Collection[str]) -> Output:
         key = f"outputs.{name}"
         if not re.fullmatch(r"\w[\w .-]{0,59}", name):
@@ -179,7 +172,7 @@ class Model:
                 f"the output name {name!r} is not plain; use letters, digits and spaces, "
                 "and --value for its column"
             )
-        entry = inline_table(given, key, "value", ["scale", "sd", "known_sd"])
+        entry = inline_table(given, key, "value", ["scale", "sd", "known_sd", "dvid", "cmt"])
         if entry.get("scale", "linear") not in ("linear", "log"):
             raise InputError(f'{key}.scale is {entry["scale"]!r}; give "linear" or "log"')
         if self.stan_code and "value" in entry:
@@ -190,7 +183,9 @@ class Model:
         sd = parse(entry["sd"], f"{key}.sd", known) if "sd" in entry else None
         if sd and (self.stan_code or "known_sd" in entry):
             raise InputError(f"{key}.sd goes with neither [stan] nor known_sd; remove one")
-        return Output(value, entry.get("scale") == "log", sd, entry.get("known_sd") is True)
+        cmt = whole_number(entry["cmt"], f"{key}.cmt") if "cmt" in entry else 0
+        logged, known_sd = entry.get("scale") == "log", entry.get("known_sd") is True
+        return Output(value, logged, sd, known_sd, str(entry.get("dvid", "")), cmt)
 
 
 def _declared_names(sections: Mapping[str, Mapping[str, Any]]) -> list[str]:

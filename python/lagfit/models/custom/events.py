@@ -15,7 +15,7 @@ class Events:
     """Either a data column, or rows that hold for every experiment."""
 
     column: str | None = None
-    rows: Floats | None = None  # time, amount or value, rate, compartment
+    rows: Floats | None = None  # time, and amount or value
 
     def among(self, by_column: Mapping[str, Floats]) -> Floats:
         return by_column[str(self.column)] if self.rows is None else self.rows
@@ -29,14 +29,4 @@ def read_events(given: Any, key: str) -> Events | None:
     listed = isinstance(given, list | tuple) and len(given) > 0
     if not (listed and all(isinstance(row, list | tuple) and len(row) == 2 for row in given)):
         raise InputError(f"{key} must be a column's name, or a table like [[0, 100], [12, 50]]")
-    return Events(
-        rows=np.array([[*(number(x, f"a cell of {key}") for x in row), 0, 0] for row in given])
-    )
-
-
-def infusion(doses: Floats, begin: float) -> tuple[Floats, Floats]:
-    """The total rate of the doses that have one, at each time when it changes."""
-    start, amount, rate = doses[doses[:, 2] > 0, :3].T
-    end = start + amount / rate
-    times = np.unique([begin - 1 - abs(begin), *start, *end])
-    return times, ((start <= times[:, None]) & (times[:, None] < end)) @ rate
+    return Events(rows=np.array([[number(x, f"a cell of {key}") for x in row] for row in given]))

@@ -13,6 +13,7 @@ from lagfit.series.traces import jumps_in, trace_protocol
 
 # Beyond so many changes, a column is a sampled trace, and the solver does not restart at each.
 MOST_BENDS, MOST_JUMPS = 500, 5000
+BETWEEN = ("hold", "backward", "linear")
 LEAST_JUMP = 0.005  # of a trace's range
 
 
@@ -21,9 +22,19 @@ class Input:
     """Either a data column, held or joined by straight lines, or a table of steps and ramps."""
 
     column: str | None = None
-    linear: bool = False
+    between: str = ""  # one of BETWEEN, unless the table's layout is left to decide
     rows: Floats | None = None  # start, first value, last value
     traced: bool = False  # whether the solver follows its bends within a segment
+
+    @property
+    def linear(self) -> bool:
+        return self.between == "linear"
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether it is constant between the solver's restarts."""
+        ramps = self.rows is not None and (self.rows[:, 1] != self.rows[:, 2]).any()
+        return not (self.linear or self.traced or ramps)
 
     def is_trace(self, logged: tuple[Floats, Floats] | None) -> bool:
         if logged is None:
@@ -74,13 +85,22 @@ class Input:
         return Protocol(boundary[np.append(changes, True)], whole.first[changes], whole.last[ends])
 
 
+def carried_back(logged: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    """The log that, when held, gives each value from just after the time before it to its own."""
+    time, values = logged
+    lead = time[0] - (time[-1] - time[0] or 1 + abs(time[0])) / len(time)
+    return np.append(lead, np.nextafter(time[:-1], np.inf)), values
+
+
 def read_input(entry: Mapping[str, Any], key: str) -> Input:
     if ("column" in entry) == ("table" in entry):
         raise InputError(f'{key} needs either column = "NAME" or table = [[time, value], ...]')
     if "column" in entry:
-        if entry.get("between", "hold") not in ("hold", "linear"):
-            raise InputError(f'{key}.between is {entry["between"]!r}; give "hold" or "linear"')
-        return Input(str(entry["column"]), entry.get("between") == "linear")
+        if entry.get("between", "hold") not in BETWEEN:
+            raise InputError(
+                f'{key}.between is {entry["between"]!r}; give "hold", "backward" or "linear"'
+            )
+        return Input(str(entry["column"]), entry.get("between", ""))
     table = entry["table"]
     listed = isinstance(table, list | tuple) and len(table) > 0
     if (

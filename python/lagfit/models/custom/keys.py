@@ -27,3 +27,9 @@ def inline_table(value: Any, key: str, main: str, others: list[str]) -> Mapping[
     entry = value if isinstance(value, Mapping) else {main: value}
     only_keys(entry, [main, *others], key)
     return entry
+
+
+def whole_number(value: Any, key: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, int) or value < 1:
+        raise InputError(f"{key} is {value!r}; give a whole number from 1")
+    return value

@@ -22,16 +22,22 @@ _COUNTS = {
         "first_of_stops[n_experiments + 1] - 1",
         "first_of_stops[e]:(first_of_stops[e + 1] - 1)",
     ),
+    "dose": ("n_doses", "n_doses", "first_of_doses[e]:(first_of_doses[e + 1] - 1)"),
     "one": ("1", "n_experiments", "e:e"),
     "pair": ("2", "2 * n_experiments", "(2 * e - 1):(2 * e)"),
 }
 BENDS = 48  # Stan copies a solver's arguments at every step, so they must be short
+SHORTEST = 5e-16  # rk45 crashes if it is asked to go no further than the machine epsilon
 SOLVER = {
     "use_bdf": "int<lower=0, upper=1> use_bdf; // 0: rk45",
     "relative_tolerance": "real<lower=0> relative_tolerance;",
     "absolute_tolerance": "real<lower=0> absolute_tolerance;",
     "max_steps": "int<lower=1> max_steps;",
 }
+
+
+def solver_arguments() -> list[str]:
+    return [f"{'int' if text[0] == 'i' else 'data real'} {name}" for name, text in SOLVER.items()]
 
 
 class Item(NamedTuple):
@@ -89,6 +95,11 @@ def items_of(model: Model) -> list[Item]:
             ),
             Item("kept_share", states, "segment", "0 where a state is reset, and else 1."),
             Item("reset_to", states, "segment"),
+        ]
+    if model.plan.looped:
+        items += _loop_items(model)
+    elif model.has_events:
+        items += [
             Item("bolus", states, "segment"),
             Item("sample_at", "int", "segment", "The sample at a segment's very start, or 0."),
         ]
@@ -98,8 +109,34 @@ def items_of(model: Model) -> list[Item]:
     return items
 
 
+def _loop_items(model: Model) -> list[Item]:
+    items = [Item("n_pieces", "int", "segment", "How many parts its events can cut it into.")]
+    if model.plan.dosed:
+        items += [
+            Item("dose_list", "4", "dose", "Time, amount, rate and duration, as in NONMEM."),
+            Item("dose_into", str(len(model.states)), "dose", "1 for the state that takes it."),
+            Item("first_dose", "int", "segment", "The doses that can act in each segment."),
+            Item("last_dose", "int", "segment"),
+        ]
+    if model.plan.dosed and model.inputs:
+        items += [
+            Item(
+                "dose_inputs", str(len(model.inputs)), "dose", "When it is given, and in its row."
+            ),
+            Item("lag_inputs", str(len(model.inputs)), "dose"),
+        ]
+    if model.plan.steady_doses:
+        items += [
+            Item("first_steady", "int", "segment", "The train that led to a steady state, or 0."),
+            Item("last_steady", "int", "segment"),
+            Item("steady_adds", "int", "segment", "1 if that is added to the states."),
+        ]
+    return items
+
+
 def count_declarations(model: Model, stacked: bool) -> list[str]:
     lines = ["int<lower=1> n_segments;"] if model.states else []
+    lines += ["int<lower=1> n_doses;"] * model.plan.dosed
     if stacked:
         lines += [
             "// The experiments are stacked. Each begins at these, and its indices count from 1.",
@@ -108,6 +145,7 @@ def count_declarations(model: Model, stacked: bool) -> list[str]:
         ]
     if stacked and model.states:
         lines += [f"array[n_experiments + 1] int first_{k};" for k in ("segment", "of_stops")]
+        lines += ["array[n_experiments + 1] int first_of_doses;"] * model.plan.dosed
     return lines
 
 
@@ -121,6 +159,9 @@ def stacked_data(
         data["n_segments"] = len(data["segment_start"])
         for name, key in [("first_segment", "segment_start"), ("first_of_stops", "stops")]:
             counts[name] = [len(part[key]) for part in parts]
+    if "dose_list" in data:
+        data["n_doses"] = len(data["dose_list"])
+        counts["first_of_doses"] = [len(part["dose_list"]) for part in parts]
     if stacked:
         data |= {name: np.cumsum([1, *own]) for name, own in counts.items()}
         data["n_experiments"] = len(parts)

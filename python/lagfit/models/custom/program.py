@@ -5,8 +5,16 @@ import textwrap
 from collections.abc import Collection
 
 from lagfit.models.custom.definition import Model
-from lagfit.models.custom.layout import SOLVER, TIMES, count_declarations, items_of
-from lagfit.models.custom.solving import definitions, known_start, rate_functions, solution
+from lagfit.models.custom.event_loop import loop_functions
+from lagfit.models.custom.layout import (
+    SOLVER,
+    TIMES,
+    count_declarations,
+    items_of,
+    solver_arguments,
+)
+from lagfit.models.custom.rates import definitions, rate_functions
+from lagfit.models.custom.solving import known_start, solution
 from lagfit.models.custom.stan_text import is_vector, stan_name, to_stan, vectorises
 from lagfit.models.skeleton import DECLARED, block, call, renamed, whole_program, without_comments
 
@@ -36,10 +44,11 @@ def write_program(
         f"{'data ' * (name not in linked)}real {stan_name(name)}" for name in model.constants
     ]
     arguments += [item.argument for item in items]
-    arguments += [f"{'int' if text[0] == 'i' else 'data real'} {k}" for k, text in solver.items()]
+    arguments += solver_arguments() if solver else []
     start = known_start(model, [*model.parameters, *linked]) if unbroken else None
     functions = [_USERS_CODE] if model.stan_code else []
     functions += rate_functions(model) if model.states else []
+    functions += loop_functions(model) if model.plan.looped else []
     functions += [
         f"/** The outputs at the times t, one after another: {', '.join(model.outputs)}. */",
         *block(call("vector model_signal", arguments), _signal(model, start)),

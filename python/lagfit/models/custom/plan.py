@@ -1,0 +1,17 @@
+"""What the data and the switches ask of a model's solver, beyond what its file says."""
+
+from dataclasses import dataclass
+
+from lagfit.models.custom.expression import Node
+
+
+@dataclass(frozen=True)
+class Plan:
+    restarts: bool = False  # whether the data sends the states back to their initial values
+    held: bool = False  # whether the rates take their switches' sides at `middle`
+    # The rest is for the event loop, which runs if Stan has to work out when things happen.
+    looped: bool = False
+    switches: tuple[tuple[Node, ...], ...] = ()  # polynomials in the time, whose roots are events
+    dosed: bool = False
+    infused: bool = False
+    steady_doses: bool = False
