@@ -10,7 +10,8 @@ vector earlier_than(vector times, real now) {
 
 /** The first of the times that is after `now`, or a very late one. */
 real first_after(vector times, real now) {
-  return min(times + 1e100 * (1 - later_than(times, now)));
+  vector[rows(times)] coming = times + 1e100 * (1 - later_than(times, now));
+  return min(coming);
 }
 
 /** A root of c + b t + a t^2, chosen by the sign of `side`; or a very late time. */

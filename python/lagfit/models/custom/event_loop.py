@@ -1,7 +1,8 @@
 """Write the Stan code that solves from event to event, where their times depend on parameters.
 
 Each segment is cut into pieces at those times. The solver starts and stops at variables, so the
-gradient with respect to a lag, a duration or a switch is exact.
+gradient with respect to a lag, a duration or a switch is exact. Pieces that are not needed have no
+length. Only their solver call is skipped, as stanli's gradient can crash on skipping a whole piece.
 """
 
 from collections.abc import Collection, Sequence
@@ -172,7 +173,7 @@ def _through_events(model: Model) -> list[str]:
     ]
     piece = ["real next = stops[n];", f"array[n] vector[{size}] solved;", "vector[n] reached;"]
     piece += ["array[n] real times;", *["real middle;"] * plan.held]
-    coming = []
+    coming, passed = [], _names(rate_arguments(model))
     if plan.switches:
         given = ["(from + stops[n]) / 2", *_names(_switch_arguments(model))[1:]]
         body += [f"vector[{sum(len(p) - 1 for p in plan.switches)}] switches = "]
@@ -181,6 +182,7 @@ def _through_events(model: Model) -> list[str]:
     if plan.dosed:
         names = ["begins", "ends", "bolus", "flow"][: 3 + plan.infused]
         body += [f"vector[rows(course)] {k} = course[:, {i}];" for i, k in enumerate(names, 1)]
+        body += ["bolus = bolus .* earlier_than(begins, stops[n]);"]
         coming += names[: 1 + plan.infused]
         piece += ["vector[rows(course)] begun = 1 - later_than(begins, now);"]
         piece += ["vector[rows(course)] due = bolus .* (begun - earlier_than(begins, now));"]
@@ -198,7 +200,8 @@ def _through_events(model: Model) -> list[str]:
     piece += [
         "times = to_array_1d(fmax(fmin(stops, next), now + least));",
         "reached = 1 - earlier_than(stops, now);",
-        *solve(["state", "now", "times"], _names(rate_arguments(model))),
+        "solved = rep_array(state, n);",
+        *block("if (now < stops[n])", solve(["state", "now", "times"], passed)),
         *block(
             f"for (j in 1:{size})",
             ["path[:, j] = (1 - reached) .* path[:, j] + reached .* to_vector(solved[:, j]);"],
@@ -206,7 +209,7 @@ def _through_events(model: Model) -> list[str]:
         "state = solved[n];",
         "now = next;",
     ]
-    body += block("for (piece in 1:n_pieces)", block("if (now < stops[n])", piece))
+    body += block("for (piece in 1:n_pieces)", piece)
     arguments = ["vector start", "real from", "vector stops", "int n_pieces", *_shared(model)]
     return [
         "/** The states at each stop. A dose at the last stop is left to the next segment. */",
@@ -218,8 +221,9 @@ def _through_events(model: Model) -> list[str]:
 def _steady_state(model: Model) -> list[str]:
     size = len(model.states)
     pieces = str(2 + model.plan.infused)
-    once = call("through_events", ["state", "from", "stops", pieces, *_names(_shared(model))])
+    once = call("through_events", ["state", "now", "stops", pieces, *_names(_shared(model))])
     trial = [
+        "real now = unsettled > 0 ? from : stops[1]; // once settled, there is nothing to solve",
         f"matrix[1, {size}] path = {once};",
         f"vector[{size}] onward = path[1]';",
         "if (trial > 1) inverse = broyden_update(inverse, move, gain - (onward - state));",
@@ -235,7 +239,7 @@ def _steady_state(model: Model) -> list[str]:
         f"vector[{size}] gain = move;",
         f"matrix[{size}, {size}] inverse = diag_matrix(rep_vector(1, {size}));",
         "real unsettled = 1;",
-        *block(f"for (trial in 1:{20 + 2 * size})", block("if (unsettled > 0)", trial)),
+        *block(f"for (trial in 1:{20 + 2 * size})", trial),
         'if (!(unsettled == 0)) reject("the states reach no steady state under doses with SS");',
         "return state;",
     ]
