@@ -119,7 +119,7 @@ def add_reading(parser: argparse.ArgumentParser) -> Any:
     group.add_argument(
         "--time-unit",
         metavar="UNIT",
-        help="us, ms, s, min, h or d: of the numbers, or to count dates in",
+        help="us, ms, s, min, h or d: to count times in; a header's unit is converted",
     )
     group.add_argument(
         "--time-origin",

@@ -106,6 +106,10 @@ def _from_table(
     table, fitted = as_table(at), restored.problem.dataset.experiments
     wanted, constants = restored.model.needs, restored.stored["settings_from"]
 
+    for column in wanted.columns:
+        if column.casefold() in table.absent:
+            raise InputError(table.absent[column.casefold()])
+
     def given(column: str) -> bool:
         return bool(matches(table.columns, column))
 
