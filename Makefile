@@ -85,6 +85,7 @@ calibration: $(VENV)/.calibration
 	$(BIN)/python -m benchmarks.wrong_models $(ARGS)
 	$(BIN)/python -m benchmarks.answers $(ARGS)
 	$(BIN)/python -m benchmarks.sweeps
+	$(BIN)/python -m benchmarks.agreement $(ARGS)
 	$(BIN)/python -m benchmarks.ranks $(ARGS)
 
 published: $(VENV)/.petab

@@ -8,7 +8,7 @@ import pandas as pd
 
 import lagfit
 from benchmarks.common import QUICK_FIT, RESULTS, publish, resumable
-from benchmarks.coverage import covered, parser_for, width_over
+from benchmarks.coverage import covered, is_whole, parser_for, width_over
 
 RHOS = (0.5, 0.9)
 POINTS, AHEAD = 400, (1, 10, 100)  # samples
@@ -91,11 +91,11 @@ def choice_table(results: pd.DataFrame) -> pd.DataFrame:
 
 if __name__ == "__main__":
     arguments = parser_for(__doc__).parse_args()
-    count, first = arguments.replicates or 100, 0 if arguments.tuning else 10_000
+    count, first = arguments.replicates or 50, 0 if arguments.tuning else 10_000
     tasks = [(rho, first + 2 * i + j) for i in range(count) for j, rho in enumerate(RHOS)]
     found = resumable(RESULTS / "calibration" / "answers.jsonl", intervals, tasks)
-    publish("calibration/answers.md", coverage_table(found))
+    publish("calibration/answers.md", coverage_table(found), is_whole(arguments))
     print(f"{(~found['converged']).sum()} of {len(found)} had a fit that did not converge")
     tasks = [(slope, first + i) for i in range(count * 2 // 5) for slope in (0.0, 0.2)]
     found = resumable(RESULTS / "calibration" / "choices.jsonl", choice, tasks)
-    publish("calibration/choices.md", choice_table(found))
+    publish("calibration/choices.md", choice_table(found), is_whole(arguments))

@@ -2,8 +2,10 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
+from dataclasses import replace
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -18,30 +20,36 @@ from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.conditional import NoiseGuess
 from lagfit.inference.ladder import climb
 from lagfit.models.residuals import linearised
-from lagfit.noise.spec import parse_noise
+from lagfit.noise.spec import SLOW, parse_noise
 from lagfit.progress import silent
 from lagfit.studies.claims import markdown
 from lagfit.workflow.fitted import Fit
 from lagfit.workflow.fitting import approximate, sampling_for, usable_cores
-from lagfit.workflow.noise_plan import NoisePlan
+from lagfit.workflow.noise_plan import NoisePlan, examine, plan_noise
 from lagfit.workflow.options import Options, generator
 from lagfit.workflow.prepare import prepare
 
-RESULTS = Path("results")
+RESULTS, DOCS = Path("results"), Path(__file__).resolve().parents[1] / "docs"
 # The lazy search only shortens the table of candidates. It changes no choice.
 QUICK_FIT: dict[str, Any] = {"search": "lazy", "engine": "embedded", "threads": 1, "draws": 300}
 
 
-def sample_one(model: Any, data: Any, noise: str, **given: Any) -> Fit:
-    """The search for the optimum and the mode, warm-up, NUTS and its checks, on one core."""
-    options = Options(noise=noise, threads=1, engine="embedded", **given)
+def sample_one(model: Any, data: Any, noise: str, weights_first: bool = False, **given: Any) -> Fit:
+    """One noise model's whole ladder, from the search for the optimum on, on one core.
+
+    With `weights_first`, Metropolis runs even where NUTS is cheap.
+    """
+    options = Options(noise=noise, threads=1, engine="embedded", search="lazy", **given)
     with threadpool_limits(1):
         curve = fit_accurately(prepare(model, data, options), generator(options.seed), silent)
-        process = estimate(
-            parse_noise(noise), plain(linearised(curve.problem, curve.signal(curve.z))[0])
-        )
-        approximation = approximate(curve, NoisePlan((NoiseGuess(process),)), options, silent)
-        return Fit.of(approximation, climb(approximation, sampling_for(options)))
+        if SLOW in (spec := parse_noise(noise)):
+            plan = plan_noise(examine(curve, options, silent), curve.problem, options).each[-1]
+        else:
+            residuals = plain(linearised(curve.problem, curve.signal(curve.z))[0])
+            plan = NoisePlan((NoiseGuess(estimate(spec, residuals)),))
+        approximation, how = approximate(curve, plan, options, silent), sampling_for(options)
+        draws = climb(approximation, replace(how, cheap=0) if weights_first else how)
+        return Fit.of(approximation, draws)
 
 
 def resumable(
@@ -70,11 +78,18 @@ def resumable(
     return pd.DataFrame([done[task] for task in wanted])
 
 
-def publish(name: str, table: pd.DataFrame) -> None:
-    """Print a table as Markdown, and keep it in the results folder."""
+def publish(name: str, table: pd.DataFrame, whole: bool = True) -> None:
+    """Print a table as Markdown, and keep it in the results folder.
+
+    That of a `whole` run also replaces the table after the comment <!-- name --> in the docs.
+    """
     text = markdown(table.astype(str))
     write_atomically(RESULTS / name, text)
     print(text)
+    place = re.compile(rf"(?m)(?<=<!-- {re.escape(name)} -->\n\n)(^\|.*\n)+")
+    for page in DOCS.glob("*.md") if whole else ():
+        if place.search(old := page.read_text(encoding="utf-8")):
+            write_atomically(page, place.sub(lambda _: text, old))
 
 
 def _source_digest() -> str:

@@ -2,7 +2,7 @@
 
 import time
 from argparse import ArgumentParser, Namespace
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,35 +14,40 @@ from benchmarks.settings import GROUPS, SETTINGS, SIGNALS, Setting
 
 
 def replicate(name: str, index: int, tuning: bool, method: str) -> dict[str, Any]:
+    """Real windows get the default options, so that their times are those that a user meets."""
     setting = SETTINGS[name]
     signal, data = SIGNALS[setting.signal], setting.series(index, tuning)
-    noise, began = ["auto", setting.true or "iid"], time.process_time()
+    effort = {"engine": "embedded", "threads": 1} if setting in GROUPS["real"] else QUICK_FIT
+    noise, began = ["auto", *[setting.true] * bool(setting.true)], time.process_time()
     summary = lagfit.fit(
-        signal.model, data, noise=noise, method=method, seed=index, **QUICK_FIT, **signal.options
+        signal.model, data, noise=noise, method=method, seed=index, **effort, **signal.options
     ).summary
-    (diagnosis,) = summary["diagnosis"].values()
-    automatic = next((key for key in summary["fits"] if "slow" in key), summary["selected"])
-    roles = {"iid": "iid", "simple": diagnosis["selected"], "auto": automatic, "true": noise[1]}
+    selected = summary["fits"][summary["selected"]]
     row = {
         "setting": name,
         "index": index,
-        "chosen": automatic,
-        "converged": summary["fits"][automatic]["converged"],
+        "chosen": summary["selected"],
+        "method": selected["method"],
+        "converged": selected["converged"] and summary["fits"]["iid"]["converged"],
         "flags": summary["flags"],
-        "warnings": summary["warnings"],
+        "verdict": summary["verdict"],
         "seconds": time.process_time() - began,
     }
-    for role, key in roles.items():
-        found = summary["fits"].get(key, summary["fits"]["iid"])["parameters"]
-        row[role] = [
-            [found[k][part] - signal.truth[k] for part in ("lower", "median", "upper")]
-            for k in signal.judged
-        ]
-    return row
+    roles = {"iid": "iid", "auto": summary["selected"], "true": setting.true or "iid"}
+    return row | {
+        role: errors(summary["fits"][key], signal.truth, signal.judged)
+        for role, key in roles.items()
+    }
+
+
+def errors(fit: Any, truth: Mapping[str, float], names: Iterable[str]) -> list[list[float]]:
+    """Each parameter's lower limit, estimate and upper limit, less its truth."""
+    found = fit["parameters"]
+    return [[found[k][part] - truth[k] for part in ("lower", "median", "upper")] for k in names]
 
 
 def covered(rows: pd.DataFrame, role: str) -> str:
-    """`rows[role]` holds each parameter's lower limit, estimate and upper limit, less its truth."""
+    """The percentage of intervals that hold the truth. `rows[role]` holds their `errors`."""
     limits = np.concatenate(rows[role].tolist())
     return f"{100 * np.mean((limits[:, 0] <= 0) & (limits[:, 2] >= 0)):.1f}"
 
@@ -79,7 +84,7 @@ def by_setting(
 
 
 def table(settings: Sequence[Setting], results: pd.DataFrame) -> pd.DataFrame:
-    other, title = ("true", "true model") if settings[0].true else ("simple", "simple model")
+    other, title = ("true", "true model") if settings[0].true else ("iid", "IID")
     return pd.DataFrame(
         {
             **cells,
@@ -88,12 +93,30 @@ def table(settings: Sequence[Setting], results: pd.DataFrame) -> pd.DataFrame:
             "auto": covered(rows, "auto"),
             f"width / {title}": width_over(rows, "auto", other),
             "width / scatter": width_over_scatter(rows, "auto"),
-            "called misfit": flagged(rows, "model_misfit"),
+            "too narrow": f"{rows['verdict'].str.contains('too narrow').mean():.0%}",
+            "anchored": f"{(rows['chosen'] == 'anchored').mean():.0%}",
             "not converged": (~rows["converged"]).sum(),
-            "CPU s": f"{rows['seconds'].median():.0f} ({rows['seconds'].max():.0f})",
+            "CPU s": f"{rows['seconds'].median():.1f} ({rows['seconds'].max():.0f})",
         }
         for cells, rows in by_setting(settings, results)
     )
+
+
+def warnings_table(results: pd.DataFrame) -> pd.DataFrame:
+    """Every model here is right, so a warning is of use only if coverage is worse with it."""
+    lines = []
+    for flag, count in results["flags"].map(set).explode().value_counts().items():
+        raised = results["flags"].map(lambda flags, flag=flag: flag in flags)
+        lines.append(
+            {
+                "warning": f"`{flag}`",
+                "series": count,
+                "rate": f"{raised.mean():.1%}",
+                "coverage with it": covered(results[raised], "auto"),
+                "without it": covered(results[~raised], "auto") if not raised.all() else "-",
+            }
+        )
+    return pd.DataFrame(lines)
 
 
 def parser_for(description: str | None) -> ArgumentParser:
@@ -104,6 +127,11 @@ def parser_for(description: str | None) -> ArgumentParser:
     )
     parser.add_argument("--tuning", action="store_true", help="the seeds and windows for tuning")
     return parser
+
+
+def is_whole(arguments: Namespace) -> bool:
+    """Whether this is the study as it was planned, whose tables go into the docs."""
+    return not (arguments.replicates or arguments.only or arguments.tuning)
 
 
 def tasks_of(settings: Sequence[Setting], arguments: Namespace) -> list[tuple[str, int, bool]]:
@@ -117,11 +145,14 @@ def tasks_of(settings: Sequence[Setting], arguments: Namespace) -> list[tuple[st
 
 if __name__ == "__main__":
     parser = parser_for(__doc__)
-    parser.add_argument("--method", choices=["nuts", "laplace"], default="nuts")
+    parser.add_argument("--method", choices=["auto", "nuts", "laplace"], default="auto")
     arguments = parser.parse_args()
     chosen = [setting for setting in SETTINGS.values() if arguments.only in setting.name]
     tasks = [(*task, arguments.method) for task in tasks_of(chosen, arguments)]
     results = resumable(RESULTS / "calibration" / "coverage.jsonl", replicate, tasks)
     for group, settings in GROUPS.items():
         if shown := [setting for setting in settings if setting in chosen]:
-            publish(f"calibration/{group}-{arguments.method}.md", table(shown, results))
+            name = f"calibration/{group}-{arguments.method}.md"
+            publish(name, table(shown, results), is_whole(arguments))
+    name = f"calibration/warnings-{arguments.method}.md"
+    publish(name, warnings_table(results), is_whole(arguments))

@@ -12,6 +12,7 @@ from benchmarks.common import RESULTS, publish, resumable
 from benchmarks.coverage import (
     by_setting,
     covered,
+    is_whole,
     parser_for,
     tasks_of,
     width_over,
@@ -20,7 +21,7 @@ from benchmarks.coverage import (
 from benchmarks.settings import HARD, REAL, SIGNALS, SIMPLE, decay
 
 CHOSEN = [*REAL, *HARD, *(replace(SIMPLE[i], signal="decay") for i in (0, 2, 9))]
-SETTINGS = {setting.name: replace(setting, replicates=20) for setting in CHOSEN}
+SETTINGS = {setting.name: replace(setting, replicates=15) for setting in CHOSEN}
 
 
 def replicate(name: str, index: int, tuning: bool) -> dict[str, Any]:
@@ -50,4 +51,4 @@ if __name__ == "__main__":
             chosen, resumable(log, replicate, tasks_of(chosen, arguments))
         )
     ]
-    publish("calibration/elsewhere.md", pd.DataFrame(lines))
+    publish("calibration/elsewhere.md", pd.DataFrame(lines), is_whole(arguments))

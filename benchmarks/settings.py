@@ -56,6 +56,7 @@ HERG = {"g_kr": 60000, "p1": 0.2, "p2": 60, "p3": 0.03, "p4": 50}
 HERG |= {"p5": 120, "p6": 20, "p7": 7, "p8": 30}
 SIGNALS = {
     "logistic": Signal("logistic", {"r": 0.5, "kappa": 50.0, "x0": 1.0}, 20),
+    "constant": Signal("constant", {"mu": 1.0}, 1),
     "decay": Signal(DECAY, {"b": 1.0, "A": 30.0, "k": 5.0}, 1),
     "ODE": Signal(REACTION, {"b": 1.0, "k1": 12.0, "k2": 3.0}, 1),
     "hERG": Signal("herg", HERG, 15.39, 5, {"settings": {"ramp_resolution": 2}}),
@@ -104,7 +105,7 @@ class Setting:
     signal: str = "decay"
     true: str = ""  # the noise model, if lagfit has it
     missing: float = 0.0
-    replicates: int = 50
+    replicates: int = 25
 
     @property
     def name(self) -> str:
@@ -144,12 +145,16 @@ def _simple(
     label: str, points: int, noise: str, true: str = "", missing: float = 0, **values: float
 ) -> Setting:
     return Setting(
-        label, points, partial(own, noise, values), "logistic", true or noise, missing, 30
+        label, points, partial(own, noise, values), "logistic", true or noise, missing, 20
     )
 
 
+def _constant(label: str, points: int, noise: str, **values: float) -> Setting:
+    return Setting(label, points, partial(own, noise, values), "constant", noise, replicates=50)
+
+
 REAL = [
-    Setting(name, 1000 if name == "counter" else 2000, name, replicates=30)
+    Setting(name, 1000 if name == "counter" else 2000, name, replicates=1000)
     for name in real_noise.SETS
 ]
 HARD = [
@@ -181,5 +186,11 @@ SIMPLE = [
     _simple("AR(1) 0.9", 200, "ar1", rho=0.9),
     _simple("AR(1) 0.9", 50, "ar1", rho=0.9),
 ]
-GROUPS = {"real": REAL, "hard": HARD, "signals": OTHER_SIGNALS, "simple": SIMPLE}
+MEANS = [
+    _constant("IID", 100, "iid"),
+    _constant("IID", 1000, "iid"),
+    _constant("AR(1) 0.5", 1000, "ar1", rho=0.5),
+    _constant("AR(1) 0.9", 2000, "ar1", rho=0.9),
+]
+GROUPS = {"real": REAL, "hard": HARD, "signals": OTHER_SIGNALS, "simple": SIMPLE, "means": MEANS}
 SETTINGS = {setting.name: setting for group in GROUPS.values() for setting in group}

@@ -70,18 +70,20 @@ class Approximation:
         """Points of the proposal, weighted by Stan's exact density."""
         density = self.density
 
-        def report(before: int, count: int, share: float) -> None:
-            self.progress(stage, (before + share * count) / n)
+        def target(before: int, points: Floats) -> Floats:
+            def report(share: float) -> None:
+                self.progress(stage, (before + share * len(points)) / n)
 
-        def target(points: Floats) -> Floats:
-            values = []
-            for start in range(0, n, 4096):
-                z, added = self.conditional.placed(points[start : start + 4096])
-                values.append(density.of_each(z, partial(report, start, len(z))) + added)
-            return np.concatenate(values)
+            z, added = self.conditional.placed(points)
+            return density.of_each(z, report) + added
 
         self.evaluations += n
-        return self.proposal.weigh(target, n, self.rng)
+        return Weighted.joined(
+            [
+                self.proposal.weigh(partial(target, start), min(n - start, 4096), self.rng)
+                for start in range(0, n, 4096)
+            ]
+        )
 
     def adapt(self, wanted: float, most: float) -> None:
         """Refit the proposal for as long as that is cheaper than drawing more from it.

@@ -11,8 +11,9 @@ import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.importance import POINTS_PER_DIMENSION
+from lagfit.inference import convergence
 from lagfit.inference.approximation import Approximation
-from lagfit.inference.convergence import CHAINS, Draws, check_chains
+from lagfit.inference.convergence import Draws, check_chains
 from lagfit.inference.embedded import Density
 from lagfit.inference.engine import Chains, Run
 from lagfit.inference.slow import marginalised, other_columns, slow_columns
@@ -58,7 +59,8 @@ class Nuts:
         draws = min(draws, 400) if self.hard and fewer else draws
         warmup = min(SHORT_WARMUP, max(draws // 5, 50)) if self._sample.ess >= least else 200
         inside = self._sample.log_densities > -1e300
-        starts = z[resampled(np.sqrt(weights) * inside, CHAINS, rng)]  # wider than the posterior
+        wider = np.sqrt(weights) * inside  # than the posterior, as R-hat needs
+        starts = z[resampled(wider, convergence.CHAINS, rng)]
         self._first = self._run = Run(starts, covariance, warmup, draws, acceptance, 7, 0, threads)
         self._kept: Chains | None = None
 
@@ -80,7 +82,8 @@ class Nuts:
 
     @property
     def _work_of_a_step(self) -> float:
-        return CHAINS * (self._run.warmup + self._run.draws) * self.approximation.cost.gradient
+        run = self._run
+        return len(run.starts) * (run.warmup + run.draws) * self.approximation.cost.gradient
 
     def run(self, stage: str, most: float) -> tuple[Draws, float]:
         """The draws and their work, which shorter trajectories keep within about `most`."""

@@ -1,7 +1,8 @@
-"""The variance that a VIR compares: that of a distribution clipped to its 95% interval.
+"""The variance that a VIR compares: the plain one, unless that hangs on a long tail.
 
-For normal posteriors the ratio of two is that of the plain variances. But a plain variance can
-hang on a few draws under very large slow noise, which no reported interval depends on.
+A few draws under very large slow noise can set a variance, though no reported interval depends on
+them. So it is capped at a tenth more than the winsorised variance: that of the distribution
+clipped to its 95% interval, over the same for a standard normal.
 """
 
 import numpy as np
@@ -9,11 +10,12 @@ from scipy.special import ndtr, ndtri
 
 from lagfit.arrays import Floats
 
-TAIL = 0.025
+TAIL, CAP = 0.025, 1.1
 
 
 def of_draws(draws: Floats) -> float:
-    return float(np.clip(draws, *np.quantile(draws, [TAIL, 1 - TAIL])).var() / _OF_NORMAL)
+    clipped = np.clip(draws, *np.quantile(draws, [TAIL, 1 - TAIL]))
+    return float(min(draws.var(), CAP * clipped.var() / _OF_NORMAL))
 
 
 def of_normal_mixture(variances: Floats) -> Floats:
@@ -24,7 +26,8 @@ def of_normal_mixture(variances: Floats) -> Floats:
         middle = (low + high) / 2
         inside = ndtr(-np.exp(middle) / scales).mean(axis=0) > TAIL
         low, high = np.where(inside, middle, low), np.where(inside, high, middle)
-    return np.mean(variances * _clipped(np.exp(high) / scales), axis=0) / _OF_NORMAL
+    clipped = np.mean(variances * _clipped(np.exp(high) / scales), axis=0)
+    return np.minimum(variances.mean(axis=0), CAP * clipped / _OF_NORMAL)
 
 
 def _clipped(limit: Floats) -> Floats:

@@ -59,10 +59,7 @@ class Fitting:
         )
         if self.why_anchored and first not in named:
             self.modes.pop(first, None)
-        for i in filter(self.modes.__contains__, [i for i in wanted if self._find_mode(i)]):
-            if self.why_anchored and i not in named:
-                del self.modes[i]
-                continue
+        for i in [i for i in wanted if self._find_mode(i)]:
             with self._surviving(i):
                 self.fits[i] = self._sampled(
                     self.modes[i], 1 if i in named else MODEST if i == first else LITTLE
@@ -91,9 +88,9 @@ class Fitting:
         ]
         if plans and (self.why_anchored or self.options.anchored):
             self.progress("working out the anchored fit", None)
-            count = sampling_for(self.options).draws_at(
-                cost_of(fits[0].posterior, curve.rate_calls).gradient
-            )
+            gradient = cost_of(fits[0].posterior, curve.rate_calls).gradient
+            # This comes after the time limit, and a thousand independent draws a chain are plenty.
+            count = min(sampling_for(self.options).draws_at(gradient), 1000)
             rng = generator(self.options.seed, "anchored")
             made.append(anchored_fit(curve, self._best_fit, findings, count, rng))
             requested.insert(int(plans.automatic and not self.why_anchored), made[-1])

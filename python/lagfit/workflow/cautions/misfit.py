@@ -68,9 +68,9 @@ def misfit_size(iid: Fit, output: int) -> Misfit:
     scatter = float(np.mean(steps**2) / 2) if len(steps) else total
     size, spread = np.sqrt(max(total - scatter, 0)), np.ptp(problem.dataset.values_of(output))
     return Misfit(
-        size=size,
-        over_range=size / (spread or np.nan),
-        over_scatter=size / (np.sqrt(scatter) or np.nan),
+        size=float(size),
+        over_range=float(size / (spread or np.nan)),
+        over_scatter=float(size / (np.sqrt(scatter) or np.nan)),
     )
 
 
