@@ -3,7 +3,7 @@
 The observed values are not in it, as the result has them already.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import astuple, replace
 from typing import Any
 
@@ -13,8 +13,9 @@ from lagfit.arrays import Floats
 from lagfit.models.assembly import assemble
 from lagfit.models.catalogue import find_model
 from lagfit.models.custom.definition import Model
-from lagfit.models.priors import Prior
 from lagfit.models.problem import Problem, SignalModel, Solver
+from lagfit.models.stored_checks import as_damage, check_form, check_names, check_needs, read_prior
+from lagfit.models.stored_doses import restated
 from lagfit.schema import StoredExperiment, StoredModel, StoredSeries, Summary
 from lagfit.series.dataset import Dataset, Series
 from lagfit.series.experiment import Experiment, family
@@ -41,9 +42,22 @@ def describe(problem: Problem) -> StoredModel:
 def restore(
     summary: Summary, stored: StoredModel, observed: Mapping[str, Floats]
 ) -> tuple[SignalModel, Problem]:
-    settings = _settings(stored["settings"])
-    source = Model(summary["model"], **stored["tables"]) if stored["tables"] else None
+    """It reads no file."""
+    check_form(summary, stored, observed)
+    with as_damage():
+        return _restored(summary, stored, observed)
+
+
+def _restored(
+    summary: Summary, stored: StoredModel, observed: Mapping[str, Floats]
+) -> tuple[SignalModel, Problem]:
+    settings, source = _settings(stored["settings"]), None
+    if stored["tables"]:
+        source = Model(summary["model"], **stored["tables"])
+        if (today := restated(source, stored)) is not stored:
+            stored, source = today, Model(summary["model"], **today["tables"])
     model = find_model(source or summary["model"], settings)
+    check_needs(model, stored)
     logged = [output.log_scale for output in source.outputs.values()] if source else [False]
     series, start = [], 0
     for entry in stored["series"]:
@@ -58,23 +72,17 @@ def restore(
         summary["time_unit"],
         experiments=[_experiment(each) for each in stored["experiments"]],
     )
-    priors = {name: _prior(*row) for name, row in stored["priors"].items()}
+    priors = {name: read_prior(name, row) for name, row in stored["priors"].items()}
     shared = {family(name): prior for name, prior in priors.items()}
     problem = assemble(model, dataset, settings, shared, stored["own"], stored["own_noise"])
+    check_names(problem, summary, stored)
     return model, replace(
         problem,
         priors=priors,
-        noise_priors={key: _prior(*row) for key, row in stored["noise_priors"].items()},
+        noise_priors={key: read_prior(key, row) for key, row in stored["noise_priors"].items()},
         fixed=stored["fixed"],
-        solver=Solver(*stored["solver"]) if stored["solver"] else None,
+        solver=Solver(*stored["solver"]) if stored["solver"] and problem.solver else problem.solver,
     )
-
-
-def _prior(
-    name: str, arguments: Sequence[float], lower: float | None, upper: float | None
-) -> Prior:
-    bounds = -np.inf if lower is None else lower, np.inf if upper is None else upper
-    return Prior(name, tuple(arguments), *bounds)
 
 
 def _plain_settings(settings: Mapping[str, Any]) -> dict[str, Any]:

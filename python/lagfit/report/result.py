@@ -14,6 +14,7 @@ from lagfit.errors import InputError, suggest
 from lagfit.fit_arrays import Arrays
 from lagfit.models.assembly import derived_quantities
 from lagfit.models.custom.derived import quantities, read_derived
+from lagfit.models.stored_checks import check_form
 from lagfit.noise import ANCHORED
 from lagfit.prediction.pointwise import pointwise
 from lagfit.prediction.predict import Question, answer
@@ -223,7 +224,9 @@ def load(folder: str | os.PathLike[str]) -> Result:
             raise InputError(
                 f"{path} is missing or damaged; restore it or run the fit again"
             ) from None
-    return Result(summary, arrays, store.read_model(Path(folder), summary))
+    if model := store.read_model(Path(folder), summary):
+        check_form(summary, model, arrays["iid"].observed)
+    return Result(summary, arrays, model)
 
 
 def predict(

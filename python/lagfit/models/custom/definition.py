@@ -22,7 +22,7 @@ from lagfit.series.cells import decode, read_bytes
 MAX_FILE_BYTES = 1_000_000
 MAX_NAMES = 3000
 _NAMING_SECTIONS = ["parameters", "constants", "inputs", "expressions", "states"]
-_SECTIONS = [*_NAMING_SECTIONS, "outputs", "derived", "time", "solver", "stan", "sbml"]
+SECTIONS = [*_NAMING_SECTIONS, "outputs", "derived", "time", "solver", "stan", "sbml"]
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,8 @@ class Model:
         self, name: str = "model", folder: str | Path = ".", **tables: Mapping[str, Any]
     ) -> None:
         self.name = name
-        only_keys(tables, _SECTIONS, "the model", "section")
-        sections = {key: as_mapping(tables.get(key, {}), f"[{key}]") for key in _SECTIONS}
+        only_keys(tables, SECTIONS, "the model", "section")
+        sections = {key: as_mapping(tables.get(key, {}), f"[{key}]") for key in SECTIONS}
         if sections["sbml"]:
             only_keys(sections["sbml"], ["file"], "[sbml]")
             sections = sbml_tables(Path(folder, str(sections["sbml"]["file"])), sections)
@@ -97,7 +97,7 @@ class Model:
                 f"{path} is not valid TOML ({error}); correct it, and quote expressions"
             ) from None
         try:
-            only_keys(tables, _SECTIONS, "the model", "section")
+            only_keys(tables, SECTIONS, "the model", "section")
             return cls(path.stem, path.parent, **tables)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
