@@ -93,7 +93,7 @@ class Subject:
         self.running += past.running
 
     def follow(self, row):
-        self.w = row.W if self.w is None or (self.backward and row.TIME > self.now) else self.w
+        self.w = row.W if self.w is None or (self.backward and self.now < row.TIME) else self.w
         self.advance(row.TIME)
         self.w = row.W
         if row.EVID in (3, 4) or row.SS == 1:

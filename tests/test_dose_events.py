@@ -42,8 +42,8 @@ def absorbed_and_cleared(modelled, between=None, **more):
     [
         (1, False, None, "rk45"),
         (2, False, "hold", "bdf"),
-        (3, True, None, "rk45"),
-        (4, True, "hold", "bdf"),
+        pytest.param(3, True, None, "rk45", marks=pytest.mark.long),
+        pytest.param(4, True, "hold", "bdf", marks=pytest.mark.long),
     ],
 )
 def test_random_event_tables_match_a_plain_event_loop(seed, modelled, between, method):
@@ -130,9 +130,15 @@ def oral(central=(), **tables):
     )
 
 
+@pytest.mark.long
 def test_nmtest_matches_nonmem(published):
     table = pd.read_csv(published / "nmtest.csv").query("id < 100")
-    terms = {"lag": "lagt", "bioavailability": "bioav", "dose_rate": "rat2", "dose_duration": "dur2"}
+    terms = {
+        "lag": "lagt",
+        "bioavailability": "bioav",
+        "dose_rate": "rat2",
+        "dose_duration": "dur2",
+    }
     model = oral(terms, inputs={k: k for k in terms.values()}, outputs={"y": "1000 * central / V"})
     both = lagfit.simulate(model, {"sigma": 0}, at=table).query("evid == 0")
     error = (both["y"] - both["cp"]).abs().groupby(both["id"]).max(skipna=False)
@@ -158,3 +164,31 @@ def test_warfarin_has_two_endpoints(published):
     assert len(dataset.experiments) == 32
     for k, name in enumerate(["cp", "pca"]):
         assert sorted(dataset.values_of(k)) == sorted(table["dv"][table["dvid"] == name])
+
+
+def pulse(rate, **values):
+    parameters = {name: {"prior": "lognormal(0, 3)", "start": x} for name, x in values.items()}
+    model = lagfit.Model(
+        parameters=parameters, states={"x": {"initial": "0", "rate": rate}}, outputs={"x": "x"}
+    )
+    return lagfit.simulate(model, {"sigma": 0}, times=[0, 40, 100])["x"]
+
+
+@pytest.mark.parametrize(
+    ("rate", "right"),
+    [
+        ("t > at && t < at + 0.5", [0, 0, 0.5]),
+        ("t * at > 2500 && t * at < 2525", [0, 0, 0.5]),
+        ("(t - at)^2 < 0.01", [0, 0, 0.2]),
+        ("abs(t - at) < 0.25 ? at : 0", [0, 0, 25]),
+        ("at * (fmod(t, 24) < 0.1)", [0, 10, 25]),
+        ("at * (sin(t / 50) > 0.99999)", [0, 0, 5000 * np.arccos(0.99999)]),
+    ],
+)
+def test_no_pulse_is_stepped_over(rate, right):
+    np.testing.assert_allclose(pulse(rate, at=50), right, rtol=1e-6, atol=1e-7)
+
+
+def test_a_pulse_that_cannot_be_foreseen_is_refused():
+    with pytest.raises(lagfit.InputError, match="times that depend on at"):
+        pulse("sin(t / at) > 0.999", at=50)

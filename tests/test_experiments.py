@@ -260,12 +260,12 @@ def test_a_loguniform_prior_and_a_start_on_its_bound():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"SS": 1}, "NONMEM's SS"),
-        ({"ADDL": 2, "II": 12}, "ADDL and II"),
-        ({"RATE": -2}, "modelled rate"),
+        ({"SS": 1}, "SS is 1 in a row that is no dose"),
+        ({"ADDL": 2, "II": 12}, "ADDL is 2 in a row that is no dose"),
+        ({"RATE": -2}, "modelled duration"),
         ({"EVID": 7}, "EVID is 7"),
         ({"AMT": 5}, "no dose; set EVID"),
-        ({"CMT": lambda d: 1 + d.index % 2}, "its own column"),
+        ({"CMT": lambda d: 1 + d.index % 2}, "CMT 2, which is no state"),
         ({"TIME": lambda d: d["TIME"] - 0.1}, "doses or resets start at time -0.1"),
         ({"ID": lambda d: d["ID"].where(d.index != 3)}, "row 4: no experiment is named"),
     ],

@@ -6,10 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import dosing
 import lagfit
 from cases import QUICK
 from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.curve import first_start
+from lagfit.inference.embedded import count_rate_calls
 from lagfit.inference.work import quickest
 from lagfit.progress import silent
 from lagfit.workflow.options import Options, generator
@@ -45,6 +47,13 @@ def test_the_cheaper_solver_is_taken_either_way(fast, had, best):
     problem = bound(chain(fast))
     problem = replace(problem, solver=replace(problem.solver, method=had))
     assert quickest(problem, first_start(problem)[None]).solver.method == best
+
+
+def test_the_rates_are_counted_in_the_event_loop():
+    data = dosing.study()
+    lagged = {"amount": dosing.TABLES["states"]["amount"] | {"lag": "k"}}
+    problem = prepare(lagfit.Model(**dosing.TABLES | {"states": lagged}), data, Options())
+    assert count_rate_calls(problem, first_start(problem)[None]) > 100
 
 
 def test_a_solver_that_the_user_chose_is_kept():

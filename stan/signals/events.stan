@@ -14,7 +14,7 @@ real first_after(vector times, real now) {
   return min(coming);
 }
 
-/** A root of c + b t + a t^2, chosen by the sign of `side`; or a very late time. */
+/** A root of c + b t + a t^2, chosen by the sign of `side`; or a very distant time. */
 real root_of(real c, real b, real a, real side) {
   real root = 1e100;
   real discriminant = square(b) - 4 * a * c;
@@ -23,8 +23,7 @@ real root_of(real c, real b, real a, real side) {
   } else if (discriminant > 0) {
     root = (side * sqrt(discriminant) - b) / (2 * a);
   }
-  if (!(root > -1e99 && root < 1e99)) root = 1e100;
-  return root;
+  return fmax(fmin(root, 1e100), -1e100); // In a condition, stanli would see root's first value.
 }
 
 /**

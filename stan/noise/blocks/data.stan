@@ -1,7 +1,7 @@
 // The observations: one series, or several stacked end to end. Leave missing samples out.
 int<lower=1> n_times;
 vector[n_times] t; // every time at which anything was observed, increasing in each experiment
-int<lower=2> N;
+int<lower=1> N;
 int<lower=1> n_series;
 array[n_series] int<lower=1> series_size;
 // With one series, y[i] was observed at t[i] and this is empty. With more, y[i] observes element

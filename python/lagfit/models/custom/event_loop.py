@@ -226,6 +226,7 @@ def _steady_state(model: Model) -> list[str]:
         "real now = unsettled > 0 ? from : stops[1]; // once settled, there is nothing to solve",
         f"matrix[1, {size}] path = {once};",
         f"vector[{size}] onward = path[1]';",
+        "if (trial == 1) once = dot_self(onward) + 1e4 * square(absolute_tolerance);",
         "if (trial > 1) inverse = broyden_update(inverse, move, gain - (onward - state));",
         "gain = onward - state;",
         "move = rows_dot_product(inverse, rep_matrix(gain', rows(gain)));",
@@ -239,7 +240,10 @@ def _steady_state(model: Model) -> list[str]:
         f"vector[{size}] gain = move;",
         f"matrix[{size}, {size}] inverse = diag_matrix(rep_vector(1, {size}));",
         "real unsettled = 1;",
+        "real once; // the squared size of the states after one interval",
         *block(f"for (trial in 1:{20 + 2 * size})", trial),
+        "// States that grow without end also change by a small share of themselves.",
+        "unsettled += fdim(dot_self(gain) + 1e-20 * dot_self(state), 0.01 * once);",
         'if (!(unsettled == 0)) reject("the states reach no steady state under doses with SS");',
         "return state;",
     ]

@@ -38,9 +38,9 @@ def rate_functions(model: Model) -> list[str]:
     body += [*definitions(model, used), f"vector[{len(model.states)}] rate;"]
     for i, (name, state) in enumerate(model.states.items(), 1):
         body.append(f"rate[{i}] = {to_stan(state.rate)}; // {name}")
-    result = "return rate + inflow;" if model.plan.infused else "return rate;"
+    body += ["rate += inflow;"] * model.plan.infused
     lines = ["/** The rate of change of each state. */"]
-    lines += [*block(call("vector model_rates", arguments), [*body, result]), ""]
+    lines += [*block(call("vector model_rates", arguments), [*body, "return rate;"]), ""]
     if model.steady_state:
         passed = ["frozen", *(argument.split()[-1] for argument in arguments[1:])]
         head = call("vector resting_rates", [*arguments, "real frozen"])

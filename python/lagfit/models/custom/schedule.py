@@ -9,9 +9,9 @@ from lagfit.arrays import Floats, Ints
 from lagfit.errors import InputError
 from lagfit.models.custom.bends import bends_within, restarts_of
 from lagfit.models.custom.definition import Model
-from lagfit.models.custom.layout import SHORTEST
 from lagfit.models.custom.dose_list import input_times, listed_doses, loop_data, steady_times
 from lagfit.models.custom.dosing import NO_DOSES, Doses, nominal_length
+from lagfit.models.custom.layout import SHORTEST
 from lagfit.series.dataset import just_before
 from lagfit.series.experiment import Dose, Experiment
 from lagfit.series.protocol import Protocol
