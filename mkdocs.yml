@@ -40,6 +40,7 @@ nav:
       - model-files.md
       - models.md
       - experiments.md
+      - nonmem.md
       - petab.md
       - electrophysiology.md
       - answers.md
