@@ -98,16 +98,18 @@ def test_occasions_become_experiments_and_a_note_says_so():
     ("column", "marks", "keys"),
     [
         ("DVID", ["2", "1"], [{}, {}]),
+        ("DVID", ["2.0", "1.0"], [{}, {}]),
         ("DVID", ["blood", "gut"], [{}, {}]),
         ("YTYPE", ["5", "9"], [{"dvid": 9}, {"dvid": 5}]),
         ("CMT", ["2", "1"], [{}, {}]),
     ],
 )
-def test_endpoints_share_one_column_of_values(column, marks, keys):
+def test_endpoints_share_one_column_of_values(column, marks, keys, tmp_path):
     outputs = {"gut": {"value": "G"} | keys[0], "blood": {"value": "A"} | keys[1]}
     pair = f"1,{{t}},0,{marks[0]},{{y}} 1,{{t}},0,{marks[1]},-{{y}}"
-    rows = f"ID,TIME,AMT,{column},DV 1,0,100,{marks[1]},." + samples(pair)
-    dataset = read(rows, one_compartment({"G": GUT, "A": BLOOD}, outputs)).dataset
+    rows = f"ID,TIME,AMT,{column},DV -,h,mg,-,mg/L 1,0,100,{marks[1]},." + samples(pair)
+    (path := tmp_path / "study.csv").write_text("\n".join(rows.split()))
+    dataset = prepare(one_compartment({"G": GUT, "A": BLOOD}, outputs), path, Options()).dataset
     np.testing.assert_array_equal(dataset.values_of(1), np.arange(1, 13) % 7 + 1)
     np.testing.assert_array_equal(dataset.values_of(0), -dataset.values_of(1))
 

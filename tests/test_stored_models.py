@@ -1,4 +1,4 @@
-"""A result's model.json is checked, names no file, and keeps the meaning that it was stored with."""
+"""A result's model.json is checked, names no file, and keeps the meaning that it had."""
 
 import copy
 import json

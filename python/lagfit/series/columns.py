@@ -80,7 +80,9 @@ def _assembled(
     if reading.keep_unobserved:  # only the times are wanted
         endpoints = [conditions.observed] * len(outputs)
     else:
-        endpoints = endpoint_rows(table, roles, outputs, needs, conditions.observed)
+        endpoints = endpoint_rows(
+            table, roles, outputs, needs, conditions.observed & ~np.isnan(time)
+        )
     for output, columns in enumerate(roles.values):
         not_its = left_out | ~endpoints[output]
         pairs = zip(columns, _paired(roles.sizes[output], columns), strict=True)

@@ -1,5 +1,6 @@
 """NONMEM's one column of values: which output each row belongs to, and whether it is censored."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -34,7 +35,7 @@ def endpoint_rows(
         return everything
     wanted = [needs.endpoints.get(name, Endpoint()) for name in outputs]
     items, shared = Items(table, roles.events), any(roles.values.count(g) > 1 for g in roles.values)
-    marks = {key: np.array(c.as_text()) for key, c in roles.events.items() if key == "dvid"}
+    marks = {key: np.array(_whole(c)) for key, c in roles.events.items() if key == "dvid"}
     if "cmt" in roles.events:
         marks["cmt"] = np.abs(items.compartments(needs.compartments)).astype(int).astype(str)
     asked = [key for key in marks if any(getattr(each, key) for each in wanted)]
@@ -72,6 +73,11 @@ def _mark_of(key: str, name: str, place: int, output: Endpoint, kinds: list[str]
     named = [kind for kind in kinds if kind.casefold() == name.casefold()]
     counted = set(kinds) <= {str(k + 1) for k in range(n)}
     return named[0] if named else str(place) * counted
+
+
+def _whole(column: Column) -> list[str]:
+    """Its cells, with 1.0 as 1."""
+    return [re.sub(r"^(\d+)[.,]0*$", r"\1", cell) for cell in column.as_text()]
 
 
 def _filled(columns: Sequence[Column]) -> Bools:
