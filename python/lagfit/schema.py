@@ -191,6 +191,7 @@ class StoredModel(TypedDict):
     own: list[str]  # parameters that they have for themselves
     own_noise: bool
     priors: dict[str, list[Any]]  # family, arguments, lower and upper bound
+    bounded: NotRequired[dict[str, list[Any]]]  # the priors of parameters that others bound
     noise_priors: dict[str, list[Any]]
     fixed: dict[str, float]
     solver: list[Any]  # the fields of a Solver, in order

@@ -4,8 +4,10 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
+from lagfit.models.bounded import behind
 from lagfit.models.custom.constants import constants_by_label
-from lagfit.models.custom.derived import Quantity, quantities, read_derived
+from lagfit.models.custom.derived import Formula, Quantity, quantities, read_derived
+from lagfit.models.custom.expression import Node
 from lagfit.models.experiments import with_censoring, with_own_noise
 from lagfit.models.priors import Prior
 from lagfit.models.problem import Problem, SignalModel
@@ -31,10 +33,19 @@ def assemble(
 def derived_quantities(
     model: SignalModel, problem: Problem, more: Mapping[str, Any]
 ) -> dict[str, Quantity]:
-    """Those of the model's file, and `more` in the same form."""
+    """The parameters that others bound, those of the model's file, and `more` in the same form."""
     experiments, source = problem.dataset.experiments, model.source
     if source is None:
         formulas = read_derived(more, model.parameters, {}, dict.fromkeys(model.parameters, True))
         return quantities(formulas, problem.priors, {each.label: {} for each in experiments})
     constants = constants_by_label(source, problem.settled, experiments)
-    return quantities(source.formulas(more), problem.priors, constants)
+    formulas = {
+        name: Formula([(name, Node("name", name))], [name], source.parameters[name].unit)
+        for name in source.bounded
+    }
+    known = [*problem.priors, *problem.bounded]
+    found = quantities(formulas | source.formulas(more), known, constants)
+    return {
+        name: replace(each, bounded=behind(problem.bounded, each.sources.values()))
+        for name, each in found.items()
+    }

@@ -48,6 +48,12 @@ class Prior:
     def fixed(self) -> bool:
         return self.lower == self.upper
 
+    @cached_property
+    def distribution(self) -> Any:
+        """SciPy's, without the truncation."""
+        distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
+        return distribution(*shape)
+
     def __str__(self) -> str:
         text = f"{self.family}({', '.join(f'{value:.6g}' for value in self.arguments)})"
         if self == Prior.of(self.family, *self.arguments):

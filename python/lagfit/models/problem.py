@@ -12,6 +12,7 @@ from lagfit.arrays import Floats, Ints
 from lagfit.caution import Caution
 from lagfit.errors import InputError, number, suggest
 from lagfit.files import shipped
+from lagfit.models.bounded import Bounded, as_sampled
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.derived import Quantity
 from lagfit.models.priors import Prior
@@ -86,6 +87,8 @@ class Problem:
     noise_only: Sequence[str] = ()  # parameters that only such sizes use
     # The experiments that each parameter reaches, where that is not all of them.
     reach: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    # Parameters that others bound, each after those. `priors` has their quantiles in their place.
+    bounded: Mapping[str, Bounded] = field(default_factory=dict)
     lacks_baseline: bool = False  # whether a setting would add one
 
     @property
@@ -137,6 +140,13 @@ class Problem:
     def of_signal(self) -> list[str]:
         """The parameters that get a VIR."""
         return [name for name in self.priors if family(name) not in self.noise_only]
+
+    def as_sampled(self, values: Mapping[str, float]) -> dict[str, float]:
+        """With a bounded parameter's quantile in its place. Its bounds default to their starts."""
+        if not self.bounded:
+            return dict(values)
+        medians = {name: prior.constrain(prior.centre) for name, prior in self.priors.items()}
+        return as_sampled(self.bounded, values, {**medians, **self.start})
 
     def each_observation(self, of_series: Callable[[Series], int]) -> Ints:
         series = self.dataset.series

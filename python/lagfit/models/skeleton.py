@@ -22,6 +22,7 @@ def whole_program(
     own: Collection[str],
     size: str,
     statements: Sequence[str],
+    transformed: Sequence[str] = (),
 ) -> str:
     """`priors` names each parameter's prior, and those in `own` are vectors over the experiments.
 
@@ -49,6 +50,7 @@ def whole_program(
         *block("data", [shared("data"), "", *data, *given]),
         *block("transformed data", [shared("transformed_data"), *prepared]),
         *block("parameters", [*declared, shared("parameters")]),
+        *(block("transformed parameters", transformed) if transformed else []),
         *block("model", [f"vector[{size}] signal;", *statements, *beliefs, shared("model")]),
         *block("generated quantities", saved),
     ]

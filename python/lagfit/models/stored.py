@@ -31,6 +31,7 @@ def describe(problem: Problem) -> StoredModel:
         "own": list(dict.fromkeys(map(family, problem.owners))),
         "own_noise": bool(problem.columns),
         "priors": {name: list(astuple(prior)) for name, prior in problem.priors.items()},
+        "bounded": {family(k): list(astuple(b.prior)) for k, b in problem.bounded.items()},
         "noise_priors": {key: list(astuple(p)) for key, p in problem.noise_priors.items()},
         "fixed": dict(problem.fixed),
         "solver": list(astuple(problem.solver)) if problem.solver else [],
@@ -74,6 +75,8 @@ def _restored(
     )
     priors = {name: read_prior(name, row) for name, row in stored["priors"].items()}
     shared = {family(name): prior for name, prior in priors.items()}
+    shared |= {name: read_prior(name, row) for name, row in stored.get("bounded", {}).items()}
+    shared = {name: prior for name, prior in shared.items() if name in model.parameters}
     problem = assemble(model, dataset, settings, shared, stored["own"], stored["own_noise"])
     check_names(problem, summary, stored)
     return model, replace(

@@ -60,7 +60,8 @@ class Restored:
         problem = self.model.bind(
             dataset,
             {**self.problem.settled, **settings, **({"mask": 0} if self.model.masks else {})},
-            {name: parse_prior(text, name) for name, text in priors.items()},
+            {name: parse_prior(text, name) for name, text in priors.items()}
+            | {family(name): each.prior for name, each in self.problem.bounded.items()},
             self.stored["own"],
         )
         if solver := self.problem.solver:  # few times leave many steps between them

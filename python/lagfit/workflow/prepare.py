@@ -116,13 +116,15 @@ def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
 
 def for_each_copy(problem: Problem, given: Mapping[str, float]) -> dict[str, float]:
     """A value for V stands for every V[LABEL] that has none of its own."""
-    return {
-        name: given[key] for name in problem.priors for key in (family(name), name) if key in given
-    }
+    names = [*problem.priors, *problem.bounded]
+    return problem.as_sampled(
+        {name: given[key] for name in names for key in (family(name), name) if key in given}
+    )
 
 
 def _starts(problem: Problem, options: Options) -> dict[str, float]:
-    known = [*dict.fromkeys(map(family, problem.priors)), *problem.owners]
+    names = [*problem.priors, *problem.bounded]
+    known = list(dict.fromkeys([*map(family, names), *names]))
     for name in options.start:
         if name not in known:
             raise InputError(
@@ -207,6 +209,7 @@ def _load(model: SignalModel, data: Any, options: Options) -> Dataset:
 
 def _check_noise_names(problem: Problem, options: Options, specs: set[NoiseSpec]) -> None:
     labelled = Posterior.iid(problem).label
+    of_signal = [*problem.priors, *map(family, [*problem.owners, *problem.bounded])]
     coefficients = sorted({name for spec in specs for name in spec.coefficients})
 
     def spellings(names: list[str]) -> list[str]:
@@ -217,7 +220,7 @@ def _check_noise_names(problem: Problem, options: Options, specs: set[NoiseSpec]
         (
             "--prior",
             options.priors,
-            [*problem.priors, *map(family, problem.owners), *spellings(["sigma", *coefficients])],
+            [*of_signal, *spellings(["sigma", *coefficients])],
         ),
         ("--fix", options.fix, spellings(coefficients)),
     ]:

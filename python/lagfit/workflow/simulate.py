@@ -149,7 +149,9 @@ def signal_at(
     problem = bind(
         model, design, replace(options, priors=priors, settings=settings, per_experiment=own)
     )
-    _refuse_unknown(parameters, [*model.parameters, *problem.owners], "this model")
+    _refuse_unknown(
+        parameters, [*model.parameters, *problem.owners, *problem.bounded], "this model"
+    )
     values = for_each_copy(problem, values)
     for name, prior in problem.priors.items():
         if not prior.lower <= values[name] <= prior.upper:

@@ -10,12 +10,14 @@ import numpy as np
 from lagfit.arrays import Floats
 from lagfit.caution import Caution, Flag
 from lagfit.errors import InputError
+from lagfit.models.bounded import QUANTILE
 from lagfit.models.custom.constants import constants_by_label, constants_data, noise_only, reach_of
 from lagfit.models.custom.definition import Model, Output
 from lagfit.models.custom.layout import stacked_data
-from lagfit.models.custom.program import prior_name, write_program
+from lagfit.models.custom.ordering import bounded_parameters, for_each_experiment
+from lagfit.models.custom.program import write_program
 from lagfit.models.custom.solvable import solvable
-from lagfit.models.custom.stan_text import stan_name
+from lagfit.models.custom.stan_text import prior_name, stan_name
 from lagfit.models.custom.states import compartments
 from lagfit.models.experiments import with_own_parameters
 from lagfit.models.priors import Prior
@@ -43,7 +45,9 @@ def signal_model(model: Model) -> SignalModel:
     example = {
         name: p.prior.constrain(p.prior.centre) if p.start is None else p.start
         for name, p in model.parameters.items()
+        if name not in model.bounded or p.start is not None
     }
+    example |= {each.quantile: 0.5 for each in model.bounded.values()}
     states = model.states.values()
     needs = Needs(
         {name: item.column for name, item in model.inputs.items() if item.column},
@@ -79,6 +83,9 @@ def bind_model(
     own: Collection[str],
 ) -> Problem:
     """Settings replace constants, or else keys of [solver]."""
+    sampled, given = model.sampled_names, model.priors(priors)
+    own = [name for name in sampled if name in own or sampled[name] in own]
+    bounded = bounded_parameters(model.parameters, given, ())
     others = {key: value for key, value in settings.items() if key not in model.constants}
     chosen = read_settings(SolverSettings, model.solver | others)
     constants = constants_by_label(model, settings, dataset.experiments)
@@ -95,6 +102,7 @@ def bind_model(
     )
     data = stacked_data(parts, [len(each) for each in times], stacked)
     data |= constants_data(model, constants, stacked, own, linked)
+    data |= {prior_name(name): each.prior.to_stan() for name, each in bounded.items()}
     solver = None
     if model.states:
         observed = {s.output for s in dataset.series}
@@ -109,17 +117,13 @@ def bind_model(
         model.name,
         write_program(solved, stacked, own, linked, data.get("n_segments") == len(parts)),
         _on_log_scale(dataset, logged),
-        {
-            name: priors[name].within(*p.limits, name) if name in priors else p.prior
-            for name, p in model.parameters.items()
-        },
+        {sampled[name]: QUANTILE if name in bounded else prior for name, prior in given.items()},
         data,
-        start={name: p.start for name, p in model.parameters.items() if p.start is not None},
         n_starts=16,
-        units={name: p.unit for name, p in model.parameters.items()},
+        units={name: p.unit for name, p in model.parameters.items() if name not in bounded},
         outputs=list(model.outputs),
         log_outputs=logged,
-        stan_names={name: (stan_name(name), prior_name(name)) for name in model.parameters},
+        stan_names={name: (stan_name(name), prior_name(name)) for name in sampled.values()},
         solver=solver,
         states=len(model.states),
         notes=[*notes, *about_inputs],
@@ -127,9 +131,13 @@ def bind_model(
         settled=settings,
         own_sizes=[MODELLED if o.sd else KNOWN * o.known_sd for o in model.outputs.values()],
         reach=reach_of(model, constants),
-        noise_only=noise_only(model, constants),
+        noise_only=[sampled[name] for name in noise_only(model, constants)],
+        bounded=bounded,
     )
-    return with_own_parameters(problem, own)
+    start = {name: p.start for name, p in model.parameters.items() if p.start is not None}
+    problem = replace(problem, start=problem.as_sampled(start))
+    problem = with_own_parameters(problem, [sampled[name] for name in own])
+    return replace(problem, bounded=for_each_experiment(bounded, own, list(constants)))
 
 
 def rewritten(problem: Problem, tables: Mapping[str, Any], own: Collection[str]) -> Problem:

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from lagfit.errors import InputError, number, suggest
+from lagfit.models.bounded import behind
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.expression import Node
 from lagfit.models.custom.stan_text import stan_name
@@ -51,7 +52,7 @@ def reach_of(model: Model, constants: Constants) -> dict[str, list[int]]:
     """For a parameter that only constants stand for, the experiments in which they do."""
     if model.stan_code:
         return {}
-    used = _used(model, model.columns)
+    used = _used(model, model.columns) | {*model.bounded} | _bounds(model, model.bounded)
     return {
         name: [e for e, own in enumerate(constants.values()) if name in own.values()]
         for name in model.parameters
@@ -62,10 +63,16 @@ def reach_of(model: Model, constants: Constants) -> dict[str, list[int]]:
 def noise_only(model: Model, constants: Constants) -> list[str]:
     def parameters(nodes: Sequence[Node]) -> set[object]:
         names = _used(model, nodes)
-        return {own.get(name, name) for own in constants.values() for name in names}
+        direct = {own.get(name, name) for own in constants.values() for name in names}
+        return direct | _bounds(model, direct)
 
     of_noise = parameters(model.columns) - parameters(model.columns[: len(model.outputs)])
     return [name for name in model.parameters if name in of_noise]
+
+
+def _bounds(model: Model, names: Collection[object]) -> set[str]:
+    """The parameters on which those depend through their bounds."""
+    return {other for each in behind(model.bounded, names).values() for other in each.others}
 
 
 def _used(model: Model, nodes: Sequence[Node]) -> set[str]:

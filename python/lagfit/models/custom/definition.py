@@ -13,9 +13,11 @@ from lagfit.models.custom.derived import Formula, read_derived
 from lagfit.models.custom.expression import NAME, Node, in_order, names_through, parse
 from lagfit.models.custom.inputs import Input, read_input
 from lagfit.models.custom.keys import as_mapping, inline_table, only_keys, whole_number
+from lagfit.models.custom.ordering import bounded_parameters
 from lagfit.models.custom.parameters import read_parameter
 from lagfit.models.custom.plan import Plan
 from lagfit.models.custom.states import State, read_state
+from lagfit.models.priors import Prior
 from lagfit.models.sbml.model_file import sbml_tables
 from lagfit.series.cells import decode, read_bytes
 
@@ -58,6 +60,9 @@ class Model:
             sections = sbml_tables(Path(folder, str(sections["sbml"]["file"])), sections)
         known = _declared_names(sections)
         self.parameters = {k: read_parameter(k, v) for k, v in sections["parameters"].items()}
+        self.bounded = bounded_parameters(
+            self.parameters, self.priors({}), [*known, *sections["derived"]]
+        )
         self.constants = {k: _constant(k, v) for k, v in sections["constants"].items()}
         self.inputs: dict[str, Input] = {
             k: read_input(
@@ -102,6 +107,13 @@ class Model:
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
+    def priors(self, given: Mapping[str, Prior]) -> dict[str, Prior]:
+        """Of each parameter, with those that are given in place of the file's."""
+        return {
+            name: given[name].within(*p.limits, name) if name in given else p.prior
+            for name, p in self.parameters.items()
+        }
+
     def needed(self, nodes: Collection[Node]) -> set[str]:
         """Every name that the nodes use, directly or through [expressions]."""
         return names_through(nodes, self.expressions)
@@ -137,6 +149,11 @@ class Model:
         sizes = [output.sd or Node("number", "1.0") for output in outputs]
         values = [output.value for output in outputs if output.value]
         return values + sizes * any(output.sd for output in outputs)
+
+    @property
+    def sampled_names(self) -> dict[str, str]:
+        """For each parameter, that of what Stan samples: itself, or its quantile."""
+        return {k: self.bounded[k].quantile if k in self.bounded else k for k in self.parameters}
 
     @property
     def has_events(self) -> bool:

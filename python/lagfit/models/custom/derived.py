@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from scipy import special
 
 from lagfit.arrays import Floats
 from lagfit.errors import InputError
+from lagfit.models.bounded import Bounded, with_values
 from lagfit.models.custom.expression import NAME, Node, in_order, names_through, parse
 from lagfit.models.custom.keys import inline_table
 from lagfit.series.experiment import labelled
@@ -63,8 +64,10 @@ class Quantity:
 
     formula: Formula
     sources: Mapping[str, str | float]
+    bounded: Mapping[str, Bounded] = field(default_factory=dict)  # that follow from the draws
 
     def __call__(self, draws: Mapping[str, Floats]) -> Floats:
+        draws = with_values(self.bounded, draws)
         known = {k: draws[v] if isinstance(v, str) else v for k, v in self.sources.items()}
         with np.errstate(all="ignore"):
             for name, node in self.formula.steps:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lagfit.errors import InputError, number
+from lagfit.models.custom.expression import NAME
 from lagfit.models.custom.keys import inline_table
 from lagfit.models.priors import FLAT, Prior, parse_prior
 
@@ -17,6 +18,7 @@ class Parameter:
     unit: str
     limits: tuple[float, float]  # to which a prior that replaces this one is kept
     own: bool  # whether each experiment has its own
+    bounded_by: tuple[str, str] = ("", "")  # the parameters that are its lower and upper bounds
 
 
 def read_parameter(name: str, given: Any) -> Parameter:
@@ -24,10 +26,14 @@ def read_parameter(name: str, given: Any) -> Parameter:
     entry = inline_table(given, key, "prior", ["lower", "upper", "start", "unit", "per"])
     if entry.get("per", "experiment") != "experiment":
         raise InputError(f'{key}.per is {entry["per"]!r}; give "experiment", or leave it out')
+    others = _other(entry.get("lower")), _other(entry.get("upper"))
+    named = [end for end, other in zip(("lower", "upper"), others, strict=True) if other]
+    entry = {part: value for part, value in entry.items() if part not in named}
     lower = number(entry["lower"], f"{key}.lower") if "lower" in entry else -np.inf
     upper = number(entry["upper"], f"{key}.upper") if "upper" in entry else np.inf
     if "prior" not in entry and not np.isfinite(upper - lower):
-        raise InputError(f'{key} needs a prior, such as prior = "lognormal(0, 1)", or both bounds')
+        cure = 'such as prior = "lognormal(0, 1)"' + ", or both bounds" * (not named)
+        raise InputError(f"{key} needs a prior, {cure}")
     prior = parse_prior(entry.get("prior", f"uniform({lower!r}, {upper!r})"), key).within(
         lower, upper, key
     )
@@ -41,4 +47,10 @@ def read_parameter(name: str, given: Any) -> Parameter:
     else:  # its ends are a belief, which another prior may widen; but not a sign or stated bounds
         lower, upper = (lower, upper) if "prior" in entry else (-np.inf, np.inf)
         lower = max(lower, 0.0) if prior.lower >= 0 else lower
-    return Parameter(prior, start, str(entry.get("unit", "")), (lower, upper), "per" in entry)
+    unit = str(entry.get("unit", ""))
+    return Parameter(prior, start, unit, (lower, upper), "per" in entry, others)
+
+
+def _other(bound: object) -> str:
+    """The parameter that a bound names, if it is no number."""
+    return bound if isinstance(bound, str) and NAME.fullmatch(bound) else ""

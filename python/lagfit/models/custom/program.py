@@ -13,17 +13,15 @@ from lagfit.models.custom.layout import (
     items_of,
     solver_arguments,
 )
+from lagfit.models.custom.ordering import transformed_parameters
 from lagfit.models.custom.rates import definitions, rate_functions
 from lagfit.models.custom.solving import known_start, solution
-from lagfit.models.custom.stan_text import is_vector, stan_name, to_stan, vectorises
+from lagfit.models.custom.stan_text import is_vector, prior_name, stan_name, to_stan, vectorises
+from lagfit.models.problem import stan_program
 from lagfit.models.skeleton import DECLARED, block, call, renamed, whole_program, without_comments
 
 _USERS_CODE = "// (the user's functions)"
 _USERS_FUNCTION = "(the user's signal)"
-
-
-def prior_name(parameter: str) -> str:
-    return f"prior_of_{parameter}"
 
 
 def write_program(
@@ -47,6 +45,7 @@ def write_program(
     arguments += solver_arguments() if solver else []
     start = known_start(model, [*model.parameters, *linked]) if unbroken else None
     functions = [_USERS_CODE] if model.stan_code else []
+    functions += [*stan_program("signals/bounds.stan").splitlines(), ""] if model.bounded else []
     functions += rate_functions(model) if model.states else []
     functions += loop_functions(model) if model.plan.looped else []
     functions += [
@@ -64,18 +63,21 @@ def write_program(
         ]
         data += [f"array[n_experiments] int link_of_{name};" for name in linked]
     data += [*(item.declared(stacked) for item in items), *solver.values()]
+    data += [f"vector[6] {prior_name(name)};" for name in model.bounded]
+    sampled = model.sampled_names
     passed = [argument.split()[-1] for argument in arguments]
     code = whole_program(
         "Written by lagfit from a model file, whose names appear here with a trailing underscore.",
         functions,
         data,
         [],
-        {stan_name(name): prior_name(name) for name in model.parameters},
-        [stan_name(name) for name in own],
+        {stan_name(name): prior_name(name) for name in sampled.values()},
+        [stan_name(sampled[name]) for name in own],
         f"{_width(model)} * n_times" if _width(model) > 1 else "n_times",
         _each_alone(model, passed, own, linked)
         if stacked
         else [f"signal = {call('model_signal', passed)};"],
+        transformed_parameters(model.bounded, own),
     )
     users = textwrap.indent(model.stan_code, "  ")
     names = {name: f"own_{name}" for name in _clashes(users, code)}

@@ -14,9 +14,8 @@ def option_cautions(options: Options, selected: Fit, requested: Sequence[Fit]) -
     problem = selected.problem
     used = [fit.posterior.used_keys for fit in requested]
     given = [("--fix", key) for key in options.fix]
-    given += [
-        ("--prior", key) for key in options.priors if family(key) not in map(family, problem.priors)
-    ]
+    of_signal = {*map(family, [*problem.priors, *problem.bounded])}
+    given += [("--prior", key) for key in options.priors if family(key) not in of_signal]
     for flag, key in given:
         if not any((flag, key) in keys for keys in used):
             yield Caution(

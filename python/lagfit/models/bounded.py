@@ -1,0 +1,104 @@
+"""A parameter whose bound is another parameter.
+
+Its prior is cut at the other's value, and the other keeps its own prior. What is sampled is its
+quantile in the cut prior. That is uniform whatever the other's value, so the sampled parameters
+still have independent priors and fixed bounds. The parameter itself follows from them.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lagfit.errors import InputError
+from lagfit.models.priors import Prior
+
+QUANTILE = Prior.of("uniform", 0, 1)
+# Those whose quantiles Stan can work out.
+FAMILIES = (
+    *("normal", "lognormal", "uniform", "loguniform"),
+    *("exponential", "cauchy", "double_exponential"),
+)
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """The names are those of parameters. `lower` or `upper` may be empty."""
+
+    prior: Prior
+    quantile: str
+    lower: str
+    upper: str
+
+    @property
+    def others(self) -> list[str]:
+        return [name for name in (self.lower, self.upper) if name]
+
+    @property
+    def side(self) -> int:
+        """1 if weights are counted from below, and -1 if from above."""
+        return -1 if self.lower else 1
+
+    def renamed(self, names: Mapping[str, str]) -> "Bounded":
+        parts = {key: getattr(self, key) for key in ("quantile", "lower", "upper")}
+        return replace(self, **{key: names.get(name, name) for key, name in parts.items()})
+
+    def value(self, values: Mapping[str, Any]) -> Any:
+        """From those of its quantile and its bounds, which may be arrays."""
+        (first, last), share = self._ends(values), values[self.quantile]
+        distribution = self.prior.distribution
+        inverse = distribution.ppf if self.side > 0 else distribution.isf
+        return inverse((1 - share) * first + share * last)
+
+    def quantile_of(self, name: str, values: Mapping[str, float]) -> float:
+        low, high = self._limits(values)
+        if not (low <= values[name] <= high and low < high):
+            by = " and ".join(f"{other} = {values[other]:g}" for other in self.others)
+            raise InputError(
+                f"{name} is {values[name]:g}; with {by}, keep it between {low:g} and {high:g}"
+            )
+        first, last = self._ends(values)
+        return float(np.clip((self._tail(values[name]) - first) / (last - first), 0, 1))
+
+    def _limits(self, values: Mapping[str, Any]) -> tuple[Any, Any]:
+        return (
+            np.maximum(values.get(self.lower, -np.inf), self.prior.lower),
+            np.minimum(values.get(self.upper, np.inf), self.prior.upper),
+        )
+
+    def _ends(self, values: Mapping[str, Any]) -> list[Any]:
+        return [self._tail(limit) for limit in self._limits(values)]
+
+    def _tail(self, x: Any) -> Any:
+        distribution = self.prior.distribution
+        return distribution.cdf(x) if self.side > 0 else distribution.sf(x)
+
+
+def with_values(bounded: Mapping[str, Bounded], sampled: Mapping[str, Any]) -> dict[str, Any]:
+    """The sampled values, and those of the bounded parameters."""
+    values = dict(sampled)
+    for name, each in bounded.items():
+        values[name] = each.value(values)
+    return values
+
+
+def behind(bounded: Mapping[str, Bounded], names: Iterable[object]) -> dict[str, Bounded]:
+    """Those that are among the names, or that bound one which is."""
+    needed = set(names)
+    for name in reversed(list(bounded)):
+        needed |= {*bounded[name].others} if name in needed else set()
+    return {name: each for name, each in bounded.items() if name in needed}
+
+
+def as_sampled(
+    bounded: Mapping[str, Bounded], given: Mapping[str, float], usual: Mapping[str, float]
+) -> dict[str, float]:
+    """With each bounded parameter's quantile in its place. `usual` has every sampled value."""
+    values, found = {**usual, **given}, {k: x for k, x in given.items() if k not in bounded}
+    for name, each in bounded.items():
+        if name in given:
+            found[each.quantile] = each.quantile_of(name, values)
+        else:
+            values[name] = each.value(values)
+    return found
