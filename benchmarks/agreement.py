@@ -92,7 +92,7 @@ def between_seeds(place: int, index: int, tuning: bool) -> dict[str, Any]:
     for seed in (1, 2):
         model = SIGNALS[setting.signal].model
         table = lagfit.fit(model, data, seed=seed, engine="embedded", threads=1).table()
-        virs.append(table[["vir", "theory"]].to_numpy(float))
+        virs.append(table[["vir", "vir_theory"]].to_numpy(float))
     measured, theory = (np.max(virs, axis=0) / np.min(virs, axis=0)).T.tolist()
     return {"measured": measured, "from theory": theory}
 

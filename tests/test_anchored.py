@@ -41,7 +41,9 @@ def test_a_good_but_inexact_model_gets_the_best_fit_and_intervals_to_report(two_
     assert "closest curve" in result.verdict
     assert "cannot be trusted" not in result.verdict
     missed = np.sqrt(np.mean((y - decay(TIME, *best)) ** 2))
-    assert result.summary["misfit"]["y"]["over_range"] == pytest.approx(missed / np.ptp(y), rel=0.05)
+    assert result.summary["misfit"]["y"]["over_range"] == pytest.approx(
+        missed / np.ptp(y), rel=0.05
+    )
 
 
 def test_predict_derive_and_the_report_work_from_it(two_phases, cli, tmp_path):
@@ -70,7 +72,9 @@ def test_a_gross_misfit_reads_differently_from_a_slight_one(two_phases):
 def test_under_an_exact_model_its_errors_are_the_sandwichs():
     time = np.linspace(0, 1, 3000)
     sd = np.where(time < 0.5, 1, 0.3)
-    data = pd.DataFrame({"time": time, "y": decay(time, 1, 30, 5) + sd * noise(0.7, 3000), "sd": sd})
+    data = pd.DataFrame(
+        {"time": time, "y": decay(time, 1, 30, 5) + sd * noise(0.7, 3000), "sd": sd}
+    )
     result = lagfit.fit(DECAY, data, sd="sd", noise="anchored", **QUICK)
     best = curve_fit(decay, time, data["y"], [1, 30, 5], sd)[0]
     fall = np.exp(-best[2] * time)

@@ -184,7 +184,11 @@ def test_a_fit_that_is_only_for_comparison_does_not_spoil_the_result(monkeypatch
 
     def failing(approximation, how):
         draws = climb(approximation, how)
-        return replace(draws, problems=["it stuck"]) if approximation.posterior.name == "ar1" else draws
+        return (
+            replace(draws, problems=["it stuck"])
+            if approximation.posterior.name == "ar1"
+            else draws
+        )
 
     climb, time = fitting.climb, np.linspace(0, 1, 400)
     monkeypatch.setattr(fitting, "climb", failing)

@@ -1,5 +1,7 @@
 """The `lagfit` command: argument parsing and terminal output only."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -12,6 +14,8 @@ from lagfit.errors import InputError
 
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status is 0 when done, 2 for bad input, and 3 if a fit did not converge."""
+    if argv is None:  # lagfit has the process to itself
+        _collect_less()
     # A column's name may not fit the terminal's encoding.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
@@ -33,6 +37,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as in `lagfit simulate ... | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
+
+
+def _collect_less() -> None:
+    """Searching the libraries' objects for cycles would take a fifth of a short fit's time."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def _say(message: str) -> None:

@@ -49,7 +49,7 @@ class Sampling:
         if self.attempts:
             return math.inf
         most = self.time_limit / 2 if self.time_limit else 600
-        usual = min(max(BUDGET * gradient, 6) * self.share, most)
+        usual = min(max(BUDGET * gradient * self.share, 6 * self.share**0.5), most)
         return usual * max((self.draws or 0) / 1000, 1)
 
 
@@ -97,8 +97,10 @@ def climb(approximation: Approximation, how: Sampling) -> Draws:
             if step == "metropolis":
                 history.append(metropolis.run(stage))
             else:
-                draws, done = nuts.run(stage, left if history or how.method == "auto" else math.inf)
-                history, spent = [*history, draws], spent + done
+                # A first run was either cheap or asked for, and is not charged to the budget.
+                first = 2 * how.cheap if how.method == "auto" else math.inf
+                draws, done = nuts.run(stage, left if history else max(left, first))
+                history, spent = [*history, draws], spent + done * bool(history)
         except (OutOfTime, KeyboardInterrupt) as interruption:
             if not history:
                 raise

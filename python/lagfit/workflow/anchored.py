@@ -14,11 +14,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 from scipy.stats import qmc
 
 from lagfit.arrays import Floats
 from lagfit.diagnosis.averaging import NoiseMixture
 from lagfit.diagnosis.findings import Findings
+from lagfit.diagnosis.misfit import CHANCE
 from lagfit.inference.convergence import CHAINS, check_chains
 from lagfit.inference.curve import Curve
 from lagfit.inference.engine import Chains
@@ -26,13 +28,48 @@ from lagfit.inference.mode import root_of_inverse
 from lagfit.inference.squares import spreads
 from lagfit.inference.weighted import resampled, without_gradients
 from lagfit.models.posterior import Posterior
-from lagfit.models.residuals import linearised
+from lagfit.models.residuals import linearised, noise_sizes
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW
 from lagfit.theory.linearised import Forms, Linearised
+from lagfit.theory.nonlinear import Sensitivities, variances
+from lagfit.workflow.cautions.misfit import LEAVES_DATA, residual_ratio
 from lagfit.workflow.fitted import Fit
 
 SPECTRA = 512  # of the noise, which the draws share
+
+
+def how_it_strays(curve: Curve, anchor: Floats, posterior: Posterior, values: Floats) -> str:
+    """Why a fit at these constrained `values` should give way to the anchored one, or else "".
+
+    If the model is right, its estimates and the best fit's differ by no more than the latter's
+    sandwich errors. That is a cautious form of the test of Hausman (1978, Econometrica 46, 1251).
+    """
+    problem, z = curve.problem, posterior.unconstrain(values)[: len(anchor)]
+    signal, best = curve.signal(z), curve.signal(anchor)
+    if (ratio := residual_ratio(curve, signal, best)) > LEAVES_DATA:
+        return (
+            f"under {posterior.name} the curve leaves the data, with residuals {ratio:.1f} times "
+            "those of the best fit"
+        )
+    processes, left = posterior.processes(values), (problem.observed - best) / problem.sd
+    claimed = [float(np.mean(each**2)) for each in problem.by_output(left)]
+    rows = problem.split(np.nan_to_num(curve.jacobian(anchor)) / problem.sd[:, None])
+    sizes = problem.split(noise_sizes(problem, processes, signal))
+    series = [
+        Sensitivities(jacobian, s.grid, processes[s.output], claimed[s.output], size)
+        for s, jacobian, size in zip(problem.dataset.series, rows, sizes, strict=True)
+    ]
+    # A mode also moves with the noise's size where it leans on a prior, so those are not judged.
+    variance = variances(series).sandwich
+    judged = np.where(variance < spreads(problem) ** 2 / 4, variance, np.inf)
+    gaps = np.abs(z - anchor) / np.sqrt(judged)
+    if gaps.max() < -ndtri(CHANCE / 2 / len(gaps)):
+        return ""
+    return (
+        f"under {posterior.name} the estimate of {list(problem.priors)[gaps.argmax()]} is "
+        f"{gaps.max():.1f} standard errors from the best fit's, which a right model would not give"
+    )
 
 
 def anchored_fit(

@@ -54,6 +54,11 @@ class Fit:
         return ANCHORED if self.anchored else self.posterior.name
 
     @property
+    def called(self) -> str:
+        """Its name within a sentence."""
+        return f"the {ANCHORED} fit" if self.anchored else self.name
+
+    @property
     def problem(self) -> Problem:
         return self.posterior.problem
 

@@ -19,8 +19,8 @@ from lagfit.inference.weighted import around_mode, around_optimum
 from lagfit.inference.work import cost_of
 from lagfit.models.posterior import Posterior
 from lagfit.progress import Progress
-from lagfit.workflow.anchored import anchored_fit
-from lagfit.workflow.cautions.misfit import LEAVES_DATA, residual_ratio, signs_of_misfit
+from lagfit.workflow.anchored import anchored_fit, how_it_strays
+from lagfit.workflow.cautions.misfit import signs_of_misfit
 from lagfit.workflow.fitted import Fit, averaged
 from lagfit.workflow.noise_plan import NoisePlan, Plans
 from lagfit.workflow.options import Options, generator
@@ -61,9 +61,7 @@ class Fitting:
             self.modes.pop(first, None)
         for i in [i for i in wanted if self._find_mode(i)]:
             with self._surviving(i):
-                self.fits[i] = self._sampled(
-                    self.modes[i], 1 if i in named else MODEST if i == first else LITTLE
-                )
+                self.fits[i] = self._sampled(self.modes[i], self._share(i))
                 if plans.automatic and i == first:
                     self._finish_automatic(first)
 
@@ -103,15 +101,17 @@ class Fitting:
             return self.curve.z
         return self.modes[0].posterior.unconstrain(self.modes[0].modes[0])[: len(self.curve.z)]
 
+    def _share(self, i: int) -> float:
+        """Of the budget. No amount of work makes a curve that is lost in the noise mean more."""
+        assert self.plans
+        if i == 0:
+            return LITTLE if self.curve.lost_in_noise else 1
+        if i in self.plans.named or (i == self.plans.ranking[0] and self.options.method != "auto"):
+            return 1
+        return MODEST if i == self.plans.ranking[0] else LITTLE
+
     def _check_curve(self, posterior: Posterior, values: np.ndarray) -> None:
-        at = self.curve.signal(posterior.unconstrain(values)[: len(self.curve.z)])
-        if (
-            ratio := residual_ratio(self.curve, at, self.curve.signal(self._best_fit))
-        ) > LEAVES_DATA:
-            self.why_anchored = (
-                f"under {posterior.name} the curve leaves the data, with residuals {ratio:.1f} "
-                "times those of the best fit"
-            )
+        self.why_anchored = how_it_strays(self.curve, self._best_fit, posterior, values)
 
     def _finish_automatic(self, index: int) -> None:
         """Average over the rival fast models, or hand over to the anchored fit."""

@@ -14,7 +14,7 @@ from lagfit.noise.spec import GROWING, IID, SLOW
 from lagfit.report.verdict import short, span, widening
 from lagfit.schema import Misfit
 from lagfit.workflow.cautions.noise import MUCH_WIDER
-from lagfit.workflow.fitted import Comparison
+from lagfit.workflow.fitted import Comparison, Fit
 
 SHOWN = 0.95  # the posterior probability from which the data count as showing something
 SLIGHT = 0.02  # of the data's range: a misfit that a plot of the curve hardly shows
@@ -29,40 +29,42 @@ def verdict(
 ) -> str:
     """`cautions` are in order of weight."""
     fit, flags = comparison.fit, {c.flag for c in cautions if c.doubt}
-    wrong, worst = (
-        Flag.MODEL_MISFIT in flags,
-        max(misfit.values(), key=lambda x: np.nan_to_num(x["over_range"] or 0)),
-    )
+    wrong = Flag.MODEL_MISFIT in flags
+    worst = max(misfit.values(), key=lambda x: np.nan_to_num(x["over_range"] or 0))
     # An anchored fit's intervals need no other fit, and allow for a misfit.
     void = not fit.converged or (not fit.anchored and (wrong or Flag.FIT_FAILED in flags))
+    void |= fit.curve.lost_in_noise and Flag.UNIDENTIFIED in flags
     told = [c for c in cautions if c.doubt and (void or c.flag is not Flag.MODEL_MISFIT)]
     doubts = list({c.flag: c.doubt for c in told}.values())  # one of each kind
     lead = ", and ".join(doubts[:2]) + " (and more: see the warnings)" * (len(doubts) > 2)
     lead = lead[:1].upper() + lead[1:] if lead.startswith(("the", "corr")) else lead
     if void:
-        return (
-            f"{lead}, so these intervals and VIRs cannot be trusted."
-            + " Use --noise anchored for intervals of the closest curve." * wrong
+        cure = " Use --noise anchored for intervals of the closest curve."
+        return f"{lead}, so these intervals and VIRs cannot be trusted." + cure * (
+            wrong and not fit.anchored
         )
-    doubt = [f"{lead}, so these intervals may not hold."] * bool(doubts)
     if wrong:
-        return " ".join(
-            [
-                *doubt * (Flag.OUT_OF_TIME in flags),
-                _misfit_sentences(comparison, worst),
-                *doubt * (Flag.OUT_OF_TIME not in flags),
-            ]
-        )
-    if not comparison.iid.converged:
-        return " ".join([*doubt, "Without a sound IID fit, the VIRs cannot be trusted."])
-    sentence = _noise_sentence(comparison, findings, sure=not doubts)
-    sentence += ", by the Laplace approximation" * laplace
-    if fit.anchored:
-        sentence += (
-            ". These intervals are for the closest curve that this model has, which misses "
-            f"{_missed(worst)}. That may be slow noise, or a fault of the model"
-        )
-    return " ".join([*doubt, f"{sentence}."])
+        finding = _misfit_sentences(comparison, worst)
+    elif not comparison.iid.converged:
+        finding = "Without a sound IID fit, the VIRs cannot be trusted."
+    else:
+        finding = _noise_sentence(comparison, findings, sure=not doubts)
+        finding += ", by the Laplace approximation" * laplace + "."
+        finding += _closest_curve(worst) * fit.anchored
+    if not doubts:
+        return finding
+    doubt = f"{lead}, so these intervals may not hold."
+    # What an anchored fit's intervals are for matters more than a doubt about them.
+    first = not fit.anchored or bool(flags & {Flag.OUT_OF_TIME, Flag.NOT_CONVERGED})
+    return f"{doubt} {finding}" if first else f"{finding} {doubt}"
+
+
+def _closest_curve(misfit: Misfit) -> str:
+    missed = f", which misses {_missed(misfit)}. That may be slow noise, or a fault of the model"
+    return (
+        " These intervals are for the closest curve that this model has"
+        f"{missed * bool(misfit['size'])}."
+    )
 
 
 def _missed(misfit: Misfit) -> str:
@@ -87,14 +89,18 @@ def _misfit_sentences(comparison: Comparison, misfit: Misfit) -> str:
     )
 
 
+def _shows_correlation(fit: Fit, output: int, found: Findings) -> bool:
+    spec = fit.posterior.specs[output]
+    if SLOW not in spec:
+        return found.selection.chosen.spec != IID
+    # The unweighted optimum can leave a slow error in the quiet values, which the fit removes.
+    remains = spec.fast != IID or fit.has_slow[output].mean() > 0.5
+    return remains and found.mixture.white_probability < 1 - SHOWN
+
+
 def _noise_sentence(comparison: Comparison, findings: Sequence[Findings], sure: bool) -> str:
     fit, specs = comparison.fit, comparison.fit.posterior.specs
-    correlated = any(
-        found.mixture.white_probability < 1 - SHOWN
-        if SLOW in spec
-        else found.selection.chosen.spec != IID
-        for found, spec in zip(findings, specs, strict=True)
-    )
+    correlated = any(_shows_correlation(fit, k, found) for k, found in enumerate(findings))
     if fit is comparison.iid:
         if correlated:
             return (
@@ -107,7 +113,9 @@ def _noise_sentence(comparison: Comparison, findings: Sequence[Findings], sure: 
         )
     factors, ratios = comparison.widening.tolist(), comparison.empirical.tolist()
     as_wide = f"{span(factors)} times as wide"
-    compared = f"under {fit.name}, the intervals are {as_wide} as the IID ones (VIR {span(ratios)})"
+    compared = (
+        f"under {fit.called}, the intervals are {as_wide} as the IID ones (VIR {span(ratios)})"
+    )
     if any(GROWING in spec for spec in specs):
         lead = (
             "The noise's variance grows with the signal" + ", and it is autocorrelated" * correlated
@@ -125,11 +133,11 @@ def _noise_sentence(comparison: Comparison, findings: Sequence[Findings], sure: 
     shown = comparison.without_slow(below=SHOWN)
     if shown is None:
         return (
-            f"The noise is autocorrelated: under {fit.name}, the IID intervals are "
+            f"The noise is autocorrelated: under {fit.called}, the IID intervals are "
             f"{widening([f**2 for f in factors])} (VIR {span(ratios)})"
         )
     return (
         f"The noise is autocorrelated: the IID intervals are {widening(shown.tolist())} "
         f"(VIR {span(shown.tolist())}). With an allowance for slow noise that the data cannot rule "
-        f"out, those under {fit.name} are {as_wide}"
+        f"out, those under {fit.called} are {as_wide}"
     )

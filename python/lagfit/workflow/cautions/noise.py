@@ -45,7 +45,7 @@ def noise_cautions(
         ):
             yield Caution(
                 Flag.OVERCONFIDENT,
-                f"{fit.name} is itself overconfident: {selected.name} fits the residuals better, "
+                f"{fit.name} is itself overconfident: {selected.called} fits the residuals better, "
                 f"and its intervals are up to {factor:.1f} times as wide",
             )
 
@@ -95,9 +95,9 @@ def _left_over(fit: Fit, output: int, found: Findings, selected: bool) -> Iterat
         cure = f"; the diagnosis prefers {better.name}" if better != spec else "; try --noise auto"
         yield Caution(
             Flag.CORRELATION_REMAINS,
-            f"correlation remains in the residuals{of} after {fit.name}, so its intervals may "
+            f"correlation remains in the residuals{of} after {fit.called}, so its intervals may "
             f"still be {short(widening)} times too narrow" + cure * (spec == spec.fast),
-            f"correlation remains after {fit.name}" * selected,
+            f"correlation remains after {fit.called}" * selected,
         )
 
 
@@ -110,11 +110,11 @@ def _changing_size(fit: Fit, output: int, found: Findings) -> Iterator[Caution]:
     if found.grows:
         text = f"the variance of the noise{of} changes: it grows with the signal"
         if GROWING not in process.spec:
-            cure = f"{fit.name} ignores that, so use --noise auto, or add +growing"
+            cure = f"{fit.called} ignores that, so use --noise auto, or add +growing"
             yield Caution(Flag.CHANGING_VARIANCE, f"{text}; {cure}", "the noise's variance changes")
             return
         yield Caution(
-            Flag.CHANGING_VARIANCE, f"{text}. {fit.name} allows for that, and IID does not"
+            Flag.CHANGING_VARIANCE, f"{text}. IID ignores that, and {fit.called} allows for it"
         )
     # An outlier is a change of size too, and has a warning of its own.
     if process.spec.stationary and not any(len(outliers(part.values)) for part in series):
@@ -127,7 +127,7 @@ def _changing_size(fit: Fit, output: int, found: Findings) -> Iterator[Caution]:
         if factor > AGREE:
             yield Caution(
                 Flag.CHANGING_VARIANCE,
-                f"the variance of the noise{of} changes over time in a way that {fit.name} does "
+                f"the variance of the noise{of} changes over time in a way that {fit.called} does "
                 f"not follow, so its intervals may be {factor:.1f} times too narrow; if you know "
                 "each value's standard deviation, give it with --sd",
                 "the noise's variance changes over time",

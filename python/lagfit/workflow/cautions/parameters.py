@@ -18,8 +18,9 @@ def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
     judged = comparison.fit.problem.of_signal
     variances = comparison.theory.typical[: len(priors)]
     if comparison.fit.curve.lost_in_noise:  # its sensitivities are those of a chance wiggle
-        drawn = [prior.unconstrain(draws[name]).var() for name, prior in priors.items()]
-        variances = np.maximum(variances, 4 * np.array(drawn))
+        both = draws, comparison.iid.draws.named
+        drawn = [[p.unconstrain(each[name]).var() for name, p in priors.items()] for each in both]
+        variances = np.maximum(variances, 4 * np.max(drawn, axis=0))
     unidentified = listed(
         name
         for (name, prior), variance in zip(priors.items(), variances, strict=True)
