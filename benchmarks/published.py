@@ -13,19 +13,19 @@ from lagfit.models.sbml.collection import published_problems
 from lagfit.report.verdict import span
 
 FOLDER = RESULTS / "published"
-HEADLINE, SHARES = "Beer", 5  # which gets so many times as long as the others
 
 
 def refit(name: str, minutes: float) -> dict[str, Any]:
-    began, limit = time.process_time(), 60 * minutes * (SHARES if name.startswith(HEADLINE) else 1)
+    began, limit = time.process_time(), 60 * minutes
     result = lagfit.fit(name, out=FOLDER / name, engine="embedded", threads=1, time_limit=limit)
-    return described(result) | {"CPU minutes": f"{(time.process_time() - began) / 60:.0f}"}
+    return described(result) | {"CPU minutes": f"{(time.process_time() - began) / 60:.1f}"}
 
 
 def described(result: lagfit.Result) -> dict[str, str]:
     summary = result.summary
     iid, chosen = summary["fits"]["iid"], summary["fits"][result.selected]
-    virs = [] if chosen is iid else [each["empirical"] for each in chosen["vir"].values()]
+    checked = chosen is not iid and chosen["converged"] and iid["converged"]
+    virs = [each["empirical"] for each in chosen["vir"].values()] if checked else []
     lag1 = [x for own in summary["diagnosis"].values() for x in own["residuals"]["acf"][:1]]
     kinds = [part.rpartition("=")[2] for part in re.split(r",(?![^()]*\))", result.selected)]
     return {
@@ -44,7 +44,8 @@ def described(result: lagfit.Result) -> dict[str, str]:
 def _state(fit: Any) -> str:
     if fit["method"] == "laplace":
         return "Laplace, unchecked"
-    return "converged" if fit["converged"] else "not converged"
+    method = {"nuts": "NUTS", "metropolis": "Metropolis"}.get(fit["method"], fit["method"])
+    return method if fit["converged"] else "not converged"
 
 
 if __name__ == "__main__":
@@ -53,4 +54,5 @@ if __name__ == "__main__":
     parser.add_argument("--minutes", type=float, default=6, help="for each, on one core")
     given = parser.parse_args()
     tasks = [(name, given.minutes) for name in given.names]
-    publish("published/fits.md", resumable(FOLDER / "fits.jsonl", refit, tasks))
+    whole = given.minutes == 6 and len(tasks) == len(published_problems())
+    publish("published/fits.md", resumable(FOLDER / "fits.jsonl", refit, tasks), whole)

@@ -8,8 +8,11 @@ from scipy.optimize import curve_fit
 import dosing
 import lagfit
 import oracles
+from benchmarks.common import sample_one
 from benchmarks.settings import DECAY, decay, unit_ar1
 from cases import QUICK, fading
+from lagfit.workflow.anchored import how_it_strays
+from lagfit.workflow.fitted import averaged
 
 TIME = np.linspace(0, 1, 400)
 
@@ -89,7 +92,7 @@ def test_it_takes_experiments(dosing_result):
     result = lagfit.fit(dosing.MODEL, dosing.study(rho=0.7), noise="anchored", **QUICK)
     ours, theirs = result.table(), dosing_result.table()
     assert (np.abs(ours["estimate"] - theirs["iid_estimate"]) < 0.05 * widths(theirs)).all()
-    np.testing.assert_allclose(widths(ours) / widths(theirs), 1.4, atol=0.7)
+    assert np.abs(np.log2(widths(ours) / widths(theirs))).max() < 1
 
 
 def test_it_takes_a_log_scale_and_a_growing_size():
@@ -126,8 +129,9 @@ def test_white_noise_is_not_called_too_narrow(seed):
 
 
 def test_the_papers_first_example_has_the_papers_vir():
-    result = lagfit.fit("constant", noise(0.5, 2000, seed=1), **QUICK)
-    assert result.table().loc["mu", "vir"] == pytest.approx(3, rel=0.3)
+    result = lagfit.fit("constant", noise(0.5, 2000, seed=1), engine="embedded")
+    assert result.table("ar1").loc["mu", "vir"] == pytest.approx(3, rel=0.15)
+    assert widths(result.table()) < 1.15 * widths(result.table("ar1"))
     assert "too narrow" in result.verdict
 
 
@@ -144,3 +148,23 @@ def test_swapped_labels_are_one_curve():
     result = lagfit.fit(model, (TIME, y), **QUICK)
     assert (result.converged, result.flags) == (True, [])
     assert any("swap their labels" in note for note in result.summary["notes"])
+
+
+def test_a_smaller_noise_model_gets_its_share_of_the_draws():
+    y = noise(0.5, 300)
+    fit, rival = (sample_one("constant", y, name, draws=250) for name in ("arma11", "ar1"))
+    mixed = averaged(fit, [(rival, 1 / 3)], np.random.default_rng(0)).draws
+    theirs = np.abs(mixed.named["phi"]) < 1e-6
+    assert mixed.details["averaged"] == pytest.approx({"arma11": 0.75, "ar1": 0.25})
+    assert theirs.mean() == pytest.approx(0.25, abs=0.01)
+    assert np.isin(mixed.named["rho"][theirs], rival.draws.named["rho"]).all()
+
+
+def test_estimates_that_move_further_than_their_errors_allow_are_not_reported():
+    fit = sample_one(DECAY, (TIME, decay(TIME, 1, 30, 5) + noise(0.5)), "ar1", draws=250)
+    values, curve = fit.modes[0].copy(), fit.curve
+    assert not how_it_strays(curve, curve.z, fit.posterior, values)
+    values[0] += 5 * fit.draws.named["b"].std()
+    assert "estimate of b" in how_it_strays(curve, curve.z, fit.posterior, values)
+    values[0] += 1
+    assert "leaves the data" in how_it_strays(curve, curve.z, fit.posterior, values)

@@ -12,6 +12,7 @@ from scipy.integrate import quad
 
 import dosing
 import lagfit
+import oracles
 from cases import QUICK, fading, random_process
 from lagfit import arviz_api
 from lagfit.models.custom.derived import quantities, read_derived
@@ -45,6 +46,15 @@ def level():
 
 def ar1_covariance(n):
     return 0.8 ** np.abs(np.subtract.outer(range(n), range(n))) / (1 - 0.8**2)
+
+
+def given_the_others(errors, covariance):
+    """The log density of each, as the joint one less that of the rest."""
+    whole, rests = stats.multivariate_normal(cov=covariance).logpdf(errors), []
+    for i in range(len(errors)):
+        rest = np.delete(np.delete(covariance, i, 0), i, 1)
+        rests.append(stats.multivariate_normal(cov=rest).logpdf(np.delete(errors, i)))
+    return whole - np.array(rests)
 
 
 def test_derived_quantities_have_both_intervals_and_a_vir(dosing_result, saved, cli):
@@ -112,6 +122,13 @@ def test_a_forecast_is_the_conditional_normal(level):
         < 0.2
     )
     assert ours.attrs["remembers"]
+    # A last value far from the mean, which a forecast that ignored the residuals would miss.
+    priors = {"mu": "uniform(8.999, 9.001)"}
+    ending = lagfit.fit(
+        "constant", np.r_[y, 13], noise="ar1", fix={"rho": 0.8}, priors=priors, **QUICK
+    )
+    ahead = ending.predict(ending.fitted()["time"].max() + np.arange(1, 4), observation=True)
+    np.testing.assert_allclose(ahead["median"], 9 + 4 * 0.8 ** np.arange(1, 4), atol=0.2)
     afresh = result.predict([40], observation=True).iloc[0]
     assert afresh["upper"] - afresh["lower"] == pytest.approx(3.92 * sd[-1], rel=0.06)
 
@@ -175,16 +192,54 @@ def test_arviz_gets_pointwise_scores_and_predictions(level, saved):
     (y, result), az = level, arviz_api._arviz()
     tree = result.to_arviz()
     mu, sigma = (float(tree.posterior[name][1, 7]) for name in ("mu", "sigma"))
-    dense = stats.multivariate_normal(np.full(80, mu), sigma**2 * ar1_covariance(80)).logpdf(y)
-    assert float(tree.log_likelihood["y"][1, 7].sum()) == pytest.approx(dense)
+    expected = given_the_others(y - mu, sigma**2 * ar1_covariance(80))
+    np.testing.assert_allclose(tree.log_likelihood["y"][1, 7], expected, rtol=1e-6)
     made = tree.posterior_predictive["y"].values - tree.posterior["mu"].values[..., None]
     assert np.mean(made[..., 1:] * made[..., :-1]) == pytest.approx(0.8 / 0.36, rel=0.1)
     score = az.loo(tree)
-    assert (score.p if arviz_api._is_new() else score.p_loo) == pytest.approx(1, abs=0.5)
+    exact = given_the_others(y - 9, 4 + ar1_covariance(80)).sum()  # with the prior's variance
+    assert (score.elpd if arviz_api._is_new() else score.elpd_loo) == pytest.approx(exact, abs=0.1)
     (az.plot_ppc_dist if arviz_api._is_new() else az.plot_ppc)(
         tree, **({"num_samples": 5} if arviz_api._is_new() else {"num_pp_samples": 5})
     )
     assert "log_likelihood" not in az.from_netcdf(str(saved / "iid.nc"))
+
+
+@pytest.mark.parametrize("noise", ["ar1", "level"])
+def test_a_difference_of_scores_does_not_depend_on_the_unit(level, noise):
+    def gain(scale):
+        y = scale * level[0]
+        result = lagfit.fit("constant", y, noise=noise, likelihood="conditional", **QUICK)
+        scores = [result.to_arviz(name).log_likelihood["y"] for name in (noise, "iid")]
+        return float(np.subtract(*(x.mean(["chain", "draw"]).sum() for x in scores)))
+
+    assert gain(1000) == pytest.approx(gain(1), abs=1)
+
+
+def test_the_evidence_under_slow_noise_is_the_dense_mixture():
+    time, rng = np.arange(60), np.random.default_rng(0)
+    y = rng.normal(size=60) + np.sin(time / 9)
+    priors = {"mu": "normal(0, 2)", "sigma": "uniform(0.999, 1.001)"}
+    result = lagfit.fit("constant", y, noise="iid+slow", priors=priors, **QUICK)
+    slow = np.c_[rng.lognormal(np.log([15, 0.1]), [1.5, 2], (3000, 2)), rng.normal(2.25, 0.5, 3000)]
+    densities = []
+    for covariance in [np.eye(60), *(oracles.with_slow_noise(np.eye(60), time, *x) for x in slow)]:
+        root = np.linalg.cholesky(covariance + 4)
+        densities.append(stats.norm.pdf(np.linalg.solve(root, y)).prod() / np.diag(root).prod())
+    expected = np.log((densities[0] + np.mean(densities[1:])) / 2)
+    table = lagfit.compare(result, result)
+    assert table["log_evidence"].iloc[0] == pytest.approx(expected, abs=0.2)
+    assert 0 < table["error"].iloc[0] < 0.1
+
+
+def test_compare_refuses_the_same_values_in_another_order_or_censored(level):
+    y, result = level
+    time, limit = np.arange(1.0, 81), np.sort(y)[0]
+    shuffled = lagfit.fit("constant", (time, np.roll(y, 7)), noise="iid", **QUICK)
+    censored = lagfit.fit("constant", (time, y), noise="iid", lower_limit=limit, **QUICK)
+    for other in (shuffled, censored):
+        with pytest.raises(lagfit.InputError, match="different data"):
+            lagfit.compare(result, other)
 
 
 def test_predict_writes_a_table_and_spares_other_files(saved, cli, tmp_path):

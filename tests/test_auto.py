@@ -48,7 +48,8 @@ def test_the_posterior_under_slow_noise_is_the_dense_mixture():
     priors = {"mu": "uniform(-20, 20)", "sigma": "uniform(0, 20)"}
     result = lagfit.fit("constant", y, noise="iid+slow", priors=priors, engine="embedded")
     mu, density = np.linspace(-20, 20, 4001), 0
-    slow = np.c_[rng.lognormal(np.log(0.1), [2.5, 2], (3000, 2)), rng.uniform(1, 3, 3000)]
+    slow = np.c_[rng.lognormal(np.log([15, 0.1]), [1.5, 2], (4000, 2)), rng.normal(2.25, 0.5, 4000)]
+    slow[::2, 0] = 1e-30  # half of the prior is on there being none
     for each in slow:
         root = np.linalg.cholesky(oracles.with_slow_noise(np.eye(120), time, *each))
         white, ones = np.linalg.solve(root, np.c_[y, np.ones(120)]).T

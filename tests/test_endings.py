@@ -48,19 +48,21 @@ def test_a_batch_heeds_the_limit_and_does_not_cache_what_it_cut_short(cli, tmp_p
 def test_a_noise_model_that_fails_or_is_interrupted_loses_no_other(
     stop, data, tmp_path, monkeypatch
 ):
-    def failing(outline, *rest):
-        if outline.posterior.name == "ma1":
+    def failing(approximation, *rest):
+        if approximation.posterior.name == "ma1":
             raise stop
-        return sample(outline, *rest)
+        return sample(approximation, *rest)
 
-    sample = workflow.sample_nuts
-    monkeypatch.setattr(workflow, "sample_nuts", failing)
+    sample = workflow.climb
+    monkeypatch.setattr(workflow, "climb", failing)
     try:
         lagfit.fit(fading(10), data, tmp_path, noise=["ar1", "ma1"], **QUICK)
+        interrupted = False
     except KeyboardInterrupt:
-        assert isinstance(stop, KeyboardInterrupt)
+        interrupted = True
+    assert interrupted == isinstance(stop, KeyboardInterrupt)
     result = lagfit.load(tmp_path)
-    approximated = {"ma1": False} if isinstance(stop, KeyboardInterrupt) else {}
+    approximated = {"ma1": False} if interrupted else {}
     converged = {name: fit["converged"] for name, fit in result.summary["fits"].items()}
     assert converged == {"iid": True, "ar1": True, **approximated}
     assert not result.converged

@@ -155,11 +155,11 @@ def test_an_unchecked_approximation_keeps_positive_parameters_positive(monkeypat
 
 def test_a_censored_value_that_does_not_mix_is_noticed():
     y = np.maximum(np.random.default_rng(0).normal(size=30), -1.2)
-    posterior = Posterior.iid(prepare("constant", y, Options(lower_limit=-1.2)))
-    values = np.random.default_rng(1).normal(10, 1, (4, 1000, len(posterior.labels)))
+    posterior = Posterior(prepare("constant", y, Options(lower_limit=-1.2)), (parse_noise("ar1"),))
+    values = np.random.default_rng(1).uniform(0.1, 0.9, (4, 1000, len(posterior.labels)))
     statistics = {"diverging": np.zeros((4, 1000))}
     assert not check_chains(posterior, Chains(values, statistics)).problems
-    values[..., -1] = np.cumsum(values[..., -1] - 10, axis=1)
+    values[..., -1] = np.cumsum(values[..., -1], axis=1)
     assert "censored value" in check_chains(posterior, Chains(values, statistics)).problems[0]
 
 

@@ -9,6 +9,7 @@ import pytest
 import dosing
 import lagfit
 from cases import QUICK
+from lagfit.deadline import OutOfTime
 from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.curve import first_start
 from lagfit.inference.embedded import count_rate_calls
@@ -89,10 +90,13 @@ def test_many_experiments_may_start_from_a_steady_state():
     np.testing.assert_allclose(ours["x"], 2 * design["feed"], rtol=1e-5)
 
 
-def test_where_nuts_is_out_of_reach_each_mode_is_kept_and_labelled(monkeypatch):
+def test_where_sampling_is_out_of_reach_each_mode_is_kept_and_labelled(monkeypatch):
+    def out_of_time(*arguments):
+        raise OutOfTime
+
     data = lagfit.simulate(chain(3), {"sigma": 0.01, "rho": 0.8}, times="0:10:400", noise="ar1")
     sampled = lagfit.fit(chain(3), data, noise="ar1", **QUICK)
-    monkeypatch.setattr("lagfit.inference.nuts.CHAINS", 10**9)
+    monkeypatch.setattr("lagfit.workflow.fitting.climb", out_of_time)
     result = lagfit.fit(chain(3), data, noise="ar1", time_limit=600, **QUICK)
     assert (result.flags[0], result.converged, result.selected) == ("out_of_time", False, "ar1")
     assert "normal approximation" in repr(result)

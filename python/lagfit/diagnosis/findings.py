@@ -12,6 +12,7 @@ from lagfit.diagnosis.candidates import Candidate, fit_candidates, search_space
 from lagfit.diagnosis.misfit import (
     ALL_BUT_SCATTER,
     CHANCE,
+    FALSE_ALARMS,
     MOST_OF,
     NEARLY_ALL,
     SOME_OF,
@@ -115,12 +116,13 @@ class Findings:
     def smooth_misfit(self) -> bool:
         sets, places = smooth_curves(self.series, self.relative_signal), len(self.relative_signal)
         return self._explained_by(sets, NEARLY_ALL) or self._explained_by(
-            with_corner(self.series, sets[:2]), NEARLY_ALL, places
+            with_corner(self.series, sets[:2]), NEARLY_ALL, CHANCE / places
         )
 
     @cached_property
     def baseline_steps(self) -> bool:
-        return self._explained_by(sudden_step(self.series), MOST_OF, len(self.relative_signal))
+        chance = CHANCE / len(self.relative_signal)
+        return self._explained_by(sudden_step(self.series), MOST_OF, chance)
 
     @cached_property
     def replicates_disagree(self) -> bool:
@@ -132,7 +134,8 @@ class Findings:
     @cached_property
     def lacks_offset(self) -> bool:
         """Other parameters take up most of an offset, so it is several times the residuals."""
-        return self._explained_by([np.full((len(self.relative_signal), 1), 3.0)], SOME_OF)
+        offset = np.full((len(self.relative_signal), 1), 3.0)
+        return self._explained_by([offset], SOME_OF, FALSE_ALARMS)
 
     def fitted(self, spec: NoiseSpec) -> tuple[Process, float, NoiseMixture | None]:
         """A process to start from, even if its optimiser failed, and its BIC.
@@ -158,16 +161,16 @@ class Findings:
             mixture,
         )
 
-    def _explained_by(self, sets: Sequence[Floats], share: float, choices: int = 1) -> bool:
+    def _explained_by(self, sets: Sequence[Floats], share: float, chance: float = CHANCE) -> bool:
         """Whether any of these sets of columns, added to the signal, beats the best noise.
 
-        `choices` counts those from which the data picked each set.
+        Where the data picked a set from many, they share the `chance` of a false alarm.
         """
         series = self.standardised
         return any(
             len(columns) >= MIN_POINTS
             and explained_share(series, columns) > share
-            and log_odds(series, self.spread, columns, self.mixture) > np.log(choices / CHANCE)
+            and log_odds(series, self.spread, columns, self.mixture) > -np.log(chance)
             for columns in sets
         )
 

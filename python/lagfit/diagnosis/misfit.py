@@ -23,9 +23,10 @@ from lagfit.theory.linearised import Linearised, refitted
 
 SCALES = (0.4, 0.2, 0.1)  # of the smooth curves that are tried, as shares of the series
 SAMPLES_PER_SCALE = 4
-# That one sign appears by chance: a false-alarm rate of 1%, shared by five signs. It is the level
-# of a test, or one over a Bayes factor, which by Markov's inequality comes to at most the same.
-CHANCE = 0.01 / 5
+FALSE_ALARMS = 0.01  # of each warning, on a right model
+# That one of the five signs of misfit appears by chance. It is the level of a test, or one over a
+# Bayes factor, which by Markov's inequality comes to at most the same.
+CHANCE = FALSE_ALARMS / 5
 MOST_COLUMNS = 120  # of a design with parameters for each replicate
 MOST_OF = 0.5  # of the residuals' variance: a fault that explains less is not a plain one
 SOME_OF = 0.03  # the same for one column that was named beforehand

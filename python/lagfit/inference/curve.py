@@ -49,6 +49,11 @@ class Curve:
         pairs = zip(*map(self.problem.by_output, stacked), strict=True)
         return all(signal.var() < left.var() for signal, left in pairs)
 
+    @property
+    def hopeless(self) -> bool:
+        """Whether it is lost in the noise, and leaves some direction to the priors too."""
+        return self.lost_in_noise and _sloppy(self.optima[0], spreads(self.problem))
+
     @cached_property
     def rate_calls(self) -> float:
         return count_rate_calls(self.problem, self.z[None])

@@ -118,8 +118,9 @@ def climb(approximation: Approximation, how: Sampling) -> Draws:
 
 
 def _best(history: Sequence[Draws]) -> Draws | None:
-    """Of attempts that all failed, NUTS says most. Metropolis that stuck says nothing."""
+    """Of attempts that all failed, NUTS's last says most. Metropolis that stuck says nothing."""
+    if history and not history[-1].problems:
+        return history[-1]
     by_nuts = [x for x in history if x.details["method"] == "nuts"]
-    ranked = [*(x for x in history if not x.problems), *(x for x in by_nuts[::-1] if x.mixed)]
-    ranked += [*(x for x in history[::-1] if x.mixed), *by_nuts[::-1]]
-    return next(iter(ranked), None)
+    mixed = [] if any(x.mixed for x in by_nuts) else [x for x in history if x.mixed]
+    return next(reversed(mixed or by_nuts), None)

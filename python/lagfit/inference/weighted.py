@@ -16,7 +16,7 @@ from lagfit.models.posterior import Posterior
 from lagfit.schema import Effort
 
 MAX_K_HAT = 0.7
-RESAMPLED = 1024  # quasi-random, which makes them worth several times as many
+RESAMPLED = 2048  # quasi-random, which makes them worth several times as many
 
 
 class Metropolis:
@@ -93,9 +93,9 @@ def metropolis_chains(
 def sample_laplace(approximation: Approximation) -> Draws:
     """One "chain", by Pareto-smoothed importance resampling (Vehtari et al. 2024)."""
     posterior = approximation.posterior
-    if slow := bool(slow_columns(posterior)):  # the mode says nothing of its coefficients
-        approximation.adapt(2 * RESAMPLED, 2 * RESAMPLED)
-    n = RESAMPLED * (1 + slow)
+    n = RESAMPLED
+    if slow_columns(posterior):  # the mode says nothing of its coefficients
+        approximation.adapt(n, n)
     sample = approximation.weigh(n, f"weighting the Laplace approximation of {posterior.name}")
     weights, k_hat = _smoothed(sample)
     ess, problems = float(1 / np.sum(weights**2)), []
@@ -120,7 +120,7 @@ def resampled(weights: Floats, n: int, rng: np.random.Generator) -> Ints:
 def around_mode(approximation: Approximation) -> Draws:
     """The normal approximation as it is, where nothing better can be had. It passes no check."""
     conditional, posterior = approximation.conditional, approximation.posterior
-    points = conditional.first_proposal.draw(4 * RESAMPLED, approximation.rng)
+    points = conditional.first_proposal.draw(2 * RESAMPLED, approximation.rng)
     values = conditional.posterior.constrain(conditional.placed(points)[0])
     # On a scale that `choose_scales` gave it, a positive parameter has no bound.
     inside = (values >= [prior.lower for prior in posterior.priors]).all(axis=1)

@@ -51,6 +51,8 @@ class Fitting:
         self._find_mode(0)
         if plans.automatic and self.signs:
             self.why_anchored = "the model does not fit"
+        elif plans.automatic and first and self.curve.hopeless:
+            self.why_anchored = "the best curve is flat beside the noise"
         elif plans.automatic and self._find_mode(first):
             self._check_curve(self.modes[first].posterior, self.modes[first].modes[0])
         named = dict.fromkeys([0, *plans.named])
@@ -102,10 +104,10 @@ class Fitting:
         return self.modes[0].posterior.unconstrain(self.modes[0].modes[0])[: len(self.curve.z)]
 
     def _share(self, i: int) -> float:
-        """Of the budget. No amount of work makes a curve that is lost in the noise mean more."""
+        """Of the budget. No amount of work makes a hopeless curve mean more."""
         assert self.plans
         if i == 0:
-            return LITTLE if self.curve.lost_in_noise else 1
+            return LITTLE**2 if self.curve.hopeless else 1
         if i in self.plans.named or (i == self.plans.ranking[0] and self.options.method != "auto"):
             return 1
         return MODEST if i == self.plans.ranking[0] else LITTLE

@@ -18,6 +18,8 @@ from lagfit.workflow.fitted import Comparison, Fit
 
 SHOWN = 0.95  # the posterior probability from which the data count as showing something
 SLIGHT = 0.02  # of the data's range: a misfit that a plot of the curve hardly shows
+# A misfit sets these off too, and the anchored fit's allowance for it is by far the larger.
+_OF_MISFIT = {Flag.MODEL_MISFIT, Flag.CORRELATION_REMAINS, Flag.CHANGING_VARIANCE, Flag.TOO_SHORT}
 
 
 def verdict(
@@ -34,7 +36,7 @@ def verdict(
     # An anchored fit's intervals need no other fit, and allow for a misfit.
     void = not fit.converged or (not fit.anchored and (wrong or Flag.FIT_FAILED in flags))
     void |= fit.curve.lost_in_noise and Flag.UNIDENTIFIED in flags
-    told = [c for c in cautions if c.doubt and (void or c.flag is not Flag.MODEL_MISFIT)]
+    told = [c for c in cautions if c.doubt and (void or not (wrong and c.flag in _OF_MISFIT))]
     doubts = list({c.flag: c.doubt for c in told}.values())  # one of each kind
     lead = ", and ".join(doubts[:2]) + " (and more: see the warnings)" * (len(doubts) > 2)
     lead = lead[:1].upper() + lead[1:] if lead.startswith(("the", "corr")) else lead
