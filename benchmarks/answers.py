@@ -96,6 +96,6 @@ if __name__ == "__main__":
     found = resumable(RESULTS / "calibration" / "answers.jsonl", intervals, tasks)
     publish("calibration/answers.md", coverage_table(found), is_whole(arguments))
     print(f"{(~found['converged']).sum()} of {len(found)} had a fit that did not converge")
-    tasks = [(slope, first + i) for i in range(count * 2 // 5) for slope in (0.0, 0.2)]
+    tasks = [(slope, first + i) for i in range(max(count * 2 // 5, 1)) for slope in (0.0, 0.2)]
     found = resumable(RESULTS / "calibration" / "choices.jsonl", choice, tasks)
     publish("calibration/choices.md", choice_table(found), is_whole(arguments))

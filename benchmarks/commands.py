@@ -57,7 +57,7 @@ def seconds(source: Path, arguments: list[str], folder: Path) -> float:
 
 
 def write_series(folder: Path) -> None:
-    """The plate has 145 reads of each well, to three decimals, and its last four wells are empty."""
+    """The plate has 145 reads of each well, to three decimals. The last four are empty."""
     rng, hours = np.random.default_rng(0), np.linspace(0, 24, 145)
     demo = lagfit.simulate("logistic", {"rho": 0.9}, noise="ar1")
     demo.to_csv(folder / "demo.csv", index=False)

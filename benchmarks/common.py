@@ -5,10 +5,10 @@ import json
 import re
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
-from dataclasses import replace
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
@@ -18,7 +18,7 @@ from lagfit.diagnosis.findings import plain
 from lagfit.files import code_digest, write_atomically
 from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.conditional import NoiseGuess
-from lagfit.inference.ladder import climb
+from lagfit.inference.ladder import Sampling, climb, next_step
 from lagfit.models.residuals import linearised
 from lagfit.noise.spec import SLOW, parse_noise
 from lagfit.progress import silent
@@ -48,8 +48,14 @@ def sample_one(model: Any, data: Any, noise: str, weights_first: bool = False, *
             residuals = plain(linearised(curve.problem, curve.signal(curve.z))[0])
             plan = NoisePlan((NoiseGuess(estimate(spec, residuals)),))
         approximation, how = approximate(curve, plan, options, silent), sampling_for(options)
-        draws = climb(approximation, replace(how, cheap=0) if weights_first else how)
-        return Fit.of(approximation, draws)
+        with patch(
+            "lagfit.inference.ladder.next_step", _weights_first if weights_first else next_step
+        ):
+            return Fit.of(approximation, climb(approximation, how))
+
+
+def _weights_first(how: Sampling, tried: Sequence[str], *rest: Any) -> str:
+    return "metropolis" if len(tried) < 2 else next_step(how, tried, *rest)
 
 
 def resumable(
