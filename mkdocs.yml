@@ -43,6 +43,7 @@ nav:
       - nonmem.md
       - petab.md
       - electrophysiology.md
+      - anchored.md
       - answers.md
       - many-fits.md
       - stan.md
@@ -51,6 +52,7 @@ nav:
       - reference.md
       - api.md
       - noise.md
+      - sampling.md
       - theory.md
   - Evidence:
       - calibration.md
