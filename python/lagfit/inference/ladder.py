@@ -16,7 +16,7 @@ from lagfit.inference.convergence import CHAINS, Draws
 from lagfit.inference.nuts import Nuts
 from lagfit.inference.weighted import Metropolis, around_mode, sample_laplace
 
-BUDGET = 150_000  # gradients, for a fit that the answer rests on
+BUDGET = 600_000  # gradients, for a fit that the answer rests on
 ATTEMPTS = 4  # of each sampler
 
 
@@ -49,7 +49,7 @@ class Sampling:
         if self.attempts:
             return math.inf
         most = self.time_limit / 2 if self.time_limit else 600
-        usual = min(max(BUDGET * gradient * self.share, 6 * self.share**0.5), most)
+        usual = min(max(BUDGET * gradient * self.share, 12 * self.share**0.5), most)
         return usual * max((self.draws or 0) / 1000, 1)
 
 

@@ -22,6 +22,7 @@ from lagfit.models.custom.trees import ONE, ZERO
 from lagfit.models.problem import stan_program
 from lagfit.models.skeleton import block, call
 
+MOST_SKIPPED = 128  # stops times states: stanli has little room for a call that may be skipped
 _SEGMENT = "first_dose[k]:last_dose[k]"
 _TRAIN = "first_steady[k]:last_steady[k]"
 
@@ -197,11 +198,13 @@ def _through_events(model: Model) -> list[str]:
         "if (piece < n_pieces)", [f"next = fmin(next, first_after({k}, now));" for k in coming]
     )
     piece += ["middle = (now + next) / 2;"] * plan.held
+    solving, few = solve(["state", "now", "times"], passed), max(MOST_SKIPPED // size, 1)
     piece += [
         "times = to_array_1d(fmax(fmin(stops, next), now + least));",
         "reached = 1 - earlier_than(stops, now);",
         "solved = rep_array(state, n);",
-        *block("if (now < stops[n])", solve(["state", "now", "times"], passed)),
+        *block(f"if (n > {few})", solving),
+        *block(f"if (n <= {few})", block("if (now < stops[n])", solving)),
         *block(
             f"for (j in 1:{size})",
             ["path[:, j] = (1 - reached) .* path[:, j] + reached .* to_vector(solved[:, j]);"],

@@ -17,6 +17,8 @@ from lagfit.series.experiment import Dose, Experiment
 from lagfit.series.protocol import Protocol
 
 MAX_SEGMENTS = 5000
+# Of a segment in the event loop. Its stops are variables, so it costs the square of their number.
+MOST_STOPS = 512
 REST = 1e6  # times an experiment's length: how long the states have to reach a steady state
 ROUNDING = 1e-12  # of the latest time: no solver can part times that are closer
 
@@ -59,6 +61,8 @@ def schedule(
             protocols[i] = item.as_trace(logged, tolerance)
         traces += [protocols[i]] * item.traced
         edges.append(restarts_of(protocols[i]) if item.traced else protocols[i].boundary)
+    if model.plan.looped:
+        edges.append((times[:-1] + times[1:])[MOST_STOPS - 1 :: MOST_STOPS] / 2)
     bends = np.concatenate([switches, *edges])
     close = ROUNDING * max(abs(model.start_time), abs(times[-1]))
     starts = _starts(model.start_time, bends, jumps, times[-1], close)
