@@ -192,3 +192,12 @@ def test_no_pulse_is_stepped_over(rate, right):
 def test_a_pulse_that_cannot_be_foreseen_is_refused():
     with pytest.raises(lagfit.InputError, match="times that depend on at"):
         pulse("sin(t / at) > 0.999", at=50)
+
+
+def test_a_fitted_switch_among_thousands_of_samples():
+    time, parameters = np.linspace(0, 100, 3000), {"at": {"prior": "lognormal(3, 1)", "start": 30}}
+    states = {"x": {"initial": "0", "rate": "(t > at) - x / 20"}}
+    model = lagfit.Model(parameters=parameters, states=states, outputs={"x": "x"})
+    right = 20 * -np.expm1(-np.maximum(time - 30, 0) / 20)
+    ours = lagfit.simulate(model, {"sigma": 0}, times=time)["x"]
+    np.testing.assert_allclose(ours, right, atol=1e-4)

@@ -85,7 +85,12 @@ def anchored_fit(
     of_priors = axes / spreads(problem)[:, None]
     bending, turned = np.linalg.eigh(form[:, :-1, :-1] + of_priors.T @ of_priors)
     root = turned / np.sqrt(np.maximum(bending, 1e-14))[:, None]
-    step = root @ root.swapaxes(1, 2) @ form[:, :-1, -1:]
+    # Where the data say little, their pull at the anchor only balances the prior's.
+    pull = [
+        (prior.unconstrained_density(z + 1e-4) - prior.unconstrained_density(z - 1e-4)) / 2e-4
+        for prior, z in zip(problem.priors.values(), anchor, strict=True)
+    ]
+    step = root @ root.swapaxes(1, 2) @ (form[:, :-1, -1:] + (np.nan_to_num(pull) @ axes)[:, None])
     root = axes @ np.concatenate([root, step], axis=-1)
     normal = qmc.MultivariateNormalQMC(np.zeros(p + 1), seed=rng).random(2 ** n.bit_length())
     half = np.array([root[i % SPECTRA] @ normal[i] for i in range(n // 2)])
