@@ -91,7 +91,7 @@ def choice_table(results: pd.DataFrame) -> pd.DataFrame:
 
 if __name__ == "__main__":
     arguments = parser_for(__doc__).parse_args()
-    count, first = arguments.replicates or 50, 0 if arguments.tuning else 10_000
+    count, first = arguments.replicates or 30, 0 if arguments.tuning else 10_000
     tasks = [(rho, first + 2 * i + j) for i in range(count) for j, rho in enumerate(RHOS)]
     found = resumable(RESULTS / "calibration" / "answers.jsonl", intervals, tasks)
     publish("calibration/answers.md", coverage_table(found), is_whole(arguments))

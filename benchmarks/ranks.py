@@ -102,7 +102,7 @@ def rank_plots(results: pd.DataFrame) -> tuple[Figure, pd.DataFrame]:
 if __name__ == "__main__":
     arguments = parser_for("Simulation-based calibration").parse_args()
     first = 10_000 * (not arguments.tuning)
-    indices = range(first, first + (arguments.replicates or 200))
+    indices = range(first, first + (arguments.replicates or 100))
     tasks = [(noise, method, i) for i in indices for noise in RANGES for method in METHODS]
     plots, p_values = rank_plots(resumable(RESULTS / "calibration" / "ranks.jsonl", ranks, tasks))
     for folder in [RESULTS / "calibration", *[DOCS / "figures"] * is_whole(arguments)]:
