@@ -71,4 +71,4 @@ def commands(folder: Path) -> pd.DataFrame:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         publish("benchmark/growth.md", growth(Path(scratch)))
-        publish("benchmark/commands.md", commands(Path(scratch)))
+        publish("benchmark/quick.md", commands(Path(scratch)))

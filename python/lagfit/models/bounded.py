@@ -6,7 +6,7 @@ still have independent priors and fixed bounds. The parameter itself follows fro
 """
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -41,8 +41,8 @@ class Bounded:
         return -1 if self.lower else 1
 
     def renamed(self, names: Mapping[str, str]) -> "Bounded":
-        parts = {key: getattr(self, key) for key in ("quantile", "lower", "upper")}
-        return replace(self, **{key: names.get(name, name) for key, name in parts.items()})
+        parts = self.quantile, self.lower, self.upper
+        return Bounded(self.prior, *(names.get(name, name) for name in parts))
 
     def value(self, values: Mapping[str, Any]) -> Any:
         """From those of its quantile and its bounds, which may be arrays."""

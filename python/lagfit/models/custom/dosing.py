@@ -22,7 +22,7 @@ from lagfit.series.experiment import (
     dose_table,
 )
 
-NO_DOSES = np.zeros((0, len(Dose)))
+NO_DOSES: Floats = np.zeros((0, len(Dose)))
 Doses = dict[str, Floats]  # of one experiment, by state
 _MODELLED = {"dose_rate": MODELLED_RATE, "dose_duration": MODELLED_DURATION}
 
