@@ -24,7 +24,8 @@ def refit(name: str, minutes: float) -> dict[str, Any]:
 def described(result: lagfit.Result) -> dict[str, str]:
     summary = result.summary
     iid, chosen = summary["fits"]["iid"], summary["fits"][result.selected]
-    checked = chosen is not iid and chosen["converged"] and iid["converged"]
+    # An anchored fit linearises the signal, which is unchecked where parameters are barely known.
+    checked = chosen is not iid and result.converged and result.selected != "anchored"
     virs = [each["empirical"] for each in chosen["vir"].values()] if checked else []
     lag1 = [x for own in summary["diagnosis"].values() for x in own["residuals"]["acf"][:1]]
     kinds = [part.rpartition("=")[2] for part in re.split(r",(?![^()]*\))", result.selected)]

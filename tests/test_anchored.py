@@ -168,3 +168,8 @@ def test_estimates_that_move_further_than_their_errors_allow_are_not_reported():
     assert "estimate of b" in how_it_strays(curve, curve.z, fit.posterior, values)
     values[0] += 1
     assert "leaves the data" in how_it_strays(curve, curve.z, fit.posterior, values)
+
+
+def test_a_smooth_misfit_does_not_pass_for_an_offset_as_large_as_the_signal(two_phases):
+    y, result = two_phases
+    assert widths(result.table())[0] < 0.2 * np.ptp(y)

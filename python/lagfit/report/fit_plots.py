@@ -75,9 +75,11 @@ class FitPlots:
         column = list(self.outputs).index(output)
         own = [[band for band in each if band.output == column] for each in self.bands.values()]
         if own and len(own[0]) == 1:  # at this scale the bands can be told apart
+            most = 2 * np.abs(ax.get_ylim()).max()  # a very wide band must not flatten them
             for k, (band,) in enumerate(own):
                 around = band.lower - own[0][0].median, band.upper - own[0][0].median
                 ax.fill_between(band.time, *around, zorder=4 - k, **self._shading(k))
+            ax.set_ylim(*np.clip(ax.get_ylim(), -most, most))
             figure.legend(
                 loc="outside upper center", ncols=1 + (len(self.shown[-1]) < 12), fontsize=8
             )

@@ -31,12 +31,14 @@ from lagfit.models.posterior import Posterior
 from lagfit.models.residuals import linearised, noise_sizes
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW
+from lagfit.noise.terms.slow import LOWEST
 from lagfit.theory.linearised import Forms, Linearised
 from lagfit.theory.nonlinear import Sensitivities, variances
 from lagfit.workflow.cautions.misfit import LEAVES_DATA, residual_ratio
 from lagfit.workflow.fitted import Fit
 
 SPECTRA = 512  # of the noise, which the draws share
+SEEN = 2.0  # cycles in the series: about the slowest wave that a fit leaves in its residuals
 
 
 def how_it_strays(curve: Curve, anchor: Floats, posterior: Posterior, values: Floats) -> str:
@@ -128,7 +130,18 @@ def _noise_draws(
     freedom = np.array([x.freedom for x in parts])[which]
     sigma = np.concatenate([x.sigmas for x in parts])[picked]
     slow = np.vstack([x.slow for x in parts])[picked]
-    return which, slow, sigma * np.sqrt(freedom / rng.chisquare(freedom))
+    return which, _no_steeper_than_a_walk(slow), sigma * np.sqrt(freedom / rng.chisquare(freedom))
+
+
+def _no_steeper_than_a_walk(slow: Floats) -> Floats:
+    """With each knee raised until the power below `SEEN` cycles grows as a random walk's at most.
+
+    A misfit is smooth, so its spectrum is steeper than that of noise. Carried on to frequencies
+    that the fit has absorbed, it would stand for an offset far larger than the signal.
+    """
+    ratio = (SEEN / LOWEST) ** (4 / np.maximum(slow[:, 2], 2))
+    least = np.sqrt(np.maximum((SEEN**2 - ratio * LOWEST**2) / (ratio - 1), 0))
+    return np.column_stack([slow[:, 0], np.maximum(slow[:, 1], least), slow[:, 2]])
 
 
 def _forms(mixture: NoiseMixture, series: Sequence[Linearised], rng: np.random.Generator) -> Floats:
