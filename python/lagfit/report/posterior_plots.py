@@ -41,7 +41,9 @@ def posterior_figure(
     ax.set(
         xlabel=literal(f"{parameter} ({unit})" if unit else parameter), ylabel="density", yticks=[]
     )
-    ax.set_ylim(bottom=0)
+    # A far narrower posterior runs off the top, or the wide one would lie flat on the axis.
+    lowest_peak = min(np.max(line.get_ydata()) for line in ax.lines)
+    ax.set_ylim(0, min(ax.get_ylim()[1], 8 * lowest_peak))
     ax.locator_params(axis="x", nbins=3)
     brief = sum(len(fit_label(summary, name)) for name in order) < 20
     figure.legend(
