@@ -47,7 +47,13 @@ def ranks(noise: str, method: str, index: int) -> dict[str, Any]:
         settings=settings,
     )
     options = {"priors": priors, "settings": settings, "draws": 300, "seed": index}
-    draws = sample_one("logistic", data, noise, method != "default", **options).draws
+    try:
+        draws = sample_one("logistic", data, noise, method != "default", **options).draws
+    except lagfit.InputError:
+        # Slow noise can sink a series below zero. A choice by the data alone leaves ranks uniform.
+        if data["value"].median() > 0:
+            raise
+        return ranks(noise, method, index + 1_000_000)
     thinned = {
         name: values.ravel()[:: values.size // KEPT][:KEPT] for name, values in draws.named.items()
     }
