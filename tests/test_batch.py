@@ -42,6 +42,7 @@ def wait_for(condition, seconds=120):
     return found
 
 
+@pytest.mark.long
 def test_the_key_follows_program_data_settings_and_seed():
     def key(model="constant", data=0, label="a", **options):
         return lagfit.fit_job(label, model, series(data), **(OPTIONS | options)).key
@@ -61,6 +62,7 @@ def test_the_key_follows_program_data_settings_and_seed():
     assert len({key(), *changed}) == 7
 
 
+@pytest.mark.long
 def test_the_key_follows_lagfits_own_code(tmp_path):
     shutil.copytree(Path(lagfit.__file__).parent, tmp_path / "python" / "lagfit")
     for name in ("stan", "data"):
@@ -78,6 +80,7 @@ def test_the_key_follows_lagfits_own_code(tmp_path):
     assert key() != before
 
 
+@pytest.mark.long
 def test_results_do_not_depend_on_workers_or_order_and_a_failure_is_alone(tmp_path):
     hopeless = lagfit.Model(parameters={"a": "gamma(2, 1)"}, outputs={"y": "sqrt(-a)"})
     batch = [lagfit.fit_job("bad", hopeless, series(0), **OPTIONS), *jobs(3)]
@@ -217,6 +220,7 @@ def test_dask_survives_losing_a_worker(cluster, tmp_path):
     )
 
 
+@pytest.mark.long
 def test_a_plate_of_wells(cli, tmp_path):
     wells = [tmp_path / name for name in ("A1.csv", "=1+1.csv", "other/A1.csv", "empty.csv")]
     (tmp_path / "other").mkdir()

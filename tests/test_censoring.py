@@ -104,6 +104,7 @@ def test_a_censored_fit_agrees_with_scipy_and_gaps_are_warned_of():
     assert "biases the fit upwards" in caution.text
 
 
+@pytest.mark.long
 def test_a_plateau_that_is_all_beyond_the_limit_is_found_under_slow_noise():
     time, rng = np.arange(97) / 4, np.random.default_rng(1)
     noise = signal.lfilter([1], [1, -0.4], rng.normal(0, 0.0075, 97))

@@ -72,6 +72,7 @@ def test_scores_are_comparable_across_d_in_any_unit():
     np.testing.assert_allclose((large - small)[simple], 500 * np.log(1e6), atol=0.05)
 
 
+@pytest.mark.long
 def test_auto_stays_with_iid_and_finds_correlation():
     def chosen(ar):
         runs = (
@@ -83,6 +84,7 @@ def test_auto_stays_with_iid_and_finds_correlation():
     assert np.mean(chosen([0.5]) != "iid") >= 0.99
 
 
+@pytest.mark.long
 def test_a_short_series_needs_less_evidence_of_a_correlation_that_matters():
     def iid_share(ar):
         runs = [select_noise(unbroken(arma(ar, [], 80, seed)), True, "lazy") for seed in range(200)]

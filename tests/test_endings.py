@@ -33,6 +33,7 @@ def test_a_limit_too_short_for_anything_still_gives_a_flagged_result(data):
     assert lagfit.fit(fading(10), data, time_limit=1e-6, **ENDLESS).flags[0] == "out_of_time"
 
 
+@pytest.mark.long
 def test_a_batch_heeds_the_limit_and_does_not_cache_what_it_cut_short(cli, tmp_path):
     files = [tmp_path / f"{seed}.csv" for seed in (1, 2)]
     for seed, path in enumerate(files):

@@ -33,6 +33,7 @@ def clean(model, values=(), **options):
         ("enzyme", "ar1"),
     ],
 )
+@pytest.mark.long
 def test_each_example_recovers_its_parameters(name, noise, examples):
     truth = pd.Series(tomllib.loads((examples / "truth.toml").read_text())[name]["parameters"])
     files, asked = (examples / f"{name}.{kind}" for kind in ("toml", "csv")), noise

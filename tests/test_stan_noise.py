@@ -141,6 +141,7 @@ def test_gradient_matches_differences(noise):
 
 @pytest.mark.parametrize("noise", ["arma11", "arma(3,3)", "arima(4,1,4)"])
 @pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.long
 def test_rounding_at_the_unit_circle_makes_no_false_mode(noise, gaps):
     rng = np.random.default_rng(4)
     step = MANY_GAPS if gaps else np.arange(5000)
@@ -212,6 +213,7 @@ def test_priors(text, distribution):
 
 
 @pytest.mark.parametrize("noise", [*ORDERS, *INTEGRATED])
+@pytest.mark.long
 def test_many_gaps(noise):
     assert np.sum(np.diff(MANY_GAPS) > 1) > 120  # enough for all runs to be taken at once
     rng = np.random.default_rng(list(noise.encode()))
@@ -229,6 +231,7 @@ def test_many_gaps(noise):
 @pytest.mark.parametrize(
     "coefficients", [[1.2, -0.4, 0.0], [0.0, 0.0, 0.0], [0.5, 0.499, -0.999], [1.98, -0.99, 0.99]]
 )
+@pytest.mark.long
 def test_many_gaps_with_degenerate_coefficients(coefficients):
     process = Process(parse_noise("arma(2,1)"), np.array(coefficients), 1.3)
     covariance = oracles.arma_covariance(process.ar, process.ma, process.sigma, MANY_GAPS)

@@ -107,7 +107,7 @@ class Fitting:
         """Of the budget. No amount of work makes a hopeless curve mean more."""
         assert self.plans
         if i == 0:
-            return LITTLE**2 if self.curve.hopeless else 1
+            return LITTLE / 16 if self.curve.hopeless else 1
         if i in self.plans.named or (i == self.plans.ranking[0] and self.options.method != "auto"):
             return 1
         return MODEST if i == self.plans.ranking[0] else LITTLE
