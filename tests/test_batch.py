@@ -42,7 +42,6 @@ def wait_for(condition, seconds=120):
     return found
 
 
-@pytest.mark.long
 def test_the_key_follows_program_data_settings_and_seed():
     def key(model="constant", data=0, label="a", **options):
         return lagfit.fit_job(label, model, series(data), **(OPTIONS | options)).key

@@ -220,7 +220,6 @@ def test_cells_side_by_side_have_the_same_density():
 
 @pytest.mark.cmdstan
 @pytest.mark.parametrize("noise", ["arma11", "arma(2,1)", "arima(3,1,2)"])
-@pytest.mark.long
 def test_many_gaps_have_the_same_density(noise):
     data = lagfit.simulate("constant", times="1:700:700")
     assert_same_density("constant", data[np.random.default_rng(0).random(700) > 0.3], noise)

@@ -231,7 +231,6 @@ def test_many_gaps(noise):
 @pytest.mark.parametrize(
     "coefficients", [[1.2, -0.4, 0.0], [0.0, 0.0, 0.0], [0.5, 0.499, -0.999], [1.98, -0.99, 0.99]]
 )
-@pytest.mark.long
 def test_many_gaps_with_degenerate_coefficients(coefficients):
     process = Process(parse_noise("arma(2,1)"), np.array(coefficients), 1.3)
     covariance = oracles.arma_covariance(process.ar, process.ma, process.sigma, MANY_GAPS)
