@@ -81,4 +81,5 @@ def _used(model: Model, nodes: Sequence[Node]) -> set[str]:
         for s in model.states.values()
     ]
     names = model.needed([*nodes, *(node for own in parts for node in own if node)])
+    names |= model.needed([node for name, node in model.delays.items() if name in names])
     return names | {other for name, other in model.before.items() if name in names}

@@ -65,10 +65,7 @@ class Model:
         )
         self.constants = {k: _constant(k, v) for k, v in sections["constants"].items()}
         self.inputs: dict[str, Input] = {
-            k: read_input(
-                inline_table(v, f"inputs.{k}", "column", ["table", "between"]), f"inputs.{k}"
-            )
-            for k, v in sections["inputs"].items()
+            k: read_input(v, f"inputs.{k}", known) for k, v in sections["inputs"].items()
         }
         self.expressions = in_order(
             {k: parse(v, f"expressions.{k}", known) for k, v in sections["expressions"].items()}
@@ -77,6 +74,7 @@ class Model:
             k: read_state(k, v, known, self.expressions, self._steady_names, self.inputs)
             for k, v in sections["states"].items()
         }
+        self._check_delays()
         self.plan = Plan()
         self.stan_code, self.stan_function = _stan_source(sections, Path(folder))
         self.outputs = {k: self._output(k, v, known) for k, v in sections["outputs"].items()}
@@ -156,6 +154,11 @@ class Model:
         return {k: self.bounded[k].quantile if k in self.bounded else k for k in self.parameters}
 
     @property
+    def delays(self) -> dict[str, Node]:
+        """Of the inputs that have one."""
+        return {name: item.delay for name, item in self.inputs.items() if item.delay}
+
+    @property
     def has_events(self) -> bool:
         return self.plan.restarts or any(
             state.dose or state.reset for state in self.states.values()
@@ -165,6 +168,20 @@ class Model:
     def _steady_names(self) -> dict[str, bool]:
         """Those that do not vary in time, and whether each is a parameter."""
         return {name: name in self.parameters for name in [*self.parameters, *self.constants]}
+
+    def _check_delays(self) -> None:
+        for name, node in self.delays.items():
+            if varying := sorted(self.needed([node]) - {*self._steady_names, *self.expressions}):
+                raise InputError(
+                    f"inputs.{name}.delay uses {varying[0]!r}, which varies; "
+                    "use only parameters and constants"
+                )
+        for name, state in self.states.items():
+            if late := sorted(self.needed(state.terms.values()) & self.delays.keys()):
+                raise InputError(
+                    f"the doses of {name} depend on {late[0]}, which has a delay; "
+                    "give them an input without one"
+                )
 
     def _read_time(self, table: Mapping[str, Any]) -> None:
         only_keys(table, ["start", "steady_state", "before", "switch_width"], "[time]")

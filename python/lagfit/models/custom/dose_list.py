@@ -8,6 +8,7 @@ import numpy as np
 from lagfit.arrays import Floats
 from lagfit.errors import InputError
 from lagfit.models.custom.definition import Model
+from lagfit.models.custom.delays import Changes
 from lagfit.models.custom.dosing import Doses, moves, nominal_length
 from lagfit.series.experiment import Dose
 
@@ -61,7 +62,12 @@ def steady_times(doses: Floats) -> Floats:
 
 
 def loop_data(
-    model: Model, doses: Floats, starts: Floats, end: float, restarts: Sequence[float]
+    model: Model,
+    doses: Floats,
+    starts: Floats,
+    end: float,
+    restarts: Sequence[float],
+    changes: Changes | None,
 ) -> dict[str, Any]:
     """A segment needs the doses since the latest reset, less the first ones if they are over."""
     listed, ends, plan = doses[:, _LISTED], np.append(starts[1:], end), model.plan
@@ -76,9 +82,10 @@ def loop_data(
     events = np.append(0, np.cumsum((doses[:, _STATE] > 0) * (1 + lasting)))
     empty = last <= first
     pieces = 1 + sum(len(p) - 1 for p in plan.switches) + (events[last] - events[first]) * ~empty
+    pieces += changes.most_within(ends - starts) if changes else 0
     if pieces.sum() > MOST_PIECES:
         raise InputError(
-            f"the doses and switches of one experiment could restart the solver over "
+            f"the doses, switches and delays of one experiment could restart the solver over "
             f"{MOST_PIECES:,} times; let the inputs change less often, or fit a part with --window"
         )
     data: dict[str, Any] = {"n_pieces": pieces}

@@ -103,12 +103,14 @@ def _values(model: Model, nodes: Collection[Node], inputs: str) -> list[str]:
 def _shared(model: Model) -> list[str]:
     """The arguments that `steady_state` hands on to `through_events`."""
     arguments = ["matrix course", "matrix into"] * model.plan.dosed
+    arguments += ["vector arrives", "matrix jump", "matrix bend"] * model.plan.delayed
     arguments += [f"real {name}" for name in rate_parameters(model)]
     return [*arguments, *input_arguments(model), *solver_arguments()]
 
 
 def _passed(model: Model, doses: str, inputs: Sequence[str]) -> list[str]:
     passed = [f"course[{doses}]", f"dose_into[{doses}]"] * model.plan.dosed
+    passed += ["arrives", "change_jump", "change_bend"] * model.plan.delayed
     of_inputs = ["segment_start[k]", *inputs, "bends[k]"][: len(input_arguments(model))]
     return [*passed, *rate_parameters(model), *of_inputs, *SOLVER]
 
@@ -180,6 +182,15 @@ def _through_events(model: Model) -> list[str]:
         body += [f"vector[{sum(len(p) - 1 for p in plan.switches)}] switches = "]
         body[-1] += f"{call('switch_times', given)};"
         coming += ["switches"]
+    if plan.delayed:
+        row, turned = f"row_vector[{len(model.inputs)}]", "rep_matrix(arrived, cols(bend))"
+        coming += ["arrives"]
+        piece += [
+            "vector[rows(arrives)] arrived = 1 - later_than(arrives, now);",
+            f"{row} input_now = input + changed_by(arrived, since, arrives, jump, bend);",
+            f"{row} slope_now = slope + columns_dot_product(bend, {turned});",
+        ]
+        passed = [f"{name}_now" if name in ("input", "slope") else name for name in passed]
     if plan.dosed:
         names = ["begins", "ends", "bolus", "flow"][: 3 + plan.infused]
         body += [f"vector[rows(course)] {k} = course[:, {i}];" for i, k in enumerate(names, 1)]

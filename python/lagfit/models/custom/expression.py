@@ -176,6 +176,8 @@ class _Parser:
                 if function in self.known
                 else suggest(function, ARITY)
             )
+            if function in self.known and self.tokens[-1][1] == "t":
+                cure = f'for a delayed input, give it delay = "..." and write {function}; {cure}'
             raise InputError(f"{self.key}: unknown function {function!r}; {cure}")
         arguments: list[Node] = []
         while not self._take(")"):

@@ -1,6 +1,6 @@
 """A model's inputs that vary in time."""
 
-from collections.abc import Mapping
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,8 @@ import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.errors import InputError, number
+from lagfit.models.custom.expression import Node, parse
+from lagfit.models.custom.keys import inline_table
 from lagfit.series.protocol import Protocol
 from lagfit.series.traces import jumps_in, trace_protocol
 
@@ -25,6 +27,7 @@ class Input:
     between: str = ""  # one of BETWEEN, unless the table's layout is left to decide
     rows: Floats | None = None  # start, first value, last value
     traced: bool = False  # whether the solver follows its bends within a segment
+    delay: Node | None = None
 
     @property
     def linear(self) -> bool:
@@ -34,10 +37,10 @@ class Input:
     def stepwise(self) -> bool:
         """Whether it is constant between the solver's restarts."""
         ramps = self.rows is not None and (self.rows[:, 1] != self.rows[:, 2]).any()
-        return not (self.linear or self.traced or ramps)
+        return not (self.linear or self.traced or ramps or self.delay)
 
     def is_trace(self, logged: tuple[Floats, Floats] | None) -> bool:
-        if logged is None:
+        if logged is None or self.delay:
             return False
         time, values = logged
         if self.linear:
@@ -92,7 +95,9 @@ def carried_back(logged: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
     return np.append(lead, np.nextafter(time[:-1], np.inf)), values
 
 
-def read_input(entry: Mapping[str, Any], key: str) -> Input:
+def read_input(given: Any, key: str, known: Collection[str]) -> Input:
+    entry = inline_table(given, key, "column", ["table", "between", "delay"])
+    delay = parse(entry["delay"], f"{key}.delay", known) if "delay" in entry else None
     if ("column" in entry) == ("table" in entry):
         raise InputError(f'{key} needs either column = "NAME" or table = [[time, value], ...]')
     if "column" in entry:
@@ -100,7 +105,7 @@ def read_input(entry: Mapping[str, Any], key: str) -> Input:
             raise InputError(
                 f'{key}.between is {entry["between"]!r}; give "hold", "backward" or "linear"'
             )
-        return Input(str(entry["column"]), entry.get("between", ""))
+        return Input(str(entry["column"]), entry.get("between", ""), delay=delay)
     table = entry["table"]
     listed = isinstance(table, list | tuple) and len(table) > 0
     if (
@@ -118,4 +123,4 @@ def read_input(entry: Mapping[str, Any], key: str) -> Input:
         raise InputError(f"the times of {key} do not increase; put its rows in order")
     if rows[-1, 1] != rows[-1, 2]:
         raise InputError(f"{key} ends with a ramp; add a row that says when it ends")
-    return Input(rows=rows)
+    return Input(rows=rows, delay=delay)

@@ -23,6 +23,7 @@ _COUNTS = {
         "first_of_stops[e]:(first_of_stops[e + 1] - 1)",
     ),
     "dose": ("n_doses", "n_doses", "first_of_doses[e]:(first_of_doses[e + 1] - 1)"),
+    "change": ("n_changes", "n_changes", "first_of_changes[e]:(first_of_changes[e + 1] - 1)"),
     "one": ("1", "n_experiments", "e:e"),
     "pair": ("2", "2 * n_experiments", "(2 * e - 1):(2 * e)"),
 }
@@ -72,6 +73,11 @@ def items_of(model: Model) -> list[Item]:
     items = []
     if model.inputs:
         items += [Item("input_values", inputs, "time", f"The inputs: {', '.join(model.inputs)}.")]
+    if model.delays:
+        items += [
+            Item("change_time", "vector", "change", "When a delayed input changes, undelayed."),
+            *(Item(f"change_{part}", inputs, "change") for part in ("of", "jump", "bend")),
+        ]
     if model.states:
         restarts = (
             "The solver restarts at each segment_start and reports at that segment's stops: its\n"
@@ -137,12 +143,14 @@ def _loop_items(model: Model) -> list[Item]:
 def count_declarations(model: Model, stacked: bool) -> list[str]:
     lines = ["int<lower=1> n_segments;"] if model.states else []
     lines += ["int<lower=1> n_doses;"] * model.plan.dosed
+    lines += ["int<lower=1> n_changes;"] * bool(model.delays)
     if stacked:
         lines += [
             "// The experiments are stacked. Each begins at these, and its indices count from 1.",
             "int<lower=1> n_experiments;",
             "array[n_experiments + 1] int first_of; // in t",
         ]
+        lines += ["array[n_experiments + 1] int first_of_changes;"] * bool(model.delays)
     if stacked and model.states:
         lines += [f"array[n_experiments + 1] int first_{k};" for k in ("segment", "of_stops")]
         lines += ["array[n_experiments + 1] int first_of_doses;"] * model.plan.dosed
@@ -159,9 +167,10 @@ def stacked_data(
         data["n_segments"] = len(data["segment_start"])
         for name, key in [("first_segment", "segment_start"), ("first_of_stops", "stops")]:
             counts[name] = [len(part[key]) for part in parts]
-    if "dose_list" in data:
-        data["n_doses"] = len(data["dose_list"])
-        counts["first_of_doses"] = [len(part["dose_list"]) for part in parts]
+    for name, key in [("doses", "dose_list"), ("changes", "change_time")]:
+        if key in data:
+            data[f"n_{name}"] = len(data[key])
+            counts[f"first_of_{name}"] = [len(part[key]) for part in parts]
     if stacked:
         data |= {name: np.cumsum([1, *own]) for name, own in counts.items()}
         data["n_experiments"] = len(parts)

@@ -12,6 +12,7 @@ class Plan:
     # The rest is for the event loop, which runs if Stan has to work out when things happen.
     looped: bool = False
     switches: tuple[tuple[Node, ...], ...] = ()  # polynomials in the time, whose roots are events
+    delayed: bool = False  # whether the rates use an input that has a delay
     dosed: bool = False
     infused: bool = False
     steady_doses: bool = False

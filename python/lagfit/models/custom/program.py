@@ -46,6 +46,7 @@ def write_program(
     start = known_start(model, [*model.parameters, *linked]) if unbroken else None
     functions = [_USERS_CODE] if model.stan_code else []
     functions += [*stan_program("signals/bounds.stan").splitlines(), ""] if model.bounded else []
+    functions += [*stan_program("signals/delays.stan").splitlines(), ""] if model.delays else []
     functions += rate_functions(model) if model.states else []
     functions += loop_functions(model) if model.plan.looped else []
     functions += [
@@ -124,6 +125,7 @@ def _signal(model: Model, start: str | None) -> list[str]:
         target = "signal" if len(model.outputs) > 1 else "signal[:, 1]"
         body.append(f"{target} = {call(_USERS_FUNCTION, arguments)};")
     else:
+        body += _delays(model) if model.delays else []
         if model.states:
             body += [f"matrix[n, {len(model.states)}] path;", *block("", solution(model, start))]
         body += _outputs(model)
@@ -133,12 +135,31 @@ def _signal(model: Model, start: str | None) -> list[str]:
     return [*body, "return to_vector(signal);"]
 
 
+def _delays(model: Model) -> list[str]:
+    """When each change arrives, and the values of the inputs that the outputs use."""
+    used, places = model.needed(model.columns), {k: i for i, k in enumerate(model.inputs, 1)}
+    moved = definitions(model, model.needed(model.delays.values()))
+    moved += [
+        f"arrives += ({to_stan(x)}) * change_of[:, {places[k]}];" for k, x in model.delays.items()
+    ]
+    lines = ["vector[rows(change_time)] arrives = change_time;"]
+    lines += [f"matrix[n, {len(places)}] delayed = input_values;"] * bool(used & {*model.delays})
+    lines += block("", moved)
+    for i in (places[name] for name in model.delays if name in used):
+        changed = f"changed_at(t, arrives, change_jump[:, {i}], change_bend[:, {i}])"
+        lines.append(f"delayed[:, {i}] = input_values[:, {i}] + {changed};")
+    return lines
+
+
 def _outputs(model: Model) -> list[str]:
     """With whole vectors where Stan allows it, and else one time after another."""
     values = model.columns
     used = model.needed(values)
     columns = {name: ("path", i) for i, name in enumerate(model.states, 1)}
-    columns |= {name: ("input_values", i) for i, name in enumerate(model.inputs, 1)}
+    columns |= {
+        name: ("delayed" if name in model.delays else "input_values", i)
+        for i, name in enumerate(model.inputs, 1)
+    }
     columns = {stan_name(name): place for name, place in columns.items() if name in used}
     vectors = {"t", *model.states, *model.inputs}
     for name, node in model.expressions.items():

@@ -9,6 +9,7 @@ from lagfit.arrays import Floats, Ints
 from lagfit.errors import InputError
 from lagfit.models.custom.bends import bends_within, restarts_of
 from lagfit.models.custom.definition import Model
+from lagfit.models.custom.delays import without_changes
 from lagfit.models.custom.dose_list import input_times, listed_doses, loop_data, steady_times
 from lagfit.models.custom.dosing import NO_DOSES, Doses, nominal_length
 from lagfit.models.custom.layout import SHORTEST
@@ -37,7 +38,10 @@ def schedule(
         item.protocol(experiment.inputs.get(name), begin, times[-1])
         for name, item in model.inputs.items()
     ]
+    protocols, changes = without_changes(model, protocols)
     data: dict[str, Any] = {"input_values": _at(protocols, times, 0)} if protocols else {}
+    data |= changes.to_stan(len(protocols)) if changes else {}
+    changes = changes if model.plan.delayed else None
     if not model.states:
         return data
     resets = [
@@ -61,6 +65,8 @@ def schedule(
             protocols[i] = item.as_trace(logged, tolerance)
         traces += [protocols[i]] * item.traced
         edges.append(restarts_of(protocols[i]) if item.traced else protocols[i].boundary)
+    if changes:
+        edges.append(changes.cuts(times))
     if model.plan.looped:
         edges.append((times[:-1] + times[1:])[MOST_STOPS - 1 :: MOST_STOPS] / 2)
     bends = np.concatenate([switches, *edges])
@@ -68,7 +74,7 @@ def schedule(
     starts = _starts(model.start_time, bends, jumps, times[-1], close)
     if model.plan.looped:
         data |= _loop_stops(starts, times)
-        data |= loop_data(model, listed, starts, data["stops"][-1], experiment.restarts)
+        data |= loop_data(model, listed, starts, data["stops"][-1], experiment.restarts, changes)
     else:
         data |= _stops(starts, times)
     if protocols:

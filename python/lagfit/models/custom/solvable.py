@@ -71,6 +71,12 @@ def _plan(
             "a dose has SS, but the rates switch with the time, so they have no steady state; "
             "write out the earlier doses with ADDL, or make the switch an input"
         )
+    delayed = not model.needed([s.rate for s in model.states.values()]).isdisjoint(model.delays)
+    if steady and delayed:
+        raise InputError(
+            "a dose has SS, but the rates use an input with a delay; write out the earlier doses "
+            "with ADDL"
+        )
     for own in doses if steady else ():
         at = np.concatenate([rows[rows[:, Dose.STEADY] > 0, Dose.TIME] for rows in own.values()])
         if len(set(at.tolist())) < len(at):
@@ -79,12 +85,13 @@ def _plan(
         moves(state, by_state[name]) or model.needed(state.terms.values()) & model.inputs.keys()
         for name, state in model.states.items()
     )
-    if not (switches.moving or steady or varying):
+    if not (switches.moving or steady or varying or delayed):
         return plan
     return replace(
         plan,
         looped=True,
         switches=tuple(switches.moving),
+        delayed=delayed,
         dosed=any(state.dose for state in model.states.values()),
         infused=len(infused(every)) > 0,
         steady_doses=steady,

@@ -83,7 +83,11 @@ def solution(model: Model, start: str | None) -> list[str]:
 def _settling(model: Model) -> list[str]:
     """Under the values that hold beforehand, which `renamed` puts in place of the usual ones."""
     size, states = len(model.states), model.states.values()
-    of_inputs = ["segment_start[1]", "input_before[1]", "input_before[1]", "bends[1]"]
+    before = "input_before[1]"
+    if model.plan.delayed:
+        arrived = ["earlier_than(arrives, segment_start[1])", "segment_start[1]", "arrives"]
+        before += f" + {call('changed_by', [*arrived, 'change_jump', 'change_bend'])}"
+    of_inputs = ["segment_start[1]", before, "input_before[1]", "bends[1]"]
     arguments = ["resting_rates", "state", "0.0", "rest_times", *TOLERANCES, "20000"]
     arguments += [*rate_parameters(model), *of_inputs[: len(input_arguments(model))]]
     arguments += ["segment_start[1]"] * model.plan.held
