@@ -38,7 +38,6 @@ data {
 transformed data {
   int B = 32; // nodes in a block
   int n_nodes = 4 * B * (max(node) %/% (4 * B) + 1);
-  int between_nodes = max(past_node) > 0;
   real faraday = 96485.3328959;
   real thermal = 8.314459848 * temperature / faraday;
   real speed = sqrt(diffusion / h);

@@ -183,7 +183,9 @@ def test_channels_that_are_fitted_each_by_itself_keep_their_commands(path, monke
     monkeypatch.setattr(plate, "run_jobs", lambda given, **_: jobs.extend(given) or [])
     axon.version_2(path, TWO_CELLS, inputs=[(0, "pA"), (1, "pA")])
     plate.fit_columns("herg", path, path.parent / "out", {"engine": "embedded"})
-    assert [job.problem.data["v_from"].max() for job in jobs] == pytest.approx([0.01, 0.02])
+    assert [job.problem.signal.stacked("v_from").max() for job in jobs] == pytest.approx(
+        [0.01, 0.02]
+    )
     with pytest.raises(lagfit.InputError, match="different commands"):
         prepare("herg", path, Options(value=["1", "2"]))
 

@@ -55,9 +55,8 @@ def test_the_key_follows_program_data_settings_and_seed():
         key(priors={"rho": "beta(2, 2)"}),
     ]
     (job,) = jobs(1)
-    changed.append(
-        replace(job, problem=replace(job.problem, program=job.problem.program + " ")).key
-    )
+    other = replace(job.problem.signal, definitions=job.problem.signal.definitions + " ")
+    changed.append(replace(job, problem=replace(job.problem, signal=other)).key)
     assert len({key(), *changed}) == 7
 
 

@@ -22,14 +22,23 @@ from lagfit.inference import cmdstan
 from lagfit.inference.choice import choose_engine
 from lagfit.inference.curve import first_start
 from lagfit.inference.embedded import Density
-from lagfit.inference.engine import Run
-from lagfit.models.posterior import SPECTRA, Posterior
-from lagfit.models.problem import stan_program
+from lagfit.inference.engine import Run, to_json
+from lagfit.models.posterior import Posterior
 from lagfit.noise.spec import parse_noise
 from lagfit.workflow.export import COMMAND
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
-from test_censoring import censored_table, ragged_table
+from released import (
+    CASES,
+    SUMMED,
+    example,
+    paper_posterior,
+    released_code,
+    released_data,
+    spectra,
+    with_gaps,
+)
+from test_linear import RAMPED
 
 PROGRAMS = sorted(path.stem for path in shipped("stan").glob("*.stan") if path.stem != "priors")
 NOISY = {"noise": "ar1", "parameters": {"rho": 0.6}}
@@ -87,47 +96,76 @@ def test_the_engines_agree(name):
         assert (np.abs(np.log(a["sd"] / b["sd"])) < 4 * error).all()
 
 
-@pytest.mark.cmdstan
-@pytest.mark.parametrize("name", PROGRAMS)
-def test_each_program_runs_as_it_stands_on_cmdstan(name, tmp_path):
-    stanc = Path(cmdstanpy.cmdstan_path(), "bin", "stanc")
-    subprocess.run(
-        [
-            stanc,
-            f"--include-paths={shipped('stan')}",
-            f"--o={tmp_path / 'x.hpp'}",
-            shipped("stan", f"{name}.stan"),
-        ],
-        check=True,
-    )
-    example = shipped("stan", "examples", name)
-    command = [
-        cmdstan.compiled(stan_program(f"{name}.stan")).exe_file,
-        "sample",
-        "num_warmup=30",
-        "num_samples=20",
-    ]
+def run_briefly(code, data, init, folder):
+    """CmdStan's draws, which hardly move from the start."""
+    command = [cmdstan.compiled(code).exe_file, "sample", "num_warmup=0", "num_samples=5"]
     command += [
+        "adapt",
+        "engaged=0",
         "algorithm=hmc",
+        "stepsize=1e-4",
         "engine=nuts",
-        "max_depth=4",
-        "data",
-        f"file={example}.json",
-        f"init={example}.inits.json",
+        "max_depth=1",
     ]
-    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
-    assert np.isfinite(draws_in(tmp_path)["sigma.1"]).sum() == 20
+    command += ["data", f"file={data}", f"init={init}", "output", "sig_figs=17", "random", "seed=1"]
+    subprocess.run(command, cwd=folder, check=True, capture_output=True)
+    return draws_in(folder)
 
 
 def draws_in(folder):
     return pd.read_csv(folder / "output.csv", comment="#")
 
 
-def assert_same_density(model, data, noise, exact=True, spectra=None, **options):
+def assert_lagfits_density(draws, posterior, atol):
+    """Up to a constant, CmdStan's lp__ at its own draws is the embedded engine's log density."""
+    values, density = draws.iloc[:, 7:].to_numpy()[:, : len(posterior.priors)], Density(posterior)
+    expected = [density(z)[0] for z in posterior.unconstrain(values)]
+    assert np.ptp(draws["lp__"] - expected) < atol < np.ptp(expected) / 10
+
+
+def translate(path, folder):
+    stanc = Path(cmdstanpy.cmdstan_path(), "bin", "stanc")
+    arguments = [f"--include-paths={shipped('stan')}", f"--o={folder / 'x.hpp'}", path]
+    subprocess.run([stanc, *arguments], check=True)
+
+
+@pytest.mark.cmdstan
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_each_released_program_runs_as_it_stands_on_cmdstan(name, tmp_path):
+    translate(shipped("stan", f"{name}.stan"), tmp_path)
+    init = example(name).with_suffix(".inits.json")
+    draws = run_briefly(released_code(f"{name}.stan"), example(name), init, tmp_path)
+    assert np.isfinite(draws["sigma.1"]).sum() == 5
+
+
+@pytest.mark.cmdstan
+@pytest.mark.parametrize("case", CASES)
+def test_every_noise_model_has_the_same_density_in_a_released_program(case, tmp_path):
+    posterior = CASES[case]()
+    (tmp_path / "data.json").write_text(to_json(released_data(posterior)))
+    draws = run_briefly(released_code("constant.stan"), "data.json", 0.3, tmp_path)
+    assert_lagfits_density(draws, posterior, 1e-7)
+
+
+@pytest.mark.cmdstan
+def test_the_programs_of_the_paper_run_on_cmdstan(tmp_path):
+    for path in shipped("stan", "paper").glob("*.stan"):
+        translate(path, tmp_path)
+    for name in ("logistic_arma11_kalman", "herg_staircase"):
+        posterior, centre = paper_posterior(name)
+        start = dict(zip(posterior.labels, centre, strict=True)) | {"p": centre[1:9]}
+        (tmp_path / "init.json").write_text(to_json(start))
+        code = shipped("stan", "paper", f"{name}.stan").read_text()
+        draws = run_briefly(code, example(name.split("_")[0]), "init.json", tmp_path)
+        assert_lagfits_density(draws, posterior, 1e-4)
+
+
+def assert_same_density(model, data, noise, exact=True, summed=(), **options):
     """CmdStan's lp__ at its own draws is the embedded engine's log density there."""
     problem = prepare(model, data, Options(**options))
+    specs = [noise] * len(problem.outputs) if isinstance(noise, str) else noise
     posterior = Posterior(
-        problem, (parse_noise(noise),) * len(problem.outputs), exact, spectra or {}
+        problem, tuple(map(parse_noise, specs)), exact, dict.fromkeys(summed, spectra())
     )
     start = np.append(
         first_start(problem), np.full(len(posterior.priors) - len(problem.priors), 0.3)
@@ -136,68 +174,28 @@ def assert_same_density(model, data, noise, exact=True, spectra=None, **options)
     chains, density = cmdstan.sample(posterior, run, None), Density(posterior)
     expected = [density(z)[0] for z in posterior.unconstrain(chains.values[0])]
     np.testing.assert_allclose(
-        chains.statistics["lp"][0],
-        expected,
-        rtol=1e-6 if problem.data.get("use_solver") or problem.solver else 1e-9,
+        chains.statistics["lp"][0], expected, rtol=1e-6 if problem.solver else 1e-9
     )
 
 
 @pytest.mark.cmdstan
-@pytest.mark.parametrize("exact", [True, False])
-@pytest.mark.parametrize(
-    "noise",
-    [
-        "iid",
-        "ar1",
-        "ma1",
-        "arma11",
-        "arma(3,0)",
-        "arma(2,3)",
-        "arima(4,1,4)",
-        "level",
-        "drift",
-        "trend",
-        "car1",
-        "car1+white",
-    ],
-)
-def test_every_noise_model_has_the_same_density(noise, exact):
-    data = lagfit.simulate("constant", times="1:200:200", replicates=2).drop(
-        index=[1, 50, 51, 52, 300]
-    )
-    assert_same_density("constant", data, noise, exact)
+def test_a_composed_program_with_every_kind_of_noise_has_the_same_density():
+    """Each output has another, so that one compile serves for all."""
+    noises = ["iid", "ar1", "arma(2,1)", "drift", "car1+white", "ar1+growing"]
+    noises += ["arma11+slow", "iid+slow", "iid+slow"]
+    names = [f"y{k}" for k in range(len(noises))]
+    model = lagfit.Model(parameters={"mu": "normal(3, 1)"}, outputs=dict.fromkeys(names, "mu"))
+    table = with_gaps().drop(columns="value")
+    table[names] = np.random.default_rng(0).normal(3, 1, (len(table), len(names))).astype(str)
+    table.loc[[9, 10], ["y0", "y1"]] = "<2"
+    fix = {f"{name}_{y}": 2 for name in SUMMED["fix"] for y in names[-2:]}
+    assert_same_density(model, table, noises, summed=(7, 8), fix=fix)
 
 
 @pytest.mark.cmdstan
-@pytest.mark.parametrize("summed", [False, True])
-@pytest.mark.parametrize(
-    "noise", ["iid+slow", "ar1+slow+growing", "arma11+slow", "arma(2,1)+slow", "car1+white+slow"]
-)
-def test_slow_noise_and_sizes_have_the_same_density(noise, summed):
-    sd = np.linspace(1, 2, 200)
-    data = lagfit.simulate("constant", {"mu": 3}, times="1:200:200", replicates=2, sd=sd)
-    options = {"sd": "sd"}
-    if summed:
-        options["spectra"] = {0: np.random.default_rng(0).uniform(1, 3, (SPECTRA, 4))}
-        options["fix"] = dict.fromkeys(["slow_crossover", "slow_knee", "slow_slope"], 2)
-    assert_same_density("constant", data.drop(index=[1, 50, 51, 52, 300]), noise, **options)
-
-
-@pytest.mark.cmdstan
-@pytest.mark.parametrize(("name", "solver"), [("logistic", "rk45"), ("herg", "rk45")])
-def test_the_other_solvers_have_the_same_density(name, solver):
-    assert_same_density(
-        name, lagfit.simulate(name, **SMALL[name][0]), "ar1", settings={"solver": solver}
-    )
-
-
-@pytest.mark.cmdstan
-@pytest.mark.parametrize(
-    "noise", ["iid", "iid+growing", "ar1", "arma(2,1)", "arma11+slow", "car1+white+slow"]
-)
-def test_censored_values_and_short_series_have_the_same_density(noise):
-    assert_same_density("constant", censored_table(), noise, sd="sd")
-    assert_same_density("constant", ragged_table(), noise)
+def test_a_linear_model_has_the_same_density():
+    model = lagfit.Model(**RAMPED)
+    assert_same_density(model, lagfit.simulate(model, {"sigma": 0.1}, times="0:9:300"), "iid")
 
 
 @pytest.mark.cmdstan
@@ -213,16 +211,14 @@ def test_a_petab_problem_has_the_same_density(tmp_path):
 
 
 @pytest.mark.cmdstan
-def test_cells_side_by_side_have_the_same_density():
+def test_several_cells_have_the_same_density():
     data, options = experiments.two_cells()
-    assert_same_density("herg", data, "ar1", **options)
-
-
-@pytest.mark.cmdstan
-@pytest.mark.parametrize("noise", ["arma11", "arma(2,1)", "arima(3,1,2)"])
-def test_many_gaps_have_the_same_density(noise):
-    data = lagfit.simulate("constant", times="1:700:700")
-    assert_same_density("constant", data[np.random.default_rng(0).random(700) > 0.3], noise)
+    assert_same_density(
+        "herg",
+        data,
+        "ar1",
+        **options | {"settings": options.get("settings", {}) | {"solver": "rk45"}},
+    )
 
 
 @pytest.mark.cmdstan
@@ -293,26 +289,20 @@ def test_plain_cmdstan_runs_the_export_of_a_users_model(tmp_path):
     data = lagfit.simulate(
         model, {"sigma_a": 0.1, "sigma_b": 0.1, "rho": 0.5}, times="0:4:100", noise="ar1"
     )
-    lagfit.export(model, data, tmp_path, noise="ar1")
+    lagfit.export(model, data, tmp_path, noise="ar1", generate=["log_lik", "y_rep"])
     subprocess.run(
         ["make", tmp_path / "model"], cwd=cmdstanpy.cmdstan_path(), check=True, capture_output=True
     )
     ours = lagfit.fit(model, data, noise="ar1", engine="embedded", search="lazy")
     posterior = Posterior(prepare(model, data, Options()), (parse_noise("ar1"),) * 2)
-    density, exported = Density(posterior), json.loads((tmp_path / "data.json").read_text())
-    for use_bdf in (0, 1):
-        (tmp_path / "data.json").write_text(json.dumps(exported | {"use_bdf": use_bdf}))
-        command = [*shlex.split(COMMAND), "output", "sig_figs=17", "random", "seed=1"]
-        subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
-        draws = draws_in(tmp_path)
-        assert "window = 0\n" in (tmp_path / "output.csv").read_text()
-        values = draws[["lambda_", "sigma_", "sigma.1", "sigma.2", "coef.1", "coef.2"]].to_numpy()
-        expected = [density(z)[0] for z in posterior.unconstrain(values[:20])]
-        np.testing.assert_allclose(draws["lp__"][:20], expected, atol=1e-4)
-        found = ours.parameters()[:2]
-        assert (
-            np.abs(np.median(values[:, :2], axis=0) - found["median"]) < 0.25 * found["sd"]
-        ).all()
+    command = [*shlex.split(COMMAND), "output", "sig_figs=17", "random", "seed=1"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+    draws, found = draws_in(tmp_path), ours.parameters()[:2]
+    assert "window = 0\n" in (tmp_path / "output.csv").read_text()
+    assert_lagfits_density(draws[:20], posterior, 1e-3)
+    medians = draws[["lambda_", "sigma_"]].median().to_numpy()
+    assert (np.abs(medians - found["median"]) < 0.25 * found["sd"]).all()
+    assert np.isfinite(draws[["log_lik.200", "y_rep.200"]]).all(axis=None)
 
 
 def test_an_export_is_self_contained_and_spares_other_files(examples, tmp_path):

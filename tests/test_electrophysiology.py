@@ -178,5 +178,5 @@ def test_an_input_of_100_000_samples_against_scipy(between):
         }
     )
     problem = prepare(model, data, Options())
-    assert problem.data["n_segments"] < 200
+    assert len(problem.signal.stacked("segment_start")) < 200
     assert np.abs(Signal(problem)(np.zeros(1)) - problem.observed).max() < 2e-4

@@ -7,7 +7,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import lagfit
-from lagfit.models.custom.program import write_program
+from lagfit.models.codegen.program import signal_program
+from lagfit.workflow.options import Options
+from lagfit.workflow.prepare import prepare
 
 FAST = {"engine": "embedded", "search": "lazy"}
 DECAY = """
@@ -308,6 +310,6 @@ def test_a_mistake_in_a_stan_function_is_one_line():
 
 
 def test_the_program_reads_like_the_model(examples):
-    program = write_program(lagfit.Model.from_file(examples / "sir.toml"))
+    program = signal_program(prepare(examples / "sir.toml", examples / "sir.csv", Options())).code
     assert "rate[2] = beta_ * S_ * I_ / N_ - gamma_ * I_; // I" in program
     assert "#include" not in program

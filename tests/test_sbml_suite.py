@@ -16,7 +16,7 @@ import pytest
 import lagfit
 from lagfit.errors import InputError
 from lagfit.inference import embedded
-from lagfit.models.skeleton import without_comments
+from lagfit.models.codegen.text import without_comments
 
 pytestmark = pytest.mark.long
 

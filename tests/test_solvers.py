@@ -20,13 +20,16 @@ from lagfit.workflow.prepare import prepare
 
 
 def chain(fast, **more):
-    """a decays into b at the rate `fast`, and b decays at the rate k."""
+    """a decays into b at the rate `fast`, and b decays at the rate k.
+
+    As a stays positive, abs() changes nothing but that the model is not solved as a linear one.
+    """
     return lagfit.Model(
         parameters={"k": "lognormal(0, 1)", "fast": f"lognormal(log({fast}), 1)"},
         constants={"dose": 2},
         expressions={"half": "dose / 2", "start": "half + half^2"},
         states={
-            "a": {"initial": "start", "rate": "-fast * a"},
+            "a": {"initial": "start", "rate": "-fast * abs(a)"},
             "b": {"initial": "0", "rate": "fast * a - k * b"},
         },
         outputs={"b": "b"},

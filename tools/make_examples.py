@@ -1,6 +1,5 @@
-"""Write the synthetic example data: data/examples/*.csv and stan/examples/*.json."""
+"""Write the synthetic example data, in data/examples/."""
 
-import tempfile
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -12,13 +11,6 @@ from scipy.signal import lfilter
 import lagfit
 
 ROOT = Path(__file__).resolve().parents[1]
-# For each shipped program: a small simulation, and the settings that both it and the fit use.
-STAN_EXAMPLES: dict[str, tuple[str, dict[str, float], dict[str, Any]]] = {
-    "constant": ("1:200:200", {"sigma": 0.1}, {}),
-    "logistic": ("0:20:201", {"sigma": 1}, {}),
-    "herg": ("0.01:15.39:770", {"sigma": 5}, {"ramp_resolution": 1}),
-    "voltammetry": ("0:1.2:601", {"sigma": 1}, {"scan_rate": 1, "refine": 0.125}),
-}
 
 
 def write_csv(name: str, recipe: dict[str, Any]) -> None:
@@ -71,22 +63,9 @@ def plate_text(wells: list[str], seed: int = 1) -> str:
     return "\n".join(lines) + "\n"
 
 
-def write_json(name: str, times: str, values: dict[str, float], settings: dict[str, Any]) -> None:
-    data = lagfit.simulate(
-        name, {**values, "rho": 0.6}, times=times, noise="ar1", settings=settings
-    )
-    with tempfile.TemporaryDirectory() as scratch:
-        lagfit.export(name, data.round(5), scratch, noise="ar1", settings=settings)
-        for source, suffix in [("data.json", ".json"), ("inits.json", ".inits.json")]:
-            text = Path(scratch, source).read_text()
-            (ROOT / "stan" / "examples" / f"{name}{suffix}").write_text(text)
-
-
 if __name__ == "__main__":
     for example, recipe in tomllib.loads((ROOT / "data/examples/truth.toml").read_text()).items():
         write_csv(example, recipe)
     write_dosing()
     plate = plate_text(["A1", "A2", "B1", "B2"])
     (ROOT / "data" / "examples" / "plate.txt").write_text(plate, encoding="utf-8")
-    for program, arguments in STAN_EXAMPLES.items():
-        write_json(program, *arguments)

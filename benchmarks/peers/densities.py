@@ -1,10 +1,13 @@
 """The posteriors that PINTS samples, written without Stan."""
 
 from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
 from lagfit.arrays import Floats
+from lagfit.models.herg import Settings
 from lagfit.models.posterior import Posterior
 from lagfit.models.problem import Problem
 
@@ -46,9 +49,18 @@ def logistic_curve(problem: Problem) -> Curve:
     return lambda p: p[1] / (1 + (p[1] / p[2] - 1) * np.exp(-p[0] * problem.times))
 
 
+def _clamp(problem: Problem) -> dict[str, Any]:
+    """One cell's protocol, hold and reversal potential, in seconds and volts."""
+    settings = {**asdict(Settings()), **problem.dataset.experiments[0].settings}
+    protocol, offset = settings["protocol"], settings["junction_potential"] / 1000
+    voltages = {"v_from": protocol.first - offset, "v_to": protocol.last - offset}
+    given = {"hold": settings["hold"], "e_k": settings["e_k"] / 1000}
+    return {"boundary": protocol.boundary, **voltages, **given}
+
+
 def herg_numpy(problem: Problem) -> Curve:
     """Exact on steps. On ramps, an exponential step between samples, summed in closed form."""
-    data, time = problem.data, problem.times
+    data, time = _clamp(problem), problem.times
     edges, segments = np.searchsorted(time, data["boundary"] - 1e-9), []
     for k, (first, last) in enumerate(zip(data["v_from"], data["v_to"], strict=True)):
         start, end = data["boundary"][k : k + 2]
@@ -99,7 +111,7 @@ def herg_myokit(problem: Problem) -> Curve:
     """The staircase by CVODES, as in the paper. Myokit needs SUNDIALS and a C compiler."""
     import myokit
 
-    data, protocol = problem.data, myokit.Protocol()
+    data, protocol = _clamp(problem), myokit.Protocol()
     for level, start, end in zip(
         data["v_from"], data["boundary"], data["boundary"][1:], strict=False
     ):

@@ -9,6 +9,7 @@ import numpy as np
 from lagfit.arrays import Floats
 from lagfit.inference.engine import to_json
 from lagfit.inference.mode import Mode
+from lagfit.models.codegen.program import compose
 from lagfit.workflow.fitted import Fit
 
 CHAINS = 4
@@ -27,9 +28,8 @@ def stan_nuts(fit: Fit, seed: int, expert: bool) -> Timed:
     with a dense metric that its usual warm-up learns."""
     import stanli
 
-    model = stanli.Model(
-        stan_code=fit.posterior.problem.program, data=to_json(fit.posterior.stan_data())
-    )
+    program = compose(fit.posterior)  # of one series, so its parameters are in the same order
+    model = stanli.Model(stan_code=program.code, data=to_json(program.data))
     options = {"inits": mode_of(fit).z, "metric": "dense_e"} if expert else {}
     began = time.process_time()
     draws = model.sample(seed=seed, chains=CHAINS, parallel_chains=1, refresh=0, **options).draws()

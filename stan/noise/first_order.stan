@@ -1,7 +1,10 @@
 /**
  * Exact log likelihood of stationary AR(1) noise, e[t] = rho e[t-1] + v[t]. A sample that
  * comes g steps after the one before has mean rho^g times that one.
- * See arima_lpdf for the arguments.
+ *
+ * @param sigma Standard deviation of the innovations v
+ * @param run_start Index of the first sample of each run of neighbours; {1} without gaps
+ * @param run_gap Number of samples missing before each run; {0} without gaps
  */
 real ar1_lpdf(vector e, real rho, real sigma, array[] int run_start, array[] int run_gap) {
   int n = rows(e);
@@ -136,7 +139,7 @@ vector arma11_filter(vector e, real rho, real phi, array[] int run_start, array[
   return append_row([sum_squares, log_det]', white);
 }
 
-/** Exact log likelihood of stationary ARMA(1,1) noise. See arima_lpdf for the arguments. */
+/** Exact log likelihood of stationary ARMA(1,1) noise. See ar1_lpdf for the arguments. */
 real arma11_lpdf(vector e, real rho, real phi, real sigma, array[] int run_start,
                  array[] int run_gap) {
   vector[2] filtered = arma11_filter(e, rho, phi, run_start, run_gap, 0);

@@ -162,7 +162,7 @@ vector gap_corrections(vector padded_e, vector padded_v, vector a, vector b, mat
   int n = rows(padded_e) - r;
   int K = size(run_start);
   int longest = longest_run(run_start, n);
-  int widest = max(run_gap[2:K]);
+  int widest = max(run_gap);
   array[K] int first;
   array[K] int after;
   array[K] int by_length; // rows of the tables

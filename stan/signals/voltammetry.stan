@@ -97,3 +97,24 @@ vector voltammetry_current(real k0, real e0, real alpha, real c_dl, real r_u, re
                                within, recall, store, fade);
   return c_dl * area * sweep_rate - charge * speed * rc_filter(j, lag);
 }
+
+/**
+ * The current in uA at the samples. See voltammetry_current for the other arguments.
+ *
+ * @param node The last node that is not after each sample. The cell is at rest at node 1.
+ * @param past_node How far past it the sample is, in units of h
+ */
+vector voltammetry_signal(real k0, real e0, real alpha, real c_dl, real r_u, real frequency,
+                          array[] int node, data vector past_node, data vector time,
+                          data vector since_turn, data vector ramp, data real h, data real slope,
+                          data real amplitude, data real phase, data real area, data real thermal,
+                          data real speed, data real charge, int sweeps, data matrix within,
+                          data matrix recall, data matrix store, data vector fade) {
+  int n = rows(time);
+  vector[n + 1] current = 1e6 * append_row(0, voltammetry_current(
+      k0, e0, alpha, c_dl, r_u, frequency, time, since_turn, ramp, h, slope, amplitude, phase,
+      area, thermal, speed, charge, sweeps, within, recall, store, fade));
+  vector[size(node)] signal = current[node];
+  if (max(past_node) > 0) signal += past_node .* (current[2:(n + 1)][node] - signal);
+  return signal;
+}

@@ -62,7 +62,7 @@ def fit_job(
     """`lagfit.fit`, to be run by `run_jobs`. The data is read and checked now."""
     chosen = Options.checked(options)
     problem = prepare(model, data, chosen)
-    chosen = replace(chosen, engine=choose_engine(chosen.engine, problem.program)[0])
+    chosen = replace(chosen, engine=choose_engine(chosen.engine, problem)[0])
     return Job(label, problem, chosen, "fit and report" if report else "fit")
 
 

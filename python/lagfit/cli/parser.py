@@ -155,6 +155,12 @@ def _export(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", required=True, metavar="DIR", help="the folder for model.stan and its JSON files"
     )
+    parser.add_argument(
+        "--generate",
+        action="append",
+        metavar="log_lik|y_rep",
+        help="also write this with each draw; repeat for both",
+    )
     add_problem(parser)
 
 

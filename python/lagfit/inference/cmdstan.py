@@ -32,6 +32,7 @@ from lagfit.inference.engine import (
     watching_console,
 )
 from lagfit.interrupts import POLL_SECONDS, first_finished
+from lagfit.models.codegen.program import compose
 from lagfit.models.posterior import Posterior
 
 _NO_WINDOWS: dict[str, Any] = {
@@ -118,10 +119,11 @@ def compiled(program: str) -> "cmdstanpy.CmdStanModel":
 
 
 def sample(posterior: Posterior, run: Run, report: Report) -> Chains:
-    model = compiled(posterior.problem.program)
+    program = compose(posterior)
+    model, order = compiled(program.code), program.order
     with tempfile.TemporaryDirectory() as scratch, _quiet(), watching_console(run, report):
         data = Path(scratch, "data.json")
-        data.write_text(to_json(posterior.stan_data()), encoding="utf-8")
+        data.write_text(to_json(program.data), encoding="utf-8")
         try:
             call = partial(
                 model.sample,
@@ -130,9 +132,9 @@ def sample(posterior: Posterior, run: Run, report: Report) -> Chains:
                 parallel_chains=min(run.threads, len(run.starts)),
                 force_one_process_per_chain=True,
                 seed=run.seed,
-                inits=[posterior.stan_values(z) for z in run.starts],
+                inits=[program.by_name(posterior.constrain(z)) for z in run.starts],
                 metric="dense_e",
-                inv_metric=run.inverse_metric,
+                inv_metric=run.reordered(order).inverse_metric,
                 iter_warmup=run.warmup,
                 iter_sampling=run.draws,
                 **({} if run.learns_metric else _NO_WINDOWS),
@@ -151,7 +153,7 @@ def sample(posterior: Posterior, run: Run, report: Report) -> Chains:
     columns = list(fit.column_names)
     own = [i for i, name in enumerate(columns) if not name.endswith("__")][: run.starts.shape[1]]
     statistics = {name: table[..., columns.index(column)] for column, name in STATISTICS.items()}
-    return Chains(table[..., own], statistics)
+    return Chains(table[..., own][..., np.argsort(order)], statistics)
 
 
 def _interruptibly(call: Callable[[], Any], folder: str) -> Any:

@@ -76,7 +76,7 @@ class Conditional:
         self._linearise(curve, others, np.sqrt(np.diag(mode.covariance)))
         precision, score = (each[0] for each in self._information(self.z[None]))
         self._prior_score = -score  # which balances the likelihood's, at a mode
-        if posterior.unseen:  # censored values are left out of the forms, and inform too
+        if posterior.n_censored:  # censored values are left out of the forms, and inform too
             lacking, axes = np.linalg.eigh(np.eye(self.p) - precision)
             self._prior_precision += (axes * np.maximum(lacking, 0)) @ axes.T
 

@@ -46,7 +46,7 @@ def mixing_of(named: Mapping[str, Floats]) -> dict[str, Mixing]:
 
 def check_chains(posterior: Posterior, chains: Chains) -> Draws:
     named = posterior.named(chains.values)
-    censored = range(len(posterior.labels) - posterior.unseen, len(posterior.labels))
+    censored = range(len(posterior.labels) - posterior.n_censored, len(posterior.labels))
     every = mixing_of(
         named | {f"censored value {i - censored[0] + 1}": chains.values[..., i] for i in censored}
     )

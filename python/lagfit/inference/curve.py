@@ -173,7 +173,9 @@ def evaluation_seconds(problem: Problem) -> float:
     values = len(problem.times) * len(problem.outputs)
     if problem.solver is None:
         return 1e-4 + 1e-7 * (values + 10 * problem.solver_steps)
-    steps = len(problem.data["segment_start"]) * (6 if problem.solver.method == "bdf" else 1)
+    steps = len(problem.signal.stacked("segment_start")) * (
+        6 if problem.solver.method == "bdf" else 1
+    )
     return 1e-4 + 1e-6 * values + 2e-5 * steps * (2 + problem.states)
 
 

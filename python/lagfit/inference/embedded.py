@@ -8,13 +8,12 @@ import re
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from itertools import count
-from typing import Any
 
 import bridgestan.model
 import numpy as np
@@ -23,6 +22,7 @@ import stanli
 from lagfit.arrays import Bools, Floats
 from lagfit.deadline import check_time, current_deadline
 from lagfit.errors import InputError
+from lagfit.inference.bridge import Bridge
 from lagfit.inference.engine import (
     STATISTICS,
     Chains,
@@ -32,9 +32,10 @@ from lagfit.inference.engine import (
     to_json,
     watching_console,
 )
+from lagfit.models.codegen.program import Program, compose, given_signal, signal_program
 from lagfit.models.posterior import Posterior
 from lagfit.models.priors import Prior
-from lagfit.models.problem import MODELLED, Problem, stan_program
+from lagfit.models.problem import MODELLED, Problem
 
 LONG_LOOP = 32  # trips, from which stanli may keep a loop and not unroll it
 _BUILDING = threading.Lock()  # building touches the process's environment and its standard error
@@ -64,17 +65,23 @@ class Density:
 
     def __init__(self, posterior: Posterior, threads: int = 1) -> None:
         self.posterior, self._threads = posterior, threads
-        self._model = _built(posterior.problem, posterior.stan_data())
+        self._program = compose(posterior)
+        self._order, self._back = self._program.order, np.argsort(self._program.order)
         self._evaluators: list[Callable[[Floats], float]] = []  # one for each thread
+
+    @cached_property
+    def _model(self) -> Bridge:
+        return _built(self._program)
 
     def __call__(self, z: Floats) -> tuple[float, Floats]:
         """The log density and its gradient; minus infinity where Stan rejects the point."""
         check_time()
         try:
-            value, gradient = self._model.log_density_gradient(np.ascontiguousarray(z, float))
+            value, gradient = self._model.log_density_gradient(z[self._order])
         except RuntimeError:
             return -np.inf, np.full(len(z), np.nan)
-        return (value if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf), gradient
+        finite = np.isfinite(value) and np.isfinite(gradient).all()
+        return value if finite else -np.inf, gradient[self._back]
 
     def of_each(self, points: Floats, report: Report = None) -> Floats:
         """The log density of each row, with no gradient."""
@@ -101,21 +108,26 @@ class Density:
 
     def _evaluator(self) -> Callable[[Floats], float]:
         """An ODE is solved apart from the density, which would solve for its sensitivities too."""
-        problem, data = self.posterior.problem, self.posterior.stan_data()
-        if problem.solver is None:
-            return (_built(problem, data) if self._evaluators else self._model).log_density
-        signal, p = Signal(problem), len(problem.priors)
-        priors = [prior.to_stan() for prior in problem.priors.values()]
-        data |= {"n_signal": signal.size, "n_theta": p, "prior_theta": priors}
-        given = _built(replace(problem, program=stan_program("noise/given_signal.stan")), data)
-        return lambda z: given.log_density(np.append(z, signal.in_stan(z[:p])))
+        posterior, order = self.posterior, self._order
+        if posterior.problem.solver is None:
+            model = _built(self._program) if self._evaluators else self._model
+            return lambda z: model.log_density(z[order])
+        signal, given = Signal(posterior.problem), _built(given_signal(posterior))
+        plain, p = replace(posterior, centring={}), len(posterior.problem.priors)
+
+        def evaluate(z: Floats) -> float:
+            theta = plain.unconstrain(posterior.constrain(z)) if posterior.centring else z
+            return given.log_density(np.append(z[order], signal.in_stan(theta[:p])))
+
+        return evaluate
 
     @cached_property
     def _sampler(self) -> stanli.Model:
-        with _building(self.posterior.problem) as mir:
-            return stanli.Model(mir=mir, data=to_json(self.posterior.stan_data()))
+        with _building(self._program) as mir:
+            return stanli.Model(mir=mir, data=to_json(self._program.data))
 
     def sample(self, run: Run, report: Report) -> Chains:
+        run = run.reordered(self._order)
         try:
             with watching_console(run, report):
                 fit = self._sampler.sample(
@@ -133,7 +145,7 @@ class Density:
                 )
         except RuntimeError as error:
             raise SamplingError(_one_line(error)) from error
-        values = fit.draws()[..., : run.starts.shape[1]]
+        values = fit.draws()[..., self._back]
         return Chains(
             values,
             {name: fit[column].reshape(values.shape[:2]) for column, name in STATISTICS.items()},
@@ -146,11 +158,9 @@ class Signal:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self.failure = ""  # why the latest evaluation that failed did so
-        self._model = _built(problem, Posterior.iid(problem).stan_data(save_signal=True))
-        self._rng = self._model.new_rng(1)
-        self._sigma = np.zeros(len(problem.outputs))
-        self._index = problem.signal_index + len(problem.priors) + len(self._sigma)
-        if self._model.param_num(include_gq=True) <= self._index.max():  # stanli gave up on them
+        self._model = _built(signal_program(problem))
+        self._index = problem.signal_index + len(problem.priors)
+        if self._model.size <= self._index.max():  # stanli gave up on the generated quantities
             raise InputError("the embedded engine cannot build this model; give a simpler one")
         self._logged = np.isin(problem.each_observation(lambda s: s.output), problem.log_outputs)
         self._experiment = problem.each_observation(lambda s: s.experiment)
@@ -158,7 +168,6 @@ class Signal:
         self._to_sizes = len(problem.own_sizes) * len(problem.times)
         self._groups = _apart(problem)
         self.evaluations = 0
-        self.size = self._model.param_num(include_gq=True) - len(problem.priors) - len(self._sigma)
 
     @classmethod
     def of_values(cls, problem: Problem) -> "Signal":
@@ -171,8 +180,8 @@ class Signal:
         return self._values(self._row(z))
 
     def in_stan(self, z: Floats) -> Floats:
-        """The program's own `signal`, of length `size`."""
-        return self._row(z)[-self.size :]
+        """The program's own `signal`."""
+        return self._row(z)[len(z) :]
 
     def with_log_sizes(self, z: Floats) -> Floats:
         """The values, and then the log of each one's size of noise: the model's, or that given."""
@@ -199,11 +208,10 @@ class Signal:
     def _row(self, z: Floats) -> Floats:
         self.evaluations += 1
         try:
-            point = np.append(z, self._sigma)
-            return self._model.param_constrain(point, include_gq=True, rng=self._rng)
+            return self._model.generated(z)
         except RuntimeError as error:
             self.failure = _one_line(error)
-            return np.full(self._model.param_num(include_gq=True), np.nan)
+            return np.full(self._model.size, np.nan)
 
     def _values(self, row: Floats) -> Floats:
         values = row[self._index]
@@ -220,18 +228,17 @@ def count_rate_calls(problem: Problem, points: Floats) -> float:
     """
     if problem.solver is None:
         return 0.0
-    signal = Signal(
-        replace(problem, program=problem.program.replace("return rate;", 'print(""); return rate;'))
-    )
+    printing = problem.signal.definitions.replace("return rate;", 'print(""); return rate;')
+    signal = Signal(replace(problem, signal=replace(problem.signal, definitions=printing)))
     calls = count()
     listener = bridgestan.model.c_print_callback(lambda *_: next(calls))
     with _BUILDING:  # the process has one listener
-        signal._model._set_print_callback(listener, None)
+        signal._model.model._set_print_callback(listener, None)
         try:
             for z in points:
                 signal(z)
         finally:
-            signal._model._set_print_callback(bridgestan.model.c_print_callback(), None)
+            signal._model.model._set_print_callback(bridgestan.model.c_print_callback(), None)
     return next(calls) / len(points)
 
 
@@ -245,9 +252,10 @@ def rhat_and_ess(draws: Floats) -> Floats:
     return np.column_stack([found.r_hat, found.ess_bulk, found.ess_tail])
 
 
-def _built(problem: Problem, data: Mapping[str, Any]) -> Any:
-    with _building(problem) as mir:
-        return stanli.bridgestan_model(mir=mir, data=to_json(data), capture_stan_prints=False)
+def _built(program: Program) -> Bridge:
+    with _building(program) as mir:
+        data = to_json(program.data)
+        return Bridge(stanli.bridgestan_model(mir=mir, data=data, capture_stan_prints=False))
 
 
 def _apart(problem: Problem) -> list[dict[int, Bools]]:
@@ -264,17 +272,17 @@ def _apart(problem: Problem) -> list[dict[int, Bools]]:
 
 
 @contextmanager
-def _building(problem: Problem) -> Iterator[str]:
+def _building(program: Program) -> Iterator[str]:
     """The translated program, and the conditions under which stanli should build it.
 
     It warns of the parts that it interprets, and bridgestan of any version but stanli's own.
     """
     # A loop that stanli keeps cannot hold experiments of different sizes.
-    unroll = len(problem.dataset.experiments) >= LONG_LOOP
+    unroll = program.data.get("n_experiments", 1) >= LONG_LOOP
     with _BUILDING, warnings.catch_warnings(action="ignore"):
         os.environ["STANLI_STRUCTURED_LOOPS"] = "0" if unroll else "auto"
         try:
-            yield _translated(problem.program)
+            yield _translated(program.code)
         except RuntimeError as error:
             raise InputError(
                 f"Stan cannot run this model ({_one_line(error)}); correct its Stan code"
@@ -283,9 +291,9 @@ def _building(problem: Problem) -> Iterator[str]:
             del os.environ["STANLI_STRUCTURED_LOOPS"]
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=64)
 def _translated(program: str) -> str:
-    """By stanc, which says on standard error that programs this long are not optimised.
+    """By stanc, which says on standard error that long programs are not optimised.
 
     Forcing it to takes from 5 to 80 seconds, and makes no gradient quicker.
     """

@@ -6,12 +6,13 @@ import re
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import msgspec
 import numpy as np
 
-from lagfit.arrays import Floats
+from lagfit.arrays import Floats, Ints
 
 # Stan's sampler diagnostics, and ArviZ's names for them.
 STATISTICS = {
@@ -46,6 +47,13 @@ class Run:
         """A shorter warm-up adapts only the step size. stanli promises so; CmdStan must be told."""
         return self.warmup >= 150
 
+    def reordered(self, order: Ints) -> "Run":
+        """For a program that declares the parameters in this order."""
+        metric = np.ascontiguousarray(self.inverse_metric[np.ix_(order, order)])
+        return replace(
+            self, starts=np.ascontiguousarray(self.starts[:, order]), inverse_metric=metric
+        )
+
     @property
     def refresh(self) -> int:
         return max(1, (self.warmup + self.draws) // 50)
@@ -65,8 +73,10 @@ def to_json(data: Mapping[str, Any]) -> str:
     """Stan's JSON, with a variable on each line and infinities spelt as it wants them."""
 
     def text(value: Any) -> str:
-        listed = json.dumps(np.asarray(value).tolist())
-        return re.sub(r"(-?)Infinity", r'"\1Inf"', listed)
+        array = np.asarray(value)
+        if np.isfinite(array).all():
+            return msgspec.json.encode(array.tolist()).decode()
+        return re.sub(r"(-?)Infinity", r'"\1Inf"', json.dumps(array.tolist()))
 
     return "{\n" + ",\n".join(f' "{name}": {text(value)}' for name, value in data.items()) + "\n}\n"
 

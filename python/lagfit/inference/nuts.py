@@ -11,9 +11,8 @@ import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.importance import POINTS_PER_DIMENSION
-from lagfit.inference import convergence
 from lagfit.inference.approximation import Approximation
-from lagfit.inference.convergence import Draws, check_chains
+from lagfit.inference.convergence import CHAINS, Draws, check_chains
 from lagfit.inference.embedded import Density
 from lagfit.inference.engine import Chains, Run
 from lagfit.inference.slow import marginalised, other_columns, slow_columns
@@ -60,7 +59,7 @@ class Nuts:
         warmup = min(SHORT_WARMUP, max(draws // 5, 50)) if self._sample.ess >= least else 200
         inside = self._sample.log_densities > -1e300
         wider = np.sqrt(weights) * inside  # than the posterior, as R-hat needs
-        starts = z[resampled(wider, convergence.CHAINS, rng)]
+        starts = z[resampled(wider, CHAINS, rng)]
         self._first = self._run = Run(starts, covariance, warmup, draws, acceptance, 7, 0, threads)
         self._kept: Chains | None = None
 
@@ -116,7 +115,7 @@ class Nuts:
             return self.density.sample(run, report)
         from lagfit.inference import cmdstan
 
-        progress("preparing CmdStan (a new model takes a few minutes to compile)", None)
+        progress("preparing CmdStan (a new model takes a while to compile)", None)
         return cmdstan.sample(self.density.posterior, run, report)
 
     def _escalate(self, chains: Chains, draws: Draws) -> None:

@@ -1,12 +1,14 @@
 """What a problem gives to each experiment alone: parameters, and noise."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from lagfit.errors import InputError
+from lagfit.models.population import RandomEffect
+from lagfit.models.priors import Prior
 from lagfit.models.problem import MODELLED, Problem
-from lagfit.series.dataset import MIN_POINTS
+from lagfit.series.dataset import MIN_POINTS, Dataset
 from lagfit.series.experiment import labelled
 
 T = TypeVar("T")
@@ -34,6 +36,54 @@ def with_own_parameters(problem: Problem, own: Collection[str]) -> Problem:
         },
         owners={copy: e for name in own for e, copy in enumerate(copies(name))},
     )
+
+
+def bind_each(
+    bind: Callable[[Dataset, Mapping[str, Any], Mapping[str, Prior]], Problem],
+    dataset: Dataset,
+    settings: Mapping[str, Any],
+    priors: Mapping[str, Prior],
+    own: Collection[str],
+) -> Problem:
+    """For a model that binds one experiment at a time, so that they can differ in any setting."""
+    parts = [
+        bind(dataset.only(e), {**settings, **experiment.settings}, priors)
+        for e, experiment in enumerate(dataset.experiments)
+    ]
+    if len({part.signal.function for part in parts}) > 1:
+        raise InputError("experiments must share solver; give it with --set")
+    experiments = [replace(part.dataset.experiments[0], settings=part.settled) for part in parts]
+    series = [replace(s, experiment=e) for e, part in enumerate(parts) for s in part.dataset.series]
+    sizes = {k: max(part.signal.sizes[k] for part in parts) for k in parts[0].signal.sizes}
+    problem = replace(
+        parts[0],
+        signal=replace(parts[0].signal, values=[p.signal.values[0] for p in parts], sizes=sizes),
+        dataset=replace(parts[0].dataset, series=series, experiments=experiments),
+        settled={},
+        notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
+        solver_steps=sum(part.solver_steps for part in parts),
+    )
+    problem = with_own_parameters(problem, own)
+    their_priors, their_starts = dict(problem.priors), dict(problem.start)
+    for name in own:
+        for experiment, part in zip(experiments, parts, strict=True):
+            key = labelled(name, experiment.label)
+            their_priors[key] = part.priors[name]
+            their_starts |= {key: part.start[name]} if name in part.start else {}
+    return replace(problem, priors=their_priors, start=their_starts)
+
+
+def with_population(problem: Problem, varying: Mapping[str, RandomEffect]) -> Problem:
+    """Each of those parameters gains a random effect in every experiment."""
+    labels = [experiment.label for experiment in problem.dataset.experiments]
+    population = {name: replace(each, labels=labels) for name, each in varying.items()}
+    owners = {name: e for each in population.values() for e, name in enumerate(each.effects)}
+    return replace(
+        problem,
+        population=population,
+        owners={**problem.owners, **owners},
+        reach={**problem.reach, **{name: [e] for name, e in owners.items()}},
+    ).with_spreads({k: each.prior.constrain(each.prior.centre) for k, each in population.items()})
 
 
 def with_own_noise(problem: Problem) -> Problem:

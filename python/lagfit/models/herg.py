@@ -6,6 +6,8 @@ from functools import partial
 from typing import Any
 
 from lagfit.errors import InputError
+from lagfit.models.experiments import bind_each
+from lagfit.models.herg_signal import herg_signal
 from lagfit.models.priors import Prior
 from lagfit.models.problem import (
     Problem,
@@ -13,9 +15,7 @@ from lagfit.models.problem import (
     merge_priors,
     observed_times,
     read_settings,
-    stan_program,
 )
-from lagfit.models.side_by_side import side_by_side
 from lagfit.models.units import in_seconds_and
 from lagfit.series.dataset import Dataset
 from lagfit.series.protocol import ROUNDING, Protocol
@@ -81,21 +81,14 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
         f"protocol {chosen.protocol}, E_K {chosen.e_k:g} mV, "
         f"{chosen.mask:g} ms masked after each step"
     )
+    dataset, offset = replace(dataset, series=masked, every=1), chosen.junction_potential / 1000
+    applied = Protocol(protocol.boundary, protocol.first - offset, protocol.last - offset)
+    hold, volts = max(chosen.hold, 1e-9), None if chosen.solver == "rk45" else resolution / 1000
     return Problem(
         "herg",
-        stan_program("herg.stan"),
-        replace(dataset, series=masked, every=1),
+        herg_signal(dataset.times_of(0), applied, hold, chosen.e_k / 1000, volts),
+        dataset,
         merge_priors(defaults, priors, positive=list(defaults)),
-        {
-            "n_segments": len(protocol.first),
-            "boundary": protocol.boundary,
-            "v_from": protocol.first - chosen.junction_potential / 1000,
-            "v_to": protocol.last - chosen.junction_potential / 1000,
-            "hold": max(chosen.hold, 1e-9),
-            "e_k": chosen.e_k / 1000,
-            "use_solver": int(chosen.solver == "rk45"),
-            "ramp_resolution": resolution / 1000,
-        },
         units={name: row[2] for name, row in _PARAMETERS.items()},
         outputs=MODEL.outputs,
         noise_priors={"sigma": Prior.of("gamma", 2.5, 0.05), "ar1:rho": Prior.of("beta", 4, 2)},
@@ -108,7 +101,7 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
 MODEL = SignalModel(
     "herg",
     list(_PARAMETERS),
-    partial(side_by_side, bind),
+    partial(bind_each, bind),
     {name: row[3] for name, row in _PARAMETERS.items()},
     "0:15.399:15400",
     outputs=["current"],

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from lagfit.errors import InputError, number
-from lagfit.models.custom.binding import rewritten
+from lagfit.models.codegen.signal import TIMES, Datum, SignalCode
+from lagfit.models.codegen.text import block, call
+from lagfit.models.experiments import with_own_parameters
 from lagfit.models.priors import Prior
 from lagfit.models.problem import (
     Problem,
@@ -15,7 +17,6 @@ from lagfit.models.problem import (
     merge_priors,
     observed_times,
     read_settings,
-    stan_program,
 )
 from lagfit.series.dataset import Dataset
 
@@ -66,10 +67,9 @@ def bind(
         defaults["baseline"] = Prior.of("normal", floor, top)
     problem = Problem(
         "logistic",
-        stan_program("logistic.stan"),
+        _signal(dataset, t0, chosen.solver == "rk45", baseline),
         dataset,
         merge_priors(defaults, priors, positive=PARAMETERS),
-        {"t0": t0, "use_solver": int(chosen.solver == "rk45")},
         start={"r": 8 / span, "kappa": late, "x0": early},
         n_starts=4,
         units={
@@ -80,9 +80,7 @@ def bind(
         settled={**settings, "t0": t0},
         lacks_baseline=not baseline,
     )
-    if len(dataset.experiments) == 1 and not (own or baseline or own_t0):
-        return problem
-    return rewritten(problem, _as_tables(chosen.solver, t0, baseline), own)
+    return with_own_parameters(problem, own)
 
 
 def has_baseline(settings: Mapping[str, Any]) -> bool:
@@ -92,13 +90,30 @@ def has_baseline(settings: Mapping[str, Any]) -> bool:
     return word in _YES
 
 
-def _as_tables(solver: str, t0: float, baseline: bool) -> dict[str, Any]:
-    size = "kappa / (1 + (kappa / x0 - 1) * exp(-r * (t - t0)))"
-    tables: dict[str, Any] = {"constants": {"t0": t0}}
-    if solver == "rk45":
-        size, tables["time"] = "x", {"start": t0}
-        tables["states"] = {"x": {"initial": "x0", "rate": "r * x * (1 - x / kappa) * (t >= t0)"}}
-    return tables | {"outputs": {"value": "baseline + " * baseline + size}}
+def _signal(dataset: Dataset, t0: float, solved: bool, baseline: bool) -> SignalCode:
+    values: list[dict[str, Any]] = []
+    for e, experiment in enumerate(dataset.experiments):
+        start = number(experiment.settings.get("t0", t0), "t0")
+        elapsed = dataset.times_of(e) - start
+        # Stan's solvers refuse an output at the initial time itself.
+        values.append({"t0": start, "elapsed": np.maximum(elapsed, 1e-12 * (elapsed.max() or 1))})
+    if solved:
+        function, data = "logistic_solved", [Datum("elapsed", "real", "times", "since x was x0")]
+    else:
+        function, data = "logistic_curve", [Datum("t0", "real", "", "the time at which x is x0")]
+    given = [TIMES] * (not solved) + data
+    arguments = [*(datum.name for datum in given), *PARAMETERS]
+    about = "Logistic growth: dx/dt = r x (1 - x / kappa), and y = x + noise."
+    if not baseline:
+        return SignalCode(about, function, arguments, data, values)
+    declared = [
+        *(each.argument for each in given),
+        *(f"real {k}" for k in [*PARAMETERS, "baseline"]),
+    ]
+    body = [f"return baseline + {call(function, arguments)};"]
+    text = "\n".join(block(call("vector above_baseline", declared), body))
+    about = about.replace("y = ", "y = baseline + ")
+    return SignalCode(about, "above_baseline", [*arguments, "baseline"], data, values, text)
 
 
 MODEL = SignalModel("logistic", PARAMETERS, bind, {"r": 0.5, "kappa": 50, "x0": 1}, "0:20:2000")

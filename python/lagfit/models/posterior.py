@@ -1,15 +1,15 @@
-"""A problem with a noise model for each output: its Stan data, and its parameters by name."""
+"""A problem with a noise model for each output, and its parameters by name."""
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.errors import InputError
-from lagfit.models.observations import observations_data
+from lagfit.models.population import Centring
 from lagfit.models.priors import Prior
 from lagfit.models.problem import MODELLED, Problem
 from lagfit.noise.process import Process, clock_of, from_sampled, to_sampled
@@ -18,22 +18,22 @@ from lagfit.noise.terms.base import Clock, Parameter
 from lagfit.series.experiment import family
 
 T = TypeVar("T")
-CENSORED, GIVEN_SIZE, SUMMED = 10_000, 1000, 10  # what each adds to `noise_kind`
 SPECTRA = 512  # that the Stan programs sum over
-MOST_UNSEEN = 300  # censored values, each of which is sampled under correlated noise
-_UNSEEN = Prior.of("normal", 0, 3)  # it only gives their scale: in Stan they have no prior
+MOST_CENSORED = 300  # censored values, each of which is sampled under correlated noise
+_LATENT = Prior.of("normal", 0, 3)  # it only gives their scale: in Stan they have no prior
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
     """A point z is unconstrained: the signal's parameters, each sigma, the free coefficients,
-    and what stands for each censored value if the noise is correlated."""
+    a population's spreads, and what stands for each censored value if the noise is correlated."""
 
     problem: Problem
     specs: tuple[NoiseSpec, ...]
     exact: bool = True
     # By output, rows of slow coefficients and a log weight, to sum over in place of fixed ones.
     spectra: Mapping[int, Floats] = field(default_factory=dict)
+    centring: Mapping[str, Centring] = field(default_factory=dict)  # of a population's effects
 
     @classmethod
     def iid(cls, problem: Problem) -> "Posterior":
@@ -50,7 +50,9 @@ class Posterior:
     def priors(self) -> list[Prior]:
         """One for each element of z."""
         free = [prior for priors in self._coefficient_priors for prior in priors if not prior.fixed]
-        return [*self.problem.priors.values(), *self._sigma_priors, *free, *[_UNSEEN] * self.unseen]
+        free += [each.prior for each in self.problem.population.values()]
+        free += [_LATENT] * self.n_censored
+        return [*self.problem.priors.values(), *self._sigma_priors, *free]
 
     def own_size(self, output: int) -> int:
         """Under IID noise an output keeps any size of its own, and sigma then plays no part.
@@ -62,11 +64,12 @@ class Posterior:
         """The labels of what Stan samples and nobody needs to see."""
         idle = [self.label("sigma", k) for k in range(len(self.specs)) if self.own_size(k)]
         sizing = any(self.own_size(k) == MODELLED for k in range(len(self.specs)))
-        idle += [k for k in self.problem.priors if k not in self.problem.of_signal and not sizing]
-        return idle + self.labels[len(self.labels) - self.unseen :]
+        others = (k for k in self.problem.priors if k not in self.problem.of_signal)
+        idle += [k for k in others if k in self.problem.effects or not sizing]
+        return idle + self.labels[len(self.labels) - self.n_censored :]
 
     @cached_property
-    def unseen(self) -> int:
+    def n_censored(self) -> int:
         independent = all(spec.fast == IID and SLOW not in spec for spec in self.specs)
         return 0 if independent else self.problem.sampled.censored
 
@@ -75,7 +78,14 @@ class Posterior:
         """The name of each element of z."""
         sigmas = [self.label("sigma", k) for k in range(len(self.specs))]
         free = [k for k, prior in self.noise_priors().items() if not (prior.fixed or k in sigmas)]
-        return [*self.problem.priors, *sigmas, *free, *(f"unseen {i}" for i in range(self.unseen))]
+        free += [each.spread for each in self.problem.population.values()]
+        free += [f"unseen {i}" for i in range(self.n_censored)]
+        return [*self.problem.priors, *sigmas, *free]
+
+    @cached_property
+    def spread_columns(self) -> list[int]:
+        """The places of a population's spreads in z."""
+        return [self.labels.index(each.spread) for each in self.problem.population.values()]
 
     def slow_is_optional(self, output: int) -> bool:
         """Whether "no slow noise" has a probability. A user who sets the crossover says not."""
@@ -89,10 +99,11 @@ class Posterior:
 
     def check(self) -> None:
         """Refuse a noise model that the data cannot carry."""
-        if self.unseen > MOST_UNSEEN:
+        if self.n_censored > MOST_CENSORED:
             raise InputError(
-                f"{self.unseen:,} values lie beyond a limit, and correlated noise can censor only "
-                f"{MOST_UNSEEN}; thin them with --every, or make them gaps with --beyond-limit gap"
+                f"{self.n_censored:,} values lie beyond a limit, and correlated noise can censor "
+                f"only {MOST_CENSORED}; thin them with --every, or make them gaps with "
+                "--beyond-limit gap"
             )
         for series in self.problem.sampled.series:
             spec = self.specs[series.output]
@@ -116,7 +127,7 @@ class Posterior:
                 )
         # The added terms' priors are proper, and ask nothing of a short series.
         fast = replace(self, specs=tuple(spec.fast for spec in self.specs))
-        count = len(fast.priors) - fast.unseen
+        count = len(fast.priors) - fast.n_censored - len(self.problem.effects)
         # Nor need the data leave anything over for a size of noise that is not estimated from it.
         if len(self.problem.observed) < count + 3 and not all(self.problem.own_sizes or [0]):
             raise InputError(
@@ -124,50 +135,28 @@ class Posterior:
                 "give more data or choose a smaller model"
             )
 
-    def stan_data(self, save_signal: bool = False) -> dict[str, Any]:
-        problem = self.problem
-        coefficients = [prior.to_stan() for priors in self._coefficient_priors for prior in priors]
-        sized = [self.own_size(k) or problem.dataset.has_sd(k) for k in range(len(self.specs))]
-        return {
-            **observations_data(problem, any(sized)),
-            "n_noise": len(self.specs),
-            "noise_kind": [
-                spec.kind
-                + GIVEN_SIZE * sized[k]
-                + SUMMED * (k in self.spectra)
-                + CENSORED * (problem.sampled.censored > 0)
-                for k, spec in enumerate(self.specs)
-            ],
-            "noise_p": [spec.p for spec in self.specs],
-            "noise_d": [spec.d for spec in self.specs],
-            "noise_q": [spec.q for spec in self.specs],
-            "noise_interval": [clock.interval for clock in self._clocks],
-            "exact": int(self.exact),
-            "prior_sigma": [prior.to_stan() for prior in self._sigma_priors],
-            "n_coef": len(coefficients),
-            "prior_coef": coefficients
-            + [[*row, 0, 0] for k in sorted(self.spectra) for row in self.spectra[k]],
-            "save_signal": int(save_signal),
-            **problem.keyed_for_stan([prior.to_stan() for prior in problem.priors.values()], True),
-            **problem.data,
-            **(problem.solver.to_stan() if problem.solver else {}),
-        }
-
     def constrain(self, z: Floats) -> Floats:
         """Along the last axis."""
-        return np.stack([prior.constrain(z[..., i]) for i, prior in enumerate(self.priors)], -1)
+        values = np.stack([prior.constrain(z[..., i]) for i, prior in enumerate(self.priors)], -1)
+        for columns, mean, scale in self._centred(values):
+            values[..., columns] = mean + scale * values[..., columns]
+        return values
 
     def unconstrain(self, values: Floats) -> Floats:
         """Along the last axis."""
-        return np.stack(
-            [prior.unconstrain(values[..., i]) for i, prior in enumerate(self.priors)], -1
-        )
+        z = np.stack([prior.unconstrain(values[..., i]) for i, prior in enumerate(self.priors)], -1)
+        for columns, mean, scale in self._centred(values):
+            z[..., columns] = (z[..., columns] - mean) / scale
+        return z
 
-    def stan_values(self, z: Floats) -> dict[str, Any]:
-        """A point in the form of CmdStan's starting values."""
-        values, k = self.constrain(z).tolist(), len(self.problem.priors)
-        noise = {"sigma": values[k : k + len(self.specs)], "coef": values[k + len(self.specs) :]}
-        return {**self.problem.keyed_for_stan(values[:k], False), **noise}
+    def _centred(self, values: Floats) -> Iterator[tuple[list[int], Floats, Floats]]:
+        """The columns of each kind of random effect that has a centring, and its moments."""
+        for name, centring in self.centring.items():
+            each = self.problem.population[name]
+            median, spread = (values[..., self.labels.index(k)] for k in (name, each.spread))
+            first = self.labels.index(each.effects[0])
+            columns = list(range(first, first + len(each.effects)))
+            yield columns, *centring.moments(np.asarray(each.link(median)), np.asarray(spread))
 
     def noise_point(self, processes: Sequence[Process]) -> Floats:
         """The noise part of z that is nearest to the given processes."""
@@ -179,7 +168,7 @@ class Posterior:
                 if not prior.fixed:
                     inside = np.clip(value, prior.lower + margin, prior.upper - margin)
                     values.append(float(inside) if np.isfinite(margin) else value)
-        values += [0.0] * self.unseen
+        values += list(self.problem.spreads.values()) + [0.0] * self.n_censored
         noise_priors = self.priors[len(self.problem.priors) :]
         return np.array(
             [prior.start_near(x) for prior, x in zip(noise_priors, values, strict=True)]
@@ -187,19 +176,20 @@ class Posterior:
 
     def processes(self, values: Floats) -> list[Process]:
         """Each output's noise at a constrained point."""
-        parts = zip(self.specs, self.noise_values(values), self._clocks, strict=True)
+        parts = zip(self.specs, self.noise_values(values), self.clocks, strict=True)
         return [Process(spec, coef, float(sigma), *clock) for spec, (sigma, coef), clock in parts]
 
     def named(self, values: Floats) -> dict[str, Floats]:
         """Constrained points, along the last axis, as the parameters that are reported."""
         named = {name: values[..., i] for i, name in enumerate(self.problem.priors)}
+        named |= {self.labels[i]: values[..., i] for i in self.spread_columns}
         for k, (sigma, coefficients) in enumerate(self.noise_values(values)):
             spec, own = self.specs[k], {} if self.own_size(k) else {"sigma": sigma}
             for i, prior in enumerate(self._coefficient_priors[k]):
                 if not prior.fixed:
                     own[spec.coefficients[i]] = coefficients[..., i]
             for term, part in spec.split(coefficients):
-                derived = term.derived(part, sigma, self._clocks[k])
+                derived = term.derived(part, sigma, self.clocks[k])
                 # What follows from fixed coefficients alone is no parameter.
                 own |= {name: x for name, x in derived.items() if x.size == 1 or np.ptp(x) > 0}
             named |= {self.label(name, k): draws for name, draws in own.items()}
@@ -219,13 +209,14 @@ class Posterior:
         """The priors of all noise parameters, fixed ones included, by their names in results."""
         return {
             self.label(name, k): prior
-            for k, spec in enumerate(self.specs)
-            for name, prior in zip(
-                ["sigma", *spec.coefficients],
-                [self._sigma_priors[k], *self._coefficient_priors[k]],
-                strict=True,
-            )
+            for k in range(len(self.specs))
+            for name, prior in self.priors_of_noise(k).items()
         }
+
+    def priors_of_noise(self, output: int) -> dict[str, Prior]:
+        """Of one output's sigma and coefficients, by their plain names."""
+        pairs = zip(self.specs[output].coefficients, self._coefficient_priors[output], strict=True)
+        return {"sigma": self._sigma_priors[output], **dict(pairs)}
 
     def noise_values(self, values: Floats) -> list[tuple[Floats, Floats]]:
         """Each output's sigma and coefficients, from constrained points along the last axis."""
@@ -241,7 +232,7 @@ class Posterior:
         return noise
 
     @cached_property
-    def _clocks(self) -> list[Clock]:
+    def clocks(self) -> list[Clock]:
         return [clock_of(self.problem.sampled.grids_of(k)) for k in range(len(self.specs))]
 
     @property

@@ -1,4 +1,4 @@
-"""Priors, written as in Stan and passed to the programs as data."""
+"""Priors, written as in Stan."""
 
 import re
 from dataclasses import dataclass, replace
@@ -47,6 +47,11 @@ class Prior:
     @property
     def fixed(self) -> bool:
         return self.lower == self.upper
+
+    @property
+    def roles(self) -> list[str]:
+        """The names of its arguments."""
+        return _FAMILIES[self.family][0].split(", ")
 
     @cached_property
     def distribution(self) -> Any:
@@ -106,7 +111,7 @@ class Prior:
 
     @property
     def log_constant(self) -> float:
-        """What `prior_lpdf` in Stan leaves out of the log density."""
+        """What a Stan program leaves out of the log density."""
         if self.family not in FLAT:
             return -self._log_kept
         ends = self.arguments if self.family == "uniform" else np.log(self.arguments)

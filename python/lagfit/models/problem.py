@@ -1,9 +1,8 @@
 """The interface that every signal model offers, built-in or not."""
 
-import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,10 +10,11 @@ import numpy as np
 from lagfit.arrays import Floats, Ints
 from lagfit.caution import Caution
 from lagfit.errors import InputError, number, suggest
-from lagfit.files import shipped
 from lagfit.models.bounded import Bounded, as_sampled
+from lagfit.models.codegen.signal import SignalCode
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.derived import Quantity
+from lagfit.models.population import RandomEffect
 from lagfit.models.priors import Prior
 from lagfit.series.dataset import Dataset, Series
 from lagfit.series.experiment import Needs, family
@@ -44,10 +44,9 @@ class Solver:
 
     def to_stan(self) -> dict[str, Any]:
         return {
-            "use_bdf": int(self.method == "bdf"),
-            "relative_tolerance": self.relative_tolerance,
-            "absolute_tolerance": self.absolute_tolerance,
-            "max_steps": self.max_steps,
+            "relative_tolerance": float(self.relative_tolerance),
+            "absolute_tolerance": float(self.absolute_tolerance),
+            "max_steps": int(self.max_steps),
         }
 
 
@@ -56,17 +55,15 @@ class Problem:
     """A signal model bound to data: all that its Stan program needs, but for the noise model."""
 
     name: str
-    program: str  # self-contained Stan code
+    signal: SignalCode
     dataset: Dataset
     priors: Mapping[str, Prior]  # of the signal's parameters, in the program's order
-    data: Mapping[str, Any] = field(default_factory=dict)  # the program's own
     start: Mapping[str, float] = field(default_factory=dict)  # else the prior's median
     n_starts: int = 8
     unscattered: Sequence[str] = ()  # parameters that every start takes from `start`
     units: Mapping[str, str] = field(default_factory=dict)
     outputs: Sequence[str] = ("value",)
     log_outputs: Sequence[int] = ()  # outputs whose data and signal are logarithms
-    stan_names: Mapping[str, tuple[str, str]] = field(default_factory=dict)  # own and prior's
     noise_priors: Mapping[str, Prior] = field(default_factory=dict)  # by NAME or NOISE:NAME
     fixed: Mapping[str, float] = field(default_factory=dict)  # noise coefficients
     solver: Solver | None = None
@@ -89,6 +86,8 @@ class Problem:
     reach: Mapping[str, Sequence[int]] = field(default_factory=dict)
     # Parameters that others bound, each after those. `priors` has their quantiles in their place.
     bounded: Mapping[str, Bounded] = field(default_factory=dict)
+    # Parameters that vary between experiments. `priors` ends with their random effects.
+    population: Mapping[str, RandomEffect] = field(default_factory=dict)
     lacks_baseline: bool = False  # whether a setting would add one
 
     @property
@@ -99,10 +98,10 @@ class Problem:
     @cached_property
     def times(self) -> Floats:
         """Each experiment's, one after another."""
-        return np.concatenate(self._times)
+        return np.concatenate(self.times_of_each)
 
     @cached_property
-    def _times(self) -> list[Floats]:
+    def times_of_each(self) -> list[Floats]:
         return [self.sampled.times_of(e) for e in range(len(self.dataset.experiments))]
 
     @cached_property
@@ -120,12 +119,12 @@ class Problem:
 
     def places_of(self, dataset: Dataset) -> Ints:
         """For each observation, its place in the program's signal."""
-        first = np.cumsum([0, *map(len, self._times)])
+        first = np.cumsum([0, *map(len, self.times_of_each)])
         return np.concatenate(
             [
                 self.column_of(s.output) * first[-1]
                 + first[s.experiment]
-                + np.searchsorted(self._times[s.experiment], s.model_time)
+                + np.searchsorted(self.times_of_each[s.experiment], s.model_time)
                 for s in dataset.series
             ]
         )
@@ -139,7 +138,23 @@ class Problem:
     @cached_property
     def of_signal(self) -> list[str]:
         """The parameters that get a VIR."""
-        return [name for name in self.priors if family(name) not in self.noise_only]
+        kept = (name for name in self.priors if name not in self.effects)
+        return [name for name in kept if family(name) not in self.noise_only]
+
+    @cached_property
+    def effects(self) -> dict[str, RandomEffect]:
+        """The names of the population's random effects, each with its kind."""
+        return {name: each for each in self.population.values() for name in each.effects}
+
+    @property
+    def spreads(self) -> dict[str, float]:
+        """For each parameter of the population, the spread that its effects' priors have."""
+        return {k: self.priors[each.effects[0]].arguments[1] for k, each in self.population.items()}
+
+    def with_spreads(self, spreads: Mapping[str, float]) -> "Problem":
+        normal = {name: Prior.of("normal", 0, spread) for name, spread in spreads.items()}
+        effects = {name: normal[each.name] for name, each in self.effects.items()}
+        return replace(self, priors={**self.priors, **effects})
 
     def as_sampled(self, values: Mapping[str, float]) -> dict[str, float]:
         """With a bounded parameter's quantile in its place. Its bounds default to their starts."""
@@ -151,14 +166,6 @@ class Problem:
     def each_observation(self, of_series: Callable[[Series], int]) -> Ints:
         series = self.dataset.series
         return np.repeat([of_series(s) for s in series], [len(s.values) for s in series])
-
-    def keyed_for_stan(self, values: Iterable[T], of_prior: bool) -> dict[str, T | list[T]]:
-        """One value for each parameter, by its name in Stan. Experiments' own make a vector."""
-        keyed: dict[str, Any] = {}
-        for name, value in zip(self.priors, values, strict=True):
-            key = self.names_in_stan(family(name))[of_prior]
-            keyed[key] = [*keyed.get(key, []), value] if name in self.owners else value
-        return keyed
 
     def split(self, stacked: Floats) -> list[Floats]:
         """Cut an array with a row for each observation into one for each series."""
@@ -172,9 +179,6 @@ class Problem:
     def of_output(self, output: int) -> str:
         """For messages: " of NAME", or nothing if there is only one."""
         return f" of {self.outputs[output]}" if len(self.outputs) > 1 else ""
-
-    def names_in_stan(self, parameter: str) -> tuple[str, str]:
-        return self.stan_names.get(parameter, (parameter, f"prior_{parameter}"))
 
 
 def _as_they_are(values: Mapping[str, float]) -> tuple[dict[str, str], dict[str, Any]]:
@@ -239,22 +243,3 @@ def read_settings(kind: type[T], given: Mapping[str, Any]) -> T:
             if values[name] <= rules.get("above", -np.inf):
                 raise InputError(f"{name} is {value}; give a number above {rules['above']:g}")
     return kind(**values)
-
-
-@cache
-def stan_program(name: str) -> str:
-    """A shipped Stan file with its includes written out."""
-    return expand_includes(shipped("stan", name).read_text(encoding="utf-8"))
-
-
-def expand_includes(code: str) -> str:
-    """Write out each #include of a shipped file, indented as its block."""
-
-    def indented(match: re.Match[str]) -> str:
-        before = re.sub(r"(?s)//[^\n]*|/\*.*?\*/", "", code[: match.start()])
-        margin = "  " * (before.count("{") - before.count("}"))
-        return "".join(
-            margin * bool(line) + line + "\n" for line in stan_program(match[1]).splitlines()
-        )
-
-    return re.sub(r"(?m)^#include (\S+)\n", indented, code)

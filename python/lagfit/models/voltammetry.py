@@ -1,7 +1,7 @@
 """Large-amplitude AC voltammetry. The default settings are the experiment of Lambert et al."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,8 @@ import numpy as np
 
 from lagfit.arrays import Floats
 from lagfit.errors import InputError
+from lagfit.models.codegen.signal import Datum, SignalCode
+from lagfit.models.experiments import bind_each
 from lagfit.models.priors import Prior
 from lagfit.models.problem import (
     Problem,
@@ -16,9 +18,7 @@ from lagfit.models.problem import (
     merge_priors,
     observed_times,
     read_settings,
-    stan_program,
 )
-from lagfit.models.side_by_side import side_by_side
 from lagfit.models.units import in_seconds_and
 from lagfit.series.dataset import Dataset
 
@@ -26,7 +26,26 @@ UNITS = {"k0": "cm/s", "e0": "V", "alpha": "", "c_dl": "F/cm^2", "r_u": "ohm", "
 NODES_PER_PERIOD = 100
 NODES_PER_VOLT = 4000  # of the ramp
 MAX_NODES = 2_000_000
+BLOCK = 32  # nodes, which Stan solves for together
+FARADAY, GAS_CONSTANT = 96485.3328959, 8.314459848
 _POSITIVE = {"above": 0}
+_DATA = [
+    Datum("node", "int", "times", "the last node that is not after each sample"),
+    Datum("past_node", "vector", "times"),
+    *(Datum(name, "vector", "nodes") for name in ("node_time", "since_turn", "ramp")),
+    *(Datum(name, "real") for name in ("h", "slope", "amplitude", "phase", "area")),
+    *(Datum(name, "real") for name in ("thermal", "speed", "charge")),
+    Datum("sweeps", "int", "", "Newton steps: 1 serves a few ohms, 6 a few hundred"),
+]
+_DIFFUSION = [
+    "matrix[n_modes, 2] modes = diffusion_modes(n_modes, most_nodes);",
+    "matrix[n_modes, B + 1] faded = mode_powers(modes[:, 2], B + 1);",
+    "matrix[B, B] within = diffusion_block(B);",
+    "matrix[B, n_modes] recall = diag_pre_multiply(modes[:, 1], faded[:, 1:B])';",
+    "vector[n_modes] fade = faded[:, B + 1];",
+    "matrix[n_modes, B] store;",
+    "for (i in 1:B) store[:, i] = faded[:, B + 1 - i];",
+]
 
 
 @dataclass(frozen=True)
@@ -69,26 +88,39 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
     }
     merged = merge_priors(defaults, priors, positive=["k0", "alpha", "c_dl", "r_u", "frequency"])
     resistance = merged["r_u"].constrain(merged["r_u"].centre + 3 * merged["r_u"].spread)
-    constants = asdict(chosen)
-    for key in ("refine", "modes", "current_unit"):
-        del constants[key]
+    sweeps = int(chosen.sweeps or _sweeps(chosen, resistance, frequency))
     return Problem(
         "voltammetry",
-        stan_program("voltammetry.stan"),
+        _signal(chosen, _nodes(dataset, chosen, frequency) | {"sweeps": sweeps}),
         dataset,
         merged,
-        constants
-        | _nodes(dataset, chosen, frequency)
-        | {
-            "n_modes": int(chosen.modes),
-            "sweeps": int(chosen.sweeps or _sweeps(chosen, resistance, frequency)),
-        },
         start={"k0": 0.02, "e0": centre, "alpha": 0.5, "c_dl": 2e-5, "frequency": frequency},
         n_starts=4,
         unscattered=["e0", "frequency"],
         units=UNITS,
         outputs=MODEL.outputs,
         settled={**settings, "current_unit": "uA"},
+    )
+
+
+def _signal(chosen: Settings, grid: dict[str, Any]) -> SignalCode:
+    count = 4 * BLOCK * (int(grid["node"].max()) // (4 * BLOCK) + 1)
+    time = grid["origin"] + grid["h"] * np.arange(1, count + 1)
+    slope = chosen.scan_rate if chosen.e_reverse > chosen.e_start else -chosen.scan_rate
+    since_turn = np.maximum(time - (chosen.e_reverse - chosen.e_start) / slope, 0)
+    values = vars(chosen) | grid | {"node_time": time, "since_turn": since_turn, "slope": slope}
+    values["ramp"] = chosen.e_start + slope * (time - 2 * since_turn)
+    values["thermal"] = GAS_CONSTANT * chosen.temperature / FARADAY
+    values["speed"] = np.sqrt(chosen.diffusion / grid["h"])
+    values["charge"] = FARADAY * chosen.area * chosen.concentration
+    return SignalCode(
+        "Large-amplitude AC voltammetry of a one-electron reaction, in seconds and uA.",
+        "voltammetry_signal",
+        [*UNITS, *(datum.name for datum in _DATA), "within", "recall", "store", "fade"],
+        _DATA,
+        [values],
+        sizes={"B": BLOCK, "n_modes": int(chosen.modes), "most_nodes": count},
+        prepared=_DIFFUSION,
     )
 
 
@@ -139,7 +171,7 @@ def _nodes(dataset: Dataset, chosen: Settings, frequency: float) -> dict[str, An
 def _sweeps(chosen: Settings, resistance: float, frequency: float) -> int:
     """Newton steps enough for the largest ohmic drop: that of a reversible reaction, in mV."""
     rate = 40 * (chosen.scan_rate + 2 * np.pi * frequency * chosen.amplitude)
-    peak = 0.45 * 96485 * chosen.area * chosen.concentration * np.sqrt(chosen.diffusion * rate)
+    peak = 0.45 * FARADAY * chosen.area * chosen.concentration * np.sqrt(chosen.diffusion * rate)
     return int(1 + np.searchsorted([1, 10, 30, 60, 120, 250, 500], 1000 * peak * resistance))
 
 
@@ -153,7 +185,7 @@ def _around(values: Mapping[str, float]) -> tuple[dict[str, str], dict[str, Any]
 MODEL = SignalModel(
     "voltammetry",
     list(UNITS),
-    partial(side_by_side, bind),
+    partial(bind_each, bind),
     {"k0": 0.01, "e0": 0.214, "alpha": 0.53, "c_dl": 1.7e-5, "r_u": 0.3, "frequency": 9.015},
     "0:13.4:25000",
     outputs=["current"],

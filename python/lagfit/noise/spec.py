@@ -66,11 +66,6 @@ class NoiseSpec:
         return self.first.continuous
 
     @property
-    def kind(self) -> int:
-        """`noise_kind` in the Stan programs."""
-        return self.first.code + sum(term.code for term in self.rest)
-
-    @property
     def stationary(self) -> bool:
         return self.d == 0
 

@@ -54,7 +54,7 @@ def evidence_of(restored: Restored, noise: str) -> Evidence:
     effective = np.fmin(rhat_and_ess(of_drawn[None, :, None])[0, 1], len(of_drawn))
     terms = [(of_proposed, POINTS), (of_drawn, effective)]
     variance = sum(x.var() / (count * x.mean() ** 2 + 1e-300) for x, count in terms)
-    priors = density.posterior.priors[: len(density.posterior.priors) - posterior.unseen]
+    priors = density.posterior.priors[: len(density.posterior.priors) - posterior.n_censored]
     log_mass += sum(prior.log_constant for prior in priors)
     # The density of logarithms, as that of the values themselves.
     log_mass -= sum(problem.dataset.values_of(k).sum() for k in problem.log_outputs)

@@ -64,7 +64,8 @@ class Restored:
             | {family(name): each.prior for name, each in self.problem.bounded.items()},
             self.stored["own"],
         )
-        if solver := self.problem.solver:  # few times leave many steps between them
+        if problem.solver:  # few times leave many steps between them
+            solver = self.problem.solver or problem.solver
             problem = replace(problem, solver=replace(solver, max_steps=200_000))
         return Curves(problem)
 

@@ -1,17 +1,22 @@
 """Write a fit out for plain CmdStan."""
 
 import os
+import textwrap
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Unpack
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
-from lagfit.errors import InputError
+from lagfit.errors import InputError, suggest
 from lagfit.files import write_atomically
 from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.engine import to_json
 from lagfit.inference.nuts import SHORT_WARMUP, Nuts
 from lagfit.models.catalogue import ModelLike
+from lagfit.models.codegen.likelihood import GENERATED
+from lagfit.models.codegen.program import compose
 from lagfit.progress import Progress, silent
 from lagfit.series.sources import Data
 from lagfit.workflow.fitting import approximate
@@ -33,19 +38,31 @@ def export(
     data: "Data | None",
     out: str | os.PathLike[str],
     *,
+    generate: str | Sequence[str] = (),
     progress: Progress = silent,
     **options: Unpack[FitKeywords],
 ) -> Path:
-    """Write one self-contained model.stan, with data.json, and the posterior's centre as inits.json
-    and its covariance as metric.json. The options are those of `fit`, with one noise model."""
+    """Write the Stan program of a fit into the folder `out`, and return its path.
+
+    model.stan holds just the signal, noise and priors that it uses. Beside it are data.json, the
+    posterior's centre as inits.json, and its covariance as metric.json. `generate` may name
+    "log_lik", each value's log density given the others, and "y_rep", data drawn from the model.
+    The other options are those of `fit`, with one noise model.
+    """
+    named = [generate] if isinstance(generate, str) else generate
+    wanted = list(dict.fromkeys(word.strip() for item in named for word in str(item).split(",")))
+    if unknown := [name for name in wanted if name not in GENERATED]:
+        raise InputError(
+            f"an export cannot generate {unknown[0]!r}; {suggest(unknown[0], GENERATED)}"
+        )
     chosen = Options.checked({"search": "lazy", **options})
     problem, folder = prepare(model, data, chosen), Path(out)
     if len(chosen.requests(problem.outputs)) > 1:
         raise InputError("export writes one noise model; give --noise once")
     if chosen.anchored:
         raise InputError("the anchored fit has no Stan program; name a noise model, or use auto")
-    program = folder / _FILES[0]
-    ours = program.is_file() and program.read_bytes().startswith(_MARK.encode())
+    path = folder / _FILES[0]
+    ours = path.is_file() and path.read_bytes().startswith(_MARK.encode())
     for name in _FILES:
         if (folder / name).exists() and not ours:
             raise InputError(f"{folder / name} exists and is not from lagfit; choose another --out")
@@ -57,19 +74,16 @@ def export(
         approximation.adapt(4000, 4096)
         nuts = Nuts(approximation, 1000, "cmdstan", 1)
     posterior = nuts.density.posterior
-    free = posterior.labels[len(problem.priors) + len(posterior.specs) :]
-    ending = ", and is synthetic." if problem.dataset.synthetic else "."
-    header = [
-        f"{_MARK} data.json sets {posterior.name} noise{ending}",
-        f"// `coef` holds: {', '.join(free) or 'nothing'}. Compile it with CmdStan's make, then:",
-        f"//   {COMMAND}",
-    ]
+    program = compose(posterior, literal=True, generate=wanted)
+    synthetic = " The data is synthetic." * problem.dataset.synthetic
+    command = textwrap.wrap(COMMAND, 90)
+    header = [f"{_MARK}{synthetic} Compile it with CmdStan's make, then run this, as one line:"]
     contents = [
-        "\n".join([*header, "", problem.program]),
-        to_json(posterior.stan_data()),
-        to_json(posterior.stan_values(nuts.centre)),
-        to_json({"inv_metric": nuts.metric}),
+        "\n".join([*header, *(f"//   {part}" for part in command), "//", program.code]),
+        to_json(program.data),
+        to_json(program.by_name(posterior.constrain(nuts.centre))),
+        to_json({"inv_metric": nuts.metric[np.ix_(program.order, program.order)]}),
     ]
     for name, content in zip(_FILES, contents, strict=True):
         write_atomically(folder / name, content)
-    return program
+    return path

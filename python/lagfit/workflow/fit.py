@@ -85,7 +85,7 @@ def fit(
 
 
 def fit_problem(problem: Problem, options: Options, progress: Progress = silent) -> Result:
-    options = replace(options, engine=choose_engine(options.engine, problem.program)[0])
+    options = replace(options, engine=choose_engine(options.engine, problem)[0])
     with threadpool_limits(1):  # BLAS threads only slow these shapes, and change the rounding
         findings, stopped = None, []
         with time_limit(options.time_limit) as deadline:

@@ -13,11 +13,9 @@ from lagfit.errors import InputError
 from lagfit.models.bounded import QUANTILE
 from lagfit.models.custom.constants import constants_by_label, constants_data, noise_only, reach_of
 from lagfit.models.custom.definition import Model, Output
-from lagfit.models.custom.layout import stacked_data
 from lagfit.models.custom.ordering import bounded_parameters, for_each_experiment
-from lagfit.models.custom.program import write_program
+from lagfit.models.custom.program import signal_code
 from lagfit.models.custom.solvable import solvable
-from lagfit.models.custom.stan_text import prior_name, stan_name
 from lagfit.models.custom.states import compartments
 from lagfit.models.experiments import with_own_parameters
 from lagfit.models.priors import Prior
@@ -90,7 +88,7 @@ def bind_model(
     chosen = read_settings(SolverSettings, model.solver | others)
     constants = constants_by_label(model, settings, dataset.experiments)
     linked = [k for k in model.constants if any(isinstance(c[k], str) for c in constants.values())]
-    stacked = len(dataset.experiments) > 1 or bool(own or linked)
+    free = "method" not in model.solver | others
     times = [dataset.times_of(e) for e in range(len(dataset.experiments))]
     solved, parts, about_inputs = solvable(
         model,
@@ -99,33 +97,33 @@ def bind_model(
         list(constants.values()),
         [*model.parameters, *linked],
         10 * chosen.relative_tolerance,
+        exactly=free,
     )
-    data = stacked_data(parts, [len(each) for each in times], stacked)
-    data |= constants_data(model, constants, stacked, own, linked)
-    data |= {prior_name(name): each.prior.to_stan() for name, each in bounded.items()}
+    values = [
+        part | constants_data(model, each, own, linked)
+        for part, each in zip(parts, constants.values(), strict=True)
+    ]
     solver = None
-    if model.states:
+    if solved.needs_solver:
         observed = {s.output for s in dataset.series}
         smallest = min(1.0, *(float(np.abs(dataset.values_of(k)).mean()) for k in observed))
         absolute = chosen.absolute_tolerance or 1e-3 * chosen.relative_tolerance * (smallest or 1.0)
         max_steps = int(np.clip(1e6 / min(map(len, times)), 2000, 50_000))
-        free = "method" not in model.solver | others
         solver = Solver(chosen.method, chosen.relative_tolerance, absolute, max_steps, free)
     logged = [k for k, output in enumerate(model.outputs.values()) if output.log_scale]
     notes, cautions = _about_the_start(model, observed_times(dataset))
     problem = Problem(
         model.name,
-        write_program(solved, stacked, own, linked, data.get("n_segments") == len(parts)),
+        signal_code(solved, values, linked),
         _on_log_scale(dataset, logged),
         {sampled[name]: QUANTILE if name in bounded else prior for name, prior in given.items()},
-        data,
         n_starts=16,
         units={name: p.unit for name, p in model.parameters.items() if name not in bounded},
         outputs=list(model.outputs),
         log_outputs=logged,
-        stan_names={name: (stan_name(name), prior_name(name)) for name in sampled.values()},
         solver=solver,
         states=len(model.states),
+        solver_steps=int(4 * sum(part.get("exact_work", 0) for part in parts)),
         notes=[*notes, *about_inputs],
         cautions=[*cautions, *_unused(model, others, priors)],
         settled=settings,
@@ -138,16 +136,6 @@ def bind_model(
     problem = replace(problem, start=problem.as_sampled(start))
     problem = with_own_parameters(problem, [sampled[name] for name in own])
     return replace(problem, bounded=for_each_experiment(bounded, own, list(constants)))
-
-
-def rewritten(problem: Problem, tables: Mapping[str, Any], own: Collection[str]) -> Problem:
-    """A built-in model's problem, with the program of a model file that has these tables."""
-    model = Model(parameters=dict.fromkeys(problem.priors, "normal(0, 1)"), **tables)
-    written = bind_model(model, problem.dataset, {}, {}, own)
-    kept = {
-        key: getattr(written, key) for key in ("program", "data", "stan_names", "solver", "states")
-    }
-    return with_own_parameters(replace(problem, **kept), own)
 
 
 def _about_the_start(model: Model, times: Floats) -> tuple[list[str], list[Caution]]:

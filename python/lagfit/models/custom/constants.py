@@ -30,21 +30,26 @@ def constants_by_label(
 
 
 def constants_data(
-    model: Model, constants: Constants, stacked: bool, own: Collection[str], linked: Collection[str]
+    model: Model,
+    constants: Mapping[str, float | str],
+    own: Collection[str],
+    linked: Collection[str],
 ) -> dict[str, Any]:
-    shared = {name: i for i, name in enumerate((k for k in model.parameters if k not in own), 1)}
+    """Of one experiment. `own` are the parameters that differ between experiments."""
     data: dict[str, Any] = {}
-    for name in model.constants:
-        values = [each[name] for each in constants.values()]
-        if apart := [value for value in values if value in own]:
+    for name, value in constants.items():
+        if value in own:
             raise InputError(
-                f"{name} stands for {apart[0]}, so that cannot be fitted for each experiment; "
+                f"{name} stands for {value}, so that cannot be fitted for each experiment; "
                 "give each a parameter of its own by name"
             )
-        numbers = [0.0 if isinstance(value, str) else value for value in values]
-        data[stan_name(name)] = numbers if stacked else numbers[0]
-        if name in linked:
-            data[f"link_of_{name}"] = [shared[x] if isinstance(x, str) else 0 for x in values]
+        if name not in linked:
+            data[stan_name(name)] = value
+        elif isinstance(value, str):
+            link = list(model.parameters).index(value) + 1
+            data |= {f"link_of_{name}": link, f"number_of_{name}": 0.0}
+        else:
+            data |= {f"link_of_{name}": 0, f"number_of_{name}": value}
     return data
 
 

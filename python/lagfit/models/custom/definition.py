@@ -159,6 +159,11 @@ class Model:
         return {name: item.delay for name, item in self.inputs.items() if item.delay}
 
     @property
+    def needs_solver(self) -> bool:
+        """Whether any of it is solved numerically."""
+        return bool(self.states and (self.plan.numerical or self.steady_state))
+
+    @property
     def has_events(self) -> bool:
         return self.plan.restarts or any(
             state.dose or state.reset for state in self.states.values()

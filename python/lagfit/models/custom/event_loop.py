@@ -7,9 +7,10 @@ length. Only their solver call is skipped, as stanli's gradient can crash on ski
 
 from collections.abc import Collection, Sequence
 
+from lagfit.models.codegen.text import block, call
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.expression import Node
-from lagfit.models.custom.layout import SHORTEST, SOLVER, solver_arguments
+from lagfit.models.custom.layout import SHORTEST, SOLVER
 from lagfit.models.custom.rates import (
     definitions,
     input_arguments,
@@ -19,8 +20,6 @@ from lagfit.models.custom.rates import (
 )
 from lagfit.models.custom.stan_text import stan_name, to_stan
 from lagfit.models.custom.trees import ONE, ZERO
-from lagfit.models.problem import stan_program
-from lagfit.models.skeleton import block, call
 
 MOST_SKIPPED = 128  # stops times states: stanli has little room for a call that may be skipped
 _SEGMENT = "first_dose[k]:last_dose[k]"
@@ -28,8 +27,7 @@ _TRAIN = "first_steady[k]:last_steady[k]"
 
 
 def loop_functions(model: Model) -> list[str]:
-    lines = [*stan_program("signals/events.stan").splitlines(), ""]
-    lines += _switch_times(model) if model.plan.switches else []
+    lines = _switch_times(model) if model.plan.switches else []
     lines += _dose_course(model) if model.plan.dosed else []
     lines += _through_events(model)
     return lines + (_steady_state(model) if model.plan.steady_doses else [])
@@ -105,14 +103,14 @@ def _shared(model: Model) -> list[str]:
     arguments = ["matrix course", "matrix into"] * model.plan.dosed
     arguments += ["vector arrives", "matrix jump", "matrix bend"] * model.plan.delayed
     arguments += [f"real {name}" for name in rate_parameters(model)]
-    return [*arguments, *input_arguments(model), *solver_arguments()]
+    return [*arguments, *input_arguments(model), *(datum.argument for datum in SOLVER)]
 
 
 def _passed(model: Model, doses: str, inputs: Sequence[str]) -> list[str]:
     passed = [f"course[{doses}]", f"dose_into[{doses}]"] * model.plan.dosed
     passed += ["arrives", "change_jump", "change_bend"] * model.plan.delayed
     of_inputs = ["segment_start[k]", *inputs, "bends[k]"][: len(input_arguments(model))]
-    return [*passed, *rate_parameters(model), *of_inputs, *SOLVER]
+    return [*passed, *rate_parameters(model), *of_inputs, *(datum.name for datum in SOLVER)]
 
 
 def _names(arguments: Sequence[str]) -> list[str]:

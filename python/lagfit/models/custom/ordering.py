@@ -1,4 +1,4 @@
-"""A model file's parameters that are bounded by others: their checks, and their Stan code."""
+"""A model file's parameters that are bounded by others, checked and put in order."""
 
 from collections.abc import Collection, Mapping, Sequence
 from graphlib import CycleError, TopologicalSorter
@@ -6,11 +6,8 @@ from graphlib import CycleError, TopologicalSorter
 from lagfit.errors import InputError, listed, suggest
 from lagfit.models.bounded import FAMILIES, Bounded
 from lagfit.models.custom.parameters import Parameter
-from lagfit.models.custom.stan_text import prior_name, stan_name
 from lagfit.models.priors import Prior
 from lagfit.series.experiment import labelled
-
-_FAR = 1e301  # what `cut_prior_quantile` takes for no bound
 
 
 def bounded_parameters(
@@ -65,21 +62,6 @@ def for_each_experiment(
         else:
             copies[name] = each
     return copies
-
-
-def transformed_parameters(bounded: Mapping[str, Bounded], own: Collection[str]) -> list[str]:
-    def element(name: str) -> str:
-        return stan_name(name) + "[e]" * (name in own)
-
-    declared, assigned = [], []
-    for name, each in bounded.items():
-        given = [stan_name(each.quantile) + "[e]" * (name in own), prior_name(name)]
-        given += [element(each.lower) if each.lower else repr(-_FAR)]
-        given += [element(each.upper) if each.upper else repr(_FAR), f"{each.side}.0"]
-        declared += [f"{'vector[n_experiments]' if name in own else 'real'} {stan_name(name)};"]
-        loop = "for (e in 1:n_experiments) " * (name in own)
-        assigned += [f"{loop}{element(name)} = cut_prior_quantile({', '.join(given)});"]
-    return declared + assigned
 
 
 def _check_room(

@@ -9,6 +9,9 @@ from lagfit.models.custom.expression import Node
 class Plan:
     restarts: bool = False  # whether the data sends the states back to their initial values
     held: bool = False  # whether the rates take their switches' sides at `middle`
+    # If the model is linear and solved exactly, each entry of [A, b]: row, column and value.
+    generator: tuple[tuple[int, int, Node], ...] = ()
+    numerical: bool = True  # whether any segment needs the general solver
     # The rest is for the event loop, which runs if Stan has to work out when things happen.
     looped: bool = False
     switches: tuple[tuple[Node, ...], ...] = ()  # polynomials in the time, whose roots are events

@@ -2,10 +2,11 @@
 
 from collections.abc import Collection, Sequence
 
+from lagfit.models.codegen.signal import SOLVER_CALL
+from lagfit.models.codegen.text import block, call
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.layout import BENDS
 from lagfit.models.custom.stan_text import stan_name, to_stan
-from lagfit.models.skeleton import block, call
 
 TOLERANCES = ["relative_tolerance", "absolute_tolerance"]
 
@@ -52,10 +53,7 @@ def rate_functions(model: Model) -> list[str]:
 def solve(problem: Sequence[str], passed: Sequence[str]) -> list[str]:
     """Set `solved`. `problem` is the initial state, its time, and the times that are wanted."""
     arguments = ["model_rates", *problem, *TOLERANCES, "max_steps", *passed]
-    return [
-        *block("if (use_bdf == 1)", [f"solved = {call('ode_bdf_tol', arguments)};"])[:-1],
-        *block("} else", [f"solved = {call('ode_rk45_tol', arguments)};"]),
-    ]
+    return [f"solved = {call(SOLVER_CALL, arguments)};"]
 
 
 def rate_arguments(model: Model) -> list[str]:

@@ -18,7 +18,9 @@ from lagfit.models.custom.dosing import (
     with_infusions,
     with_turns,
 )
+from lagfit.models.custom.exact import exact_schedule
 from lagfit.models.custom.inputs import carried_back
+from lagfit.models.custom.linear import with_coefficients
 from lagfit.models.custom.plan import Plan
 from lagfit.models.custom.schedule import schedule
 from lagfit.models.custom.switches import Switches
@@ -32,10 +34,12 @@ def solvable(
     constants: Sequence[Mapping[str, float | str]],
     fitted: Collection[str],
     tolerance: float,
+    exactly: bool,
 ) -> tuple[Model, list[dict[str, Any]], list[str]]:
     """The model to write, each experiment's schedule, and notes of how the data was taken.
 
-    `tolerance` is how closely the solver follows a sampled trace, as a share of its range.
+    `tolerance` is how closely the solver follows a sampled trace, as a share of its range. A linear
+    model is solved `exactly` where it can be.
     """
     notes = list(_covariate_notes(model, experiments))
     runs = [_with_covariates(model, each) for each in experiments]
@@ -56,6 +60,15 @@ def solvable(
         schedule(model, run, given, time, tolerance, known)
         for run, given, time, known in zip(runs, doses, times, switches.times, strict=True)
     ]
+    linear = (
+        with_coefficients(model) if exactly and model.states and not model.plan.looped else None
+    )
+    if linear:
+        exact = [part | exact_schedule(linear, part) for part in parts]
+        legs = np.concatenate([np.diff(part["first_leg"]) for part in exact])
+        if legs.any():
+            linear.plan = replace(linear.plan, numerical=not legs.all())
+            return linear, exact, notes
     return model, parts, notes
 
 

@@ -2,8 +2,10 @@
 
 from collections.abc import Collection
 
+from lagfit.models.codegen.text import block, call, renamed
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.event_loop import loop
+from lagfit.models.custom.exact import through_legs, transitions
 from lagfit.models.custom.expression import MAX_LENGTH
 from lagfit.models.custom.rates import (
     TOLERANCES,
@@ -13,7 +15,6 @@ from lagfit.models.custom.rates import (
     solve,
 )
 from lagfit.models.custom.stan_text import stan_name, to_stan
-from lagfit.models.skeleton import block, call, renamed
 
 
 def known_start(model: Model, fitted: Collection[str]) -> str | None:
@@ -35,8 +36,15 @@ def known_start(model: Model, fitted: Collection[str]) -> str | None:
     return f"[{', '.join(renamed(to_stan(node), texts) for node in initial)}]'"
 
 
+def shown_states(model: Model) -> list[str]:
+    """Those that are the columns of `path`."""
+    used = model.needed(model.columns)
+    shown = [name for name in model.states if name in used or model.plan.looped]
+    return shown or list(model.states)[:1]
+
+
 def solution(model: Model, start: str | None) -> list[str]:
-    """Fill `path`, whose columns are the states at the times t. `start` is from `known_start`."""
+    """Fill `path` at the times t. `start` is from `known_start`."""
     size, states = len(model.states), list(model.states.values())
     initial = [state.initial for state in states]
     scales = [state.dose_scale for state in states if state.dose_scale and not model.plan.looped]
@@ -50,33 +58,45 @@ def solution(model: Model, start: str | None) -> list[str]:
         lines += _settling(model)
     if model.plan.looped:
         return [*lines, *loop(model)]
-    jump = []
+    shown = [list(model.states).index(name) + 1 for name in shown_states(model)]
+    row, jump = f"[{', '.join(f'state[{j}]' for j in shown)}]", []
     if model.has_events:
         listed = ", ".join(to_stan(s.dose_scale) if s.dose_scale else "0.0" for s in states)
         lines += [f"vector[{size}] initial = state;", f"vector[{size}] dose_scale = [{listed}]';"]
         jump = [
             "if (restart[k] == 1) state = initial;",
             "state = kept_share[k]' .* state + reset_to[k]' + dose_scale .* bolus[k]';",
-            "if (sample_at[k] > 0) path[sample_at[k]] = state';",
+            f"if (sample_at[k] > 0) path[sample_at[k]] = {row};",
         ]
+    segment = _numerically(model, start, shown)
+    if model.plan.generator:
+        lines += transitions(model)
+        exactly, legs = through_legs(model, shown), "if (first_leg[k + 1] > first_leg[k])"
+        either = [*block(legs, exactly)[:-1], *block("} else", segment)]
+        segment = either if model.plan.numerical else exactly
+    return [
+        *lines,
+        f"for (i in 1:(first_time[1] - 1)) path[i] = {row}; // samples at the very start",
+        *block("for (k in 1:rows(segment_start))", [*jump, *segment]),
+    ]
+
+
+def _numerically(model: Model, start: str | None, shown: list[int]) -> list[str]:
     problem = [start or "state", "segment_start[k]", "stops[first_stop[k]:(first_stop[k + 1] - 1)]"]
     of_inputs = ["segment_start[k]", "input_start[k]", "input_slope[k]", "bends[k]"]
     passed = [*rate_parameters(model), *of_inputs[: len(input_arguments(model))]]
     passed += ["(segment_start[k] + stops[first_stop[k + 1] - 1]) / 2"] * model.plan.held
-    copy = "path[first_time[k]:(first_time[k + 1] - 1), j] = to_vector(solved[1:n_samples, j]);"
-    segment = [
-        "int n_stops = first_stop[k + 1] - first_stop[k];",
-        "int n_samples = first_time[k + 1] - first_time[k];",
-        f"array[n_stops] vector[{size}] solved;",
-        *jump,
-        *solve(problem, passed),
-        *block("if (n_samples > 0)", block(f"for (j in 1:{size})", [copy])),
-        "state = solved[n_stops];",
+    copy = [
+        f"path[first_time[k]:(first_time[k + 1] - 1), {i}] = to_vector(solved[1:n_samples, {j}]);"
+        for i, j in enumerate(shown, 1)
     ]
     return [
-        *lines,
-        "for (i in 1:(first_time[1] - 1)) path[i] = state'; // samples at the very start",
-        *block("for (k in 1:rows(segment_start))", segment),
+        "int n_stops = first_stop[k + 1] - first_stop[k];",
+        "int n_samples = first_time[k + 1] - first_time[k];",
+        f"array[n_stops] vector[{len(model.states)}] solved;",
+        *solve(problem, passed),
+        *block("if (n_samples > 0)", copy),
+        "state = solved[n_stops];",
     ]
 
 

@@ -12,10 +12,6 @@ def stan_name(name: str) -> str:
     return name if name == "t" else f"{name}_"
 
 
-def prior_name(parameter: str) -> str:
-    return f"prior_of_{parameter}"
-
-
 def is_vector(node: Node, vectors: Collection[str]) -> bool:
     return not node.names.isdisjoint(vectors)
 

@@ -26,8 +26,6 @@ from lagfit.series.grid import Grid
 class Arima(FastTerm):
     """Above order 1, ranges and priors are those of the partial autocorrelations."""
 
-    code = 1
-
     @property
     def parameters(self) -> list[Parameter]:
         return [

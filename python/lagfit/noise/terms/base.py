@@ -81,8 +81,6 @@ class Filter:
 class Term(ABC):
     """Methods take the term's own coefficients, in the order of `parameters`."""
 
-    code: ClassVar[int]  # what it adds to `noise_kind` in the Stan programs
-
     @property
     @abstractmethod
     def parameters(self) -> list[Parameter]: ...

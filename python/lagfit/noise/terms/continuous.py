@@ -13,7 +13,6 @@ from lagfit.noise.terms.base import Clock, FastTerm, Filter, Parameter
 class OrnsteinUhlenbeck(FastTerm):
     """Its correlation is rho over the clock's interval, to which sigma refers as well."""
 
-    code = 3
     continuous = True
     p: int = 1
 

@@ -13,8 +13,6 @@ from lagfit.series.grid import Grid
 class Drift(Term):
     """`drift` is the change over one step of the grid."""
 
-    code = 1
-
     @property
     def parameters(self) -> list[Parameter]:
         return [Parameter("drift", -np.inf, np.inf, 0.0, ("normal", 0, 1), in_data_units=True)]

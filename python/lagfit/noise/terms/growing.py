@@ -17,8 +17,6 @@ class Growing(Term):
     zero counts would be fitted by no noise at all, with a likelihood that has no bound.
     """
 
-    code = 100
-
     @property
     def parameters(self) -> list[Parameter]:
         return [

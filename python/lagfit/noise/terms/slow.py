@@ -25,8 +25,6 @@ class Slow(Term):
     none, or it is quick enough for a series to show. So a series that shows none is evidence.
     """
 
-    code = 10
-
     @property
     def parameters(self) -> list[Parameter]:
         return [

@@ -11,8 +11,6 @@ from lagfit.noise.terms.base import Clock, Filter, Parameter, Term
 class White(Term):
     """`white` is its share of the variance of the sum."""
 
-    code = 1
-
     @property
     def parameters(self) -> list[Parameter]:
         return [Parameter("white", 0.0, 1.0, 0.1)]

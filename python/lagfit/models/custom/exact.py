@@ -1,0 +1,179 @@
+"""Solve a linear model exactly, in each segment where its inputs are constant.
+
+A *level* is a set of values of the inputs, and so has one generator G = [A, b; 0, 0]. A *span* is
+a length of time h at a level, whose transition is matrix_exp(h G). A *leg* is a run of evenly
+spaced samples, or what is left of a segment after its last sample. Each span is worked out once,
+however many legs take it. Ramps and traces are left to the general solver, and so are samples at
+so many different intervals that it is quicker.
+"""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lagfit.arrays import Bools, Floats
+from lagfit.models.codegen.text import block, call
+from lagfit.models.custom.definition import Model
+from lagfit.models.custom.layout import BENDS
+from lagfit.models.custom.rates import definitions, rate_parameters
+from lagfit.models.custom.stan_text import stan_name, to_stan
+
+
+class _Leg(NamedTuple):
+    samples: int  # 0 for the way to a segment's end
+    step: float  # the time from one to the next
+
+
+def exact_schedule(model: Model, schedule: Mapping[str, Any]) -> dict[str, Any]:
+    """The Stan data of one experiment's levels, spans and legs, from that of its segments."""
+    starts, first_time = schedule["segment_start"], schedule["first_time"]
+    stops = np.split(schedule["stops"], schedule["first_stop"][1:-1] - 1)
+    levels, level_of = np.unique(_levels(model, schedule, stops), axis=0, return_inverse=True)
+    constant, level_of = _constant(model, schedule), level_of.ravel()
+    legs = {
+        k: _legs(starts[k], stops[k], int(first_time[k + 1] - first_time[k]))
+        for k in np.flatnonzero(constant).tolist()
+    }
+    for level in range(len(levels)):
+        own = [k for k in np.flatnonzero(level_of == level).tolist() if k in legs]
+        if _work(model, [leg for k in own for leg in legs[k]]) > _solver_work(model, own, stops):
+            legs = {k: each for k, each in legs.items() if k not in own}
+    spans: dict[tuple[int, str], tuple[int, float]] = {}
+
+    def span(k: int, length: float) -> int:
+        return spans.setdefault((level_of[k] + 1, _rounded(length)), (len(spans) + 1, length))[0]
+
+    rows = []
+    for k, each in legs.items():
+        firsts = first_time[k] + np.cumsum([0, *(leg.samples for leg in each)])
+        for first, (samples, step) in zip(firsts, each, strict=False):
+            rows.append([first, samples, span(k, step), span(k, step * max(samples, 1))])
+    # Stan takes no empty slice, so an experiment with no legs has one that it never uses.
+    table = np.array(rows or [[1, 0, span(0, 0.0), 1]], dtype=np.int64)
+    return {
+        "level": levels,
+        "span_level": [level for level, _ in spans],
+        "span_length": [length for _, length in spans.values()],
+        "first_leg": np.cumsum([1, *(len(legs.get(k, ())) for k in range(len(starts)))]),
+        **dict(zip(["leg_first", "leg_samples", "leg_step", "leg_whole"], table.T, strict=True)),
+        "exact_work": _work(model, [leg for each in legs.values() for leg in each]),
+    }
+
+
+def generator_function(model: Model) -> list[str]:
+    size, entries = _size(model), model.plan.generator
+    used = model.needed([node for *_, node in entries])
+    inputs = enumerate(model.inputs, 1)
+    body = [f"real {stan_name(name)} = level[{i}];" for i, name in inputs if name in used]
+    body += [f"real middle = level[{len(model.inputs) + 1}];"] * model.plan.held
+    body += [
+        *definitions(model, used),
+        f"matrix[{size}, {size}] G = rep_matrix(0, {size}, {size});",
+    ]
+    body += [f"G[{i}, {j}] = {to_stan(node)};" for i, j, node in entries]
+    arguments = [*(f"real {name}" for name in rate_parameters(model)), "data row_vector level"]
+    about = f"/** At this level of the inputs, the rates are G [{', '.join(model.states)}, 1]'. */"
+    return [about, *block(call("matrix model_generator", arguments), [*body, "return G;"]), ""]
+
+
+def transitions(model: Model) -> list[str]:
+    matrix = f"matrix[{_size(model)}, {_size(model)}]"
+    generator = call("model_generator", [*rate_parameters(model), "level[v]"])
+    return [
+        f"array[rows(level)] {matrix} generator;",
+        f"array[rows(span_length)] {matrix} transition;",
+        f"for (v in 1:rows(level)) generator[v] = {generator};",
+        *block(
+            "for (i in 1:rows(span_length))",
+            ["transition[i] = matrix_exp(span_length[i] * generator[span_level[i]]);"],
+        ),
+    ]
+
+
+def through_legs(model: Model, shown: Sequence[int]) -> list[str]:
+    """Take `state` through segment k, and fill `path` with the states that are `shown`."""
+    size, count = _size(model), len(model.states)
+    along = [
+        f"path[first:last, {column}] = linear_path(each, x, {j}, leg_samples[g]);"
+        for column, j in enumerate(shown, 1)
+    ]
+    leg = [
+        "int first = leg_first[g];",
+        "int last = first + leg_samples[g] - 1;",
+        *block(
+            "if (leg_samples[g] > 1)",
+            [f"matrix[{size}, {size}] each = transition[leg_step[g]];", *along],
+        ),
+        "x = transition[leg_whole[g]] * x;",
+        f"if (leg_samples[g] == 1) path[first] = [{', '.join(f'x[{j}]' for j in shown)}];",
+    ]
+    return [
+        f"vector[{size}] x = append_row(state, rep_vector(1, {size - count}));",
+        *block("for (g in first_leg[k]:(first_leg[k + 1] - 1))", leg),
+        f"state = head(x, {count});",
+    ]
+
+
+def _size(model: Model) -> int:
+    """Stan's shortcut for a matrix of two rows overflows, and loses digits near a double root."""
+    return max(len(model.states) + 1, 3)
+
+
+def _levels(model: Model, schedule: Mapping[str, Any], stops: Sequence[Floats]) -> Floats:
+    """For each segment, the inputs that the rates use, and then where its switches are taken."""
+    middles = (schedule["segment_start"] + [each[-1] for each in stops]) / 2 * model.plan.held
+    inputs = [schedule["input_start"] * _in_rates(model)] if model.inputs else []
+    return np.column_stack([*inputs, middles])
+
+
+def _in_rates(model: Model) -> Bools:
+    used = model.needed([state.rate for state in model.states.values()])
+    return np.array([name in used for name in model.inputs])
+
+
+def _constant(model: Model, schedule: Mapping[str, Any]) -> Bools:
+    if not model.inputs:
+        return np.ones(len(schedule["segment_start"]), bool)
+    changing, traced = schedule["input_slope"] != 0, [x.traced for x in model.inputs.values()]
+    if any(traced):
+        bends = schedule["bends"].reshape(len(changing), -1, 2, BENDS)
+        changing[:, traced] |= bends[:, :, 1].any(axis=-1)
+    return ~changing[:, _in_rates(model)].any(axis=1)
+
+
+def _legs(start: float, stops: Floats, samples: int) -> list[_Leg]:
+    """Samples are evenly spaced if they are to a ten-millionth of their interval, or to the digits
+    that a file keeps."""
+    times, legs = np.append(start, stops[:samples]), []
+    steps = np.diff(times)
+    allowed = 1e-7 * steps + 2e-11 * np.abs(times).max()
+    allowed = np.minimum(allowed, 1e-4 * steps)
+    edges = [0, *np.flatnonzero(np.abs(np.diff(steps)) > allowed[1:]) + 1, samples]
+    for a, b in pairwise(edges if samples else ()):
+        if (
+            b - a > 1
+            and np.ptp(times[a : b + 1] - np.linspace(times[a], times[b], b - a + 1)) < allowed[a]
+        ):
+            legs.append(_Leg(int(b - a), (times[b] - times[a]) / (b - a)))
+        else:
+            legs += [_Leg(1, step) for step in steps[a:b].tolist()]
+    return legs + [_Leg(0, stops[-1] - times[-1])] * (len(stops) > samples)
+
+
+def _rounded(length: float) -> str:
+    return f"{length:.10e}"
+
+
+def _work(model: Model, legs: Sequence[_Leg]) -> float:
+    """Microseconds of a gradient, roughly."""
+    lengths = {_rounded(leg.step * count) for leg in legs for count in (1, max(leg.samples, 1))}
+    along = sum(1 if leg.samples < 2 else 2 * leg.samples.bit_length() for leg in legs)
+    return len(lengths) * (3 + 0.04 * _size(model) ** 3) + along
+
+
+def _solver_work(model: Model, segments: Sequence[int], stops: Sequence[Floats]) -> float:
+    """The same for the general solver, which takes some 20 steps even where little happens."""
+    followed = len(model.states) * (1 + len(model.states) + len(rate_parameters(model)))
+    return sum((120 + len(stops[k]) / 4) * (1 + 0.04 * followed) for k in segments)
