@@ -67,9 +67,10 @@ def test_the_command_is_an_input_and_a_protocol():
     expected = -70 * (1 - np.exp(-problem.times)) - 10 * (1 - np.exp(-since))
     np.testing.assert_allclose(Signal(problem)(np.zeros(1)), expected, rtol=1e-5)
     for settings in ({}, {"protocol": path}):
-        data = prepare("herg", path, Options(sweeps="1-2", settings=settings)).data
-        np.testing.assert_allclose(data["boundary"], [0, 0.0078, 0.2078, 0.5])
-        np.testing.assert_allclose([data["v_from"], data["v_to"]], [[-0.07, -0.08, -0.07]] * 2)
+        problem = prepare("herg", path, Options(sweeps="1-2", settings=settings))
+        protocol = problem.dataset.experiments[0].settings["protocol"]
+        np.testing.assert_allclose(protocol.boundary, [0, 0.0078, 0.2078, 0.5])
+        np.testing.assert_allclose([protocol.first, protocol.last], [[-0.07, -0.08, -0.07]] * 2)
 
 
 @pytest.mark.real_noise

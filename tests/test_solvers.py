@@ -22,14 +22,14 @@ from lagfit.workflow.prepare import prepare
 def chain(fast, **more):
     """a decays into b at the rate `fast`, and b decays at the rate k.
 
-    As a stays positive, abs() changes nothing but that the model is not solved as a linear one.
+    The term that is zero keeps the model from being solved as a linear one.
     """
     return lagfit.Model(
         parameters={"k": "lognormal(0, 1)", "fast": f"lognormal(log({fast}), 1)"},
         constants={"dose": 2},
         expressions={"half": "dose / 2", "start": "half + half^2"},
         states={
-            "a": {"initial": "start", "rate": "-fast * abs(a)"},
+            "a": {"initial": "start", "rate": "0 * a * a - fast * a"},
             "b": {"initial": "0", "rate": "fast * a - k * b"},
         },
         outputs={"b": "b"},

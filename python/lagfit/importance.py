@@ -5,7 +5,7 @@ importance sampling in general mixture classes". Points are rows: (points, dimen
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -82,6 +82,7 @@ class Proposal:
     shares: Floats  # (components,)
     centres: Floats  # (components, dimensions)
     roots: Floats  # (components, dimensions, dimensions), lower triangular
+    standard: int = 0  # further coordinates, which are standard normal and never refitted
 
     @classmethod
     def around(cls, centre: Floats, root: Floats) -> "Proposal":
@@ -99,7 +100,7 @@ class Proposal:
         points = ndtri(uniform[:, 2:]) * radius[:, None]
         for k, (centre, root) in enumerate(zip(self.centres, self.roots, strict=True)):
             points[component == k] = centre + points[component == k] @ root.T
-        return points
+        return np.hstack([points, rng.normal(size=(n, self.standard))]) if self.standard else points
 
     def weigh(self, target: LogDensity, n: int, rng: np.random.Generator) -> Weighted:
         points = self.draw(n, rng)
@@ -108,7 +109,9 @@ class Proposal:
         return Weighted(points, values - self.log_density(points), values)
 
     def log_density(self, points: Floats) -> Floats:
-        return logsumexp(self._by_component(points), axis=0)
+        learnt, rest = np.split(points, [self.centres.shape[1]], axis=1)
+        normal = -np.sum(rest**2 + np.log(2 * np.pi), axis=1) / 2
+        return logsumexp(self._by_component(learnt), axis=0) + normal
 
     def refitted(self, sample: Weighted, most: int, rng: np.random.Generator) -> "Proposal":
         """With up to `most` components, or as many as the sample's effective size supports."""
@@ -116,12 +119,12 @@ class Proposal:
         least = min(POINTS_PER_DIMENSION * d, len(sample.points) / 4)
         weights = sample.tempered(least)
         kept = weights > 1e-4 / len(weights)
-        points, weights = sample.points[kept], weights[kept]
+        points, weights = sample.points[kept, :d], weights[kept]
         widest = self.roots[np.argmax(self.shares)]
         whole = Proposal._fitted(points, weights[None], widest[None])
         count = int(np.clip(1 / np.sum(weights**2) / (POINTS_PER_DIMENSION * d), 1, most))
         if count == 1:
-            return whole
+            return replace(whole, standard=self.standard)
         centres = points[rng.choice(len(points), count, replace=False, p=weights / weights.sum())]
         mixture = Proposal(np.full(count, 1 / count), centres, whole.roots.repeat(count, axis=0))
         for _ in range(12):
@@ -133,6 +136,7 @@ class Proposal:
             np.append(0.9 * mixture.shares, 0.1),
             np.vstack([mixture.centres, whole.centres]),
             np.vstack([mixture.roots, whole.roots]),
+            self.standard,
         )
 
     @staticmethod

@@ -100,6 +100,7 @@ class FitEntry(Effort):
     fixed: dict[str, float]
     noise: dict[str, NoiseEntry]
     vir: NotRequired[dict[str, Ratios]]
+    from_spread: NotRequired[dict[str, Number]]  # the share of each population value's variance
     needed: NotRequired[bool]  # whether `converged` of the whole result rests on it
     file: NotRequired[str]  # of the draws, if someone else's file had the usual name
 
@@ -154,6 +155,7 @@ class Summary(TypedDict):
     diagnosis: dict[str, Choice]
     fits: dict[str, FitEntry]
     derived: NotRequired[dict[str, str]]  # each quantity's unit
+    population: NotRequired[dict[str, str]]  # the scale on which each of its parameters varies
     censored: NotRequired[int]  # values beyond a limit, which `observations` does not count
     experiment_column: NotRequired[str]
     misfit: NotRequired[dict[str, Misfit]]  # for each output
@@ -190,6 +192,7 @@ class StoredModel(TypedDict):
     settings_from: dict[str, str]  # the column of each that the experiments have for themselves
     own: list[str]  # parameters that they have for themselves
     own_noise: bool
+    population: NotRequired[dict[str, list[Any]]]  # for each that varies, its spread's prior
     priors: dict[str, list[Any]]  # family, arguments, lower and upper bound
     bounded: NotRequired[dict[str, list[Any]]]  # the priors of parameters that others bound
     noise_priors: dict[str, list[Any]]

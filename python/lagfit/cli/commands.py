@@ -52,6 +52,11 @@ def predict(arguments: Namespace) -> int:
     about = f"the {percent:g}% band of {kind} under {table.attrs['noise']} noise"
     about += ", continuing the noise after the data" * table.attrs["remembers"]
     about += ", from a fit to synthetic data" * table.attrs["synthetic"]
+    if "like" in table.attrs:
+        about += (
+            f". Where --at and --set give none, the new experiment has the doses and inputs of "
+            f"{table.attrs['like']!r} and the median of each constant"
+        )
     if "held" in table.attrs:
         about += f". It holds {table.attrs['held']:.1%} of the recording"
     if out is None:

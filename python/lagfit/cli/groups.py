@@ -64,6 +64,12 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
         help="a parameter, or `noise`, that each experiment has for itself",
     )
     group.add_argument(
+        "--population",
+        action="append",
+        metavar="NAME",
+        help="a parameter that varies between experiments, around a value that is reported",
+    )
+    group.add_argument(
         "--set-from",
         dest="settings_from",
         action=_Pairs,

@@ -122,7 +122,11 @@ def _predict(parser: argparse.ArgumentParser) -> None:
         help="a table of new inputs, doses or constants; or a recording's name",
     )
     add_settings(parser)
-    parser.add_argument("--experiment", metavar="LABEL", help="only this one (default: each)")
+    parser.add_argument(
+        "--experiment",
+        metavar="LABEL",
+        help="only this one (default: each); `new` is one of a population that was not measured",
+    )
     parser.add_argument("--replicate", metavar="LABEL", help="whose noise a forecast continues")
     parser.add_argument("--level", type=float, metavar="SHARE", help="of the band (default 0.95)")
 

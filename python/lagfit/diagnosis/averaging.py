@@ -20,6 +20,7 @@ from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW, NoiseSpec
 from lagfit.noise.terms.slow import NO_SLOW, PRIOR_PROBABILITY, is_present
 from lagfit.theory.linearised import Forms, Linearised
+from lagfit.theory.mixed import Effects, Marginal
 
 _PRIORS = [default_prior(parameter) for parameter in SLOW.parameters]
 _FROM_PRIORS = Proposal.around(
@@ -31,10 +32,16 @@ NORMAL_RADIUS = 1.959964  # of a 95% interval, in standard deviations
 class Design:
     """The series with an orthonormal Jacobian, in which no product of it loses digits.
 
-    `spread` is the parameters' prior standard deviations, if they have priors.
+    `spread` is the parameters' prior standard deviations, if they have priors. The columns of any
+    random `effects` of this output stand before those of the Jacobian.
     """
 
-    def __init__(self, series: Sequence[Linearised], spread: Floats | None = None) -> None:
+    def __init__(
+        self,
+        series: Sequence[Linearised],
+        spread: Floats | None = None,
+        effects: Effects | None = None,
+    ) -> None:
         jacobian = np.vstack([part.jacobian for part in series])
         flat = 1 / np.maximum(np.linalg.norm(jacobian, axis=0), 1e-100)
         scale = flat if spread is None else spread
@@ -44,7 +51,16 @@ class Design:
         self.prior_precision = np.diag((spread is not None) / strength[kept] ** 2)
         # The priors' density at their centre; any constant serves for a flat one.
         self.log_prior = -np.log(strength[kept] * np.sqrt(2 * np.pi)).sum() * (spread is not None)
-        self.series = [s._replace(jacobian=s.jacobian @ self.to_parameters) for s in series]
+        self.effects = effects or Effects.none(0, [len(series)])
+        added = jacobian.shape[1] - len(self.effects.of_fixed)  # columns that no effect moves
+        to_all = np.hstack(
+            [np.pad(self.effects.of_fixed, [(0, added), (0, 0)]), self.to_parameters]
+        )
+        self.series = [s._replace(jacobian=s.jacobian @ to_all) for s in series]
+
+    def marginal(self, forms: Floats, variance: float) -> Marginal:
+        """Of forms with sigma = 1, where sigma^2 is really about `variance`."""
+        return Marginal.of(forms, self.effects.values, self.effects.spreads / np.sqrt(variance))
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,19 +165,22 @@ def component_near(
 
 def _averaged(process: Process, design: Design) -> Component:
     """At the process's own fast coefficients."""
-    forms, given = Forms(process, design.series), process.coefficients[None, -len(_PRIORS) :]
-    usual, left_to_priors = _balance(forms.under(given)[0][0], forms.count, design)
+    (groups,), given = design.effects.groups, process.coefficients[None, -len(_PRIORS) :]
+    forms = Forms(process, design.series, groups)
+    usual, left_to_priors = _balance(forms.under(given)[0], forms.count, design)
     ridge = design.prior_precision * usual
     freedom = max(forms.count - len(ridge) + left_to_priors, 3)
 
-    def solved(slow: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        form, log_det = forms.under(slow)
+    def solved(slow: Floats) -> tuple[Floats, Floats, Floats, Floats, Marginal]:
+        by_group, log_det = forms.under(slow)
+        marginal = design.marginal(by_group, usual)
+        form, log_det = marginal.form, log_det + marginal.log_det
         precision = form[:, :-1, :-1] + ridge
         covariance = np.linalg.inv(precision)
         step = (covariance @ form[:, :-1, -1:])[..., 0]
         squares = form[:, -1, -1] - np.sum(step * form[:, :-1, -1], axis=1)
         deviance = log_det + np.linalg.slogdet(precision)[1] + freedom * np.log(squares)
-        return -deviance / 2, step, covariance, squares / freedom
+        return -deviance / 2, step, covariance, squares / freedom, marginal
 
     def target(z: Floats) -> Floats:
         log_prior = sum(p.unconstrained_density(z[:, i]) for i, p in enumerate(_PRIORS))
@@ -179,7 +198,8 @@ def _averaged(process: Process, design: Design) -> Component:
     else:
         slow, weights = NO_SLOW[None], np.ones(1)
         log_mass = solved(slow)[0][0] + np.log1p(-PRIOR_PROBABILITY)
-    _, step, covariance, variance = solved(slow)
+    _, step, covariance, variance, marginal = solved(slow)
+    effects, fixed = np.tensordot(weights, marginal.effects_given(step), 1), weights @ step
     back = design.to_parameters
     scales = np.sqrt(np.sum((back @ covariance) * back, axis=-1) * variance[:, None])
     centred = replace(process, sigma=float(np.sqrt(weights @ variance)))
@@ -194,15 +214,15 @@ def _averaged(process: Process, design: Design) -> Component:
         step @ back.T,
         scales + 1e-300,
         freedom,
-        [part.moved(weights @ step) for part in design.series],
+        [s.moved(np.append(effects[g], fixed)) for s, g in zip(design.series, groups, strict=True)],
     )
 
 
-def _balance(form: Floats, count: int, design: Design) -> tuple[float, float]:
+def _balance(forms: Floats, count: int, design: Design) -> tuple[float, float]:
     """The sigma^2 that weighs the priors against the data, and how many parameters they set."""
-    variance = form[-1, -1] / count
+    variance = forms[0, :, -1, -1].sum() / count
     for _ in range(4):
-        ridge = design.prior_precision * variance
+        ridge, form = design.prior_precision * variance, design.marginal(forms, variance).form[0]
         covariance = np.linalg.pinv(form[:-1, :-1] + ridge, hermitian=True)
         left = form[-1, -1] - form[-1, :-1] @ covariance @ form[:-1, -1]
         variance = max(left, 1e-12 * form[-1, -1]) / count

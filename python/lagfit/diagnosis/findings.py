@@ -33,6 +33,7 @@ from lagfit.noise.terms.slow import NO_SLOW
 from lagfit.noise.whitening import log_likelihood
 from lagfit.series.dataset import MIN_POINTS
 from lagfit.theory.linearised import Linearised
+from lagfit.theory.mixed import Effects
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,16 @@ class Findings:
     growth: Size
     grows: bool
     selection: Selection
+    effects: Effects | None = None  # of a population, for which the Jacobians have no columns
 
     @classmethod
     def of(
-        cls, series: Sequence[Linearised], spread: Floats, relative_signal: Floats, may_grow: bool
+        cls,
+        series: Sequence[Linearised],
+        spread: Floats,
+        relative_signal: Floats,
+        may_grow: bool,
+        effects: Effects | None = None,
     ) -> "Findings":
         selection = select_simple(plain(series))
         growth = growing_size(squared_innovations(selection.process, series), relative_signal)
@@ -58,7 +65,7 @@ class Findings:
             squares = squared_innovations(select_simple(plain(used)).process, used)
             growth = growing_size(squares * growth.values**2, relative_signal)
             selection = select_simple(plain(growth.standardised(series)))
-        return cls(series, spread, relative_signal, growth, grows, selection)
+        return cls(series, spread, relative_signal, growth, grows, selection, effects)
 
     def listing_more(self, report: Callable[[float], None], every: bool) -> "Findings":
         """With larger fast models in the selection's table. That changes no choice.
@@ -87,7 +94,7 @@ class Findings:
     @cached_property
     def mixture(self) -> NoiseMixture:
         """The plausible fast models, each with slow noise and without."""
-        design = Design(self.standardised, self.spread)
+        design = Design(self.standardised, self.spread, self.effects)
         if self.spans_slow_noise:
             return plausible_noise(design, self.selection.candidates)
         return NoiseMixture([component_near(self.selection.process.plus(SLOW, NO_SLOW), design)])
@@ -150,7 +157,8 @@ class Findings:
         process, bic = alone.process or _mild(alone, series), alone.bic
         if SLOW in spec:
             before = _log_likelihood(process, series)
-            mixture = with_fast_model(spec.fast, Design(series, self.spread), candidates)
+            design = Design(series, self.spread, self.effects)
+            mixture = with_fast_model(spec.fast, design, candidates)
             process = mixture.process
             bic -= 2 * (_log_likelihood(process, series) - before)
         bic += 2 * float(np.log(self.growth.values).sum()) * grows
@@ -170,7 +178,7 @@ class Findings:
         return any(
             len(columns) >= MIN_POINTS
             and explained_share(series, columns) > share
-            and log_odds(series, self.spread, columns, self.mixture) > -np.log(chance)
+            and log_odds(series, self.spread, columns, self.mixture, self.effects) > -np.log(chance)
             for columns in sets
         )
 

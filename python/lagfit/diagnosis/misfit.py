@@ -20,6 +20,7 @@ from lagfit.noise.process import INDEPENDENT, Process
 from lagfit.noise.waves import waves_of
 from lagfit.noise.whitening import whiten
 from lagfit.theory.linearised import Linearised, refitted
+from lagfit.theory.mixed import Effects
 
 SCALES = (0.4, 0.2, 0.1)  # of the smooth curves that are tried, as shares of the series
 SAMPLES_PER_SCALE = 4
@@ -86,13 +87,35 @@ def own_parameters(series: Sequence[Linearised]) -> list[Floats]:
     return [columns * np.sqrt(len(columns) / len(series))]
 
 
+def differing_parameters(series: Sequence[Linearised], candidates: Sequence[int]) -> list[int]:
+    """The few of them that, fitted for each series, explain most of what all of them would.
+
+    They are chosen by forward selection, and are columns of the Jacobian.
+    """
+
+    def explained(chosen: list[int]) -> float:
+        own = [orth(part.jacobian[:, chosen], 1e-8) for part in series]
+        return explained_share(series, block_diag(*own))
+
+    chosen: list[int] = []
+    reached, most = 0.0, explained(list(candidates)) if candidates else 0.0
+    while reached < 0.9 * most and len(chosen) < len(candidates):
+        reached, best = max((explained([*chosen, i]), i) for i in candidates if i not in chosen)
+        chosen.append(best)
+    return sorted(chosen)
+
+
 def explained_share(series: Sequence[Linearised], columns: Floats) -> float:
     """Of the residuals' variance."""
     return 1 - (_rms(refitted(INDEPENDENT, _extended(series, columns))) / _rms(series)) ** 2
 
 
 def log_odds(
-    series: Sequence[Linearised], spread: Floats, columns: Floats, noise: NoiseMixture
+    series: Sequence[Linearised],
+    spread: Floats,
+    columns: Floats,
+    noise: NoiseMixture,
+    effects: Effects | None,
 ) -> float:
     """The log of the evidence for a signal with these columns added, over the best noise alone.
 
@@ -100,7 +123,7 @@ def log_odds(
     """
     extended = _extended(series, columns)
     size = np.full(columns.shape[1], _rms(series))
-    design = Design(extended, np.append(spread, size))
+    design = Design(extended, np.append(spread, size), effects)
     left = [Residuals(part.grid, part.values) for part in refitted(INDEPENDENT, extended)]
     smallest = [spec for spec in search_space(left, True) if len(spec.coefficients) == spec.p]
     specs = list(dict.fromkeys([*smallest[:2], noise.process.spec.fast]))

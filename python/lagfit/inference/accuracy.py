@@ -11,8 +11,10 @@ from lagfit.errors import InputError
 from lagfit.inference.curve import Curve, at_levels, first_start, fit_curve
 from lagfit.inference.embedded import Signal
 from lagfit.inference.mode import root_of_inverse
+from lagfit.inference.population import mixed_optimum
 from lagfit.inference.squares import spreads
 from lagfit.inference.work import quickest, use_bdf_if_stiff
+from lagfit.models.experiments import pooled
 from lagfit.models.problem import Problem, Solver
 from lagfit.progress import Progress
 
@@ -31,10 +33,14 @@ def fit_accurately(problem: Problem, rng: np.random.Generator, progress: Progres
         problem = use_bdf_if_stiff(problem, *at_levels(problem, levels).T)
     searched: list[Solver | None] = []
     while True:
-        signal = Signal(problem)
+        signal = Signal(pooled(problem))
         curve = fit_curve(signal, rng, progress)
         if curve is None:
             raise cannot_evaluate(signal, "at any starting point")
+        if problem.population:
+            progress("finding each experiment's own values", None)
+            signal = Signal(problem)
+            curve = mixed_optimum(signal, curve)
         if problem.solver is None or current_deadline().passed:
             return curve
         problem, root = curve.problem, root_of_inverse(curve.optima[0].curvature)

@@ -12,6 +12,7 @@ from lagfit.inference.conditional import Conditional, NoiseGuess, likeliest_nois
 from lagfit.inference.curve import Curve
 from lagfit.inference.embedded import Density
 from lagfit.inference.mode import find_modes
+from lagfit.inference.population import centring
 from lagfit.inference.shape import choose_scales
 from lagfit.inference.slow import noise_at, other_columns, pinned
 from lagfit.inference.work import cost_of
@@ -37,7 +38,8 @@ class Approximation:
         self.cost, self._guesses = cost_of(posterior, curve.rate_calls), guesses
         self._threads = threads if self.cost.value > 5e-4 else 1  # else Python holds them back
         processes = likeliest_noise(posterior, guesses)
-        z = noise_at(posterior, processes)
+        posterior = replace(posterior, centring=centring(posterior, curve, processes))
+        self._centred, z = posterior, noise_at(posterior, processes)
         self._pinned = Density(pinned(posterior, z), self._threads)
         report = partial(progress, f"finding the mode under {posterior.name}")
         found = find_modes(self._pinned, curve, processes, report)
@@ -45,7 +47,7 @@ class Approximation:
         points = np.tile(z, (len(found), 1))
         points[:, other_columns(posterior)] = [mode.z for mode in found]
         self.modes = posterior.constrain(points)
-        self.rescale = True
+        self.rescale = not posterior.centring
         self.samples: list[Weighted] = []  # that the proposal has learnt from
         self.evaluations = 0
 
@@ -55,7 +57,7 @@ class Approximation:
         priors, mode = self.posterior.problem.priors, self._mode
         if self.rescale:
             priors, mode = choose_scales(self._pinned, mode, self.rng)
-        scaled = replace(self.posterior, problem=replace(self.posterior.problem, priors=priors))
+        scaled = replace(self._centred, problem=replace(self.posterior.problem, priors=priors))
         found = Conditional(scaled, mode, self.curve, self._guesses)
         self.proposal = found.first_proposal
         return found

@@ -6,15 +6,19 @@ signal's in standard units of that normal. This takes out the funnel between the
 
 Whether there is slow noise is one more coordinate for each output, which has it above a threshold.
 Where it has none, its slow coefficients follow a pseudo-prior (Carlin and Chib 1995).
+
+A population's spreads count as noise. Its random effects come last, in standard units of their
+normal given all the rest.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import expit, ndtri
+from scipy.special import ndtri
 from scipy.stats import norm
 
 from lagfit.arrays import Floats
@@ -23,12 +27,13 @@ from lagfit.inference.curve import Curve
 from lagfit.inference.mode import Mode
 from lagfit.inference.slow import noise_at, other_columns, slow_columns, slow_values
 from lagfit.models.posterior import Posterior
-from lagfit.models.residuals import linearised, noise_sizes
+from lagfit.models.residuals import effects_at, linearised, noise_sizes
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW
-from lagfit.noise.terms.slow import NO_SLOW, PRIOR_PROBABILITY, log_gains
+from lagfit.noise.terms.slow import NO_SLOW, PRIOR_PROBABILITY
 from lagfit.noise.whitening import whiten, without_drift
 from lagfit.theory.linearised import TangentForms
+from lagfit.theory.mixed import Marginal
 
 
 @dataclass(frozen=True)
@@ -65,20 +70,21 @@ class Conditional:
     def __init__(
         self, posterior: Posterior, mode: Mode, curve: Curve, guesses: Sequence[NoiseGuess]
     ) -> None:
-        self.posterior, self.p, likeliest = (
+        problem, likeliest = posterior.problem, likeliest_noise(posterior, guesses)
+        self.posterior, self._plain, self.p = (
             posterior,
-            len(curve.z),
-            likeliest_noise(posterior, guesses),
+            replace(posterior, centring={}),
+            problem.n_fixed,
         )
         self.z, others = noise_at(posterior, likeliest), other_columns(posterior)
         guessed, self.z[others] = self.z.copy(), mode.z
+        self._random = slice(self.p, len(problem.priors))
+        self._learnt = np.delete(np.arange(len(self.z)), self._random)
+        self.z[self._random] = posterior.constrain(self.z)[self._random]
+        self._effects = effects_at(problem, self.z)
         self._axes = np.linalg.cholesky(mode.covariance[: self.p, : self.p])
         self._linearise(curve, others, np.sqrt(np.diag(mode.covariance)))
-        precision, score = (each[0] for each in self._information(self.z[None]))
-        self._prior_score = -score  # which balances the likelihood's, at a mode
-        if posterior.n_censored:  # censored values are left out of the forms, and inform too
-            lacking, axes = np.linalg.eigh(np.eye(self.p) - precision)
-            self._prior_precision += (axes * np.maximum(lacking, 0)) @ axes.T
+        self._balance_scores()
 
         centre, root = self.z.copy(), np.zeros((len(self.z),) * 2)
         nudged = np.tile(self.z, (len(others), 1))
@@ -102,15 +108,24 @@ class Conditional:
                 pseudo_prior = Proposal.around(centre[columns], root[block])
                 self._switches.append(_Switch(columns, share, some, none, pseudo_prior))
         count = len(self._switches)
-        self.first_proposal = Proposal.around(
-            np.append(centre, np.zeros(count)), block_diag(root, np.eye(count))
+        learnt = Proposal.around(
+            np.append(centre[self._learnt], np.zeros(count)),
+            block_diag(root[self._learnt], np.eye(count)),
         )
+        self.first_proposal = replace(learnt, standard=len(problem.effects))
 
     def placed(self, points: Floats) -> tuple[Floats, Floats]:
         """Unconstrained points of the posterior, and what to add to its log density there."""
-        z, added = points[:, : len(self.z)].copy(), np.zeros(len(points))
+        batches = np.array_split(points, 1 + len(points) * self._added.size // 4_000_000)
+        z, added = zip(*map(self._placed, batches), strict=True)
+        return np.vstack(z), np.concatenate(added)
+
+    def _placed(self, points: Floats) -> tuple[Floats, Floats]:
+        z, added = np.zeros((len(points), len(self.z))), np.zeros(len(points))
+        ends = len(self._learnt) + np.array([0, len(self._switches)])
+        z[:, self._learnt], gates, normals = np.split(points, ends, axis=1)
         for gate, (columns, share, some, none, pseudo_prior) in zip(
-            points[:, len(self.z) :].T, self._switches, strict=True
+            gates.T, self._switches, strict=True
         ):
             present, priors = gate > ndtri(1 - share), [self.posterior.priors[i] for i in columns]
             absent = np.array([priors[0].unconstrain(NO_SLOW[0]), *(p.centre for p in priors[1:])])
@@ -124,10 +139,26 @@ class Conditional:
             )
             z += np.where(present[:, None], some, none)
             z[np.ix_(~present, columns)] = absent
-        mean, root = self._normal(z)
+        mean, root, marginal = self._normal(z)
         step = mean + np.linalg.solve(root.swapaxes(1, 2), points[:, : self.p, None])[..., 0]
         z[:, : self.p] = self.z[: self.p] + step @ self._axes.T
-        return z, added - np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+        added -= np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+        if not normals.size:
+            return z, added
+        normals = normals.reshape(len(z), *self._effects.values.shape)
+        effects = self._effects.values + marginal.effects_given(step) + marginal.scatter(normals)
+        z[:, self._random] = (effects - self._bend(z)).swapaxes(1, 2).reshape(len(z), -1)
+        added -= np.log(np.diagonal(marginal.root, axis1=2, axis2=3)).sum(axis=(1, 2))
+        for columns, centre, scale in self.posterior.effect_moments(self._plain.constrain(z)):
+            z[:, columns] = (z[:, columns] - centre) / scale
+            added -= np.log(scale).sum(axis=1)
+        return z, added
+
+    def _bend(self, z: Floats) -> Floats:
+        """How far the medians' links lie off their tangents, which the effects must make up for."""
+        linked = self.posterior.problem.linked_medians
+        straight = (z - self.z)[:, : self.p] @ np.linalg.pinv(self._effects.of_fixed).T
+        return (linked(z) - linked(self.z) - straight)[:, None]
 
     def with_slow_draws(
         self, summed: Posterior, values: Floats, rng: np.random.Generator
@@ -136,20 +167,23 @@ class Conditional:
 
         Those only describe the noise, so the linearised signal serves to weigh them.
         """
-        posterior, draws = self.posterior, values.reshape(-1, values.shape[-1])
+        posterior, draws = self._plain, values.reshape(-1, values.shape[-1])
         whole = np.tile(posterior.constrain(self.z), (len(draws), 1))
         whole[:, other_columns(posterior)] = draws
-        steps = posterior.unconstrain(whole)[:, : self.p] - self.z[: self.p]
-        moved = np.column_stack([-np.linalg.solve(self._axes, steps.T).T, np.ones(len(draws))])
+        z, (count, kinds) = posterior.unconstrain(whole), self._effects.values.shape
+        moved = np.ones((len(z), count, kinds + self.p + 1))
+        moved[..., kinds:-1] = -np.linalg.solve(self._axes, (z - self.z)[:, : self.p].T).T[:, None]
+        if kinds:
+            effects = z[:, self._random].reshape(len(z), kinds, count).swapaxes(1, 2)
+            moved[..., :kinds] = self._effects.values - effects - self._bend(z)
         for k, spectra in summed.spectra.items():
             (sigma, coefficients), tangent = posterior.noise_values(whole)[k], self._tangents[k]
-            both = tangent.basis(coefficients)[:, :, None] * moved[:, None]
-            power = (both.reshape(len(draws), -1) @ tangent.amplitudes.T / sigma[:, None]) ** 2
-            log_gain = log_gains(spectra[:, :-1], tangent.cycles)
-            log_weights = (
-                spectra[:, -1]
-                + (power @ expit(log_gain).T - np.logaddexp(0, log_gain).sum(axis=1)) / 2
-            )
+            own, waves = moved[:, np.unique(self._effects.groups[k])].swapaxes(0, 1), tangent.waves
+            both = tangent.basis(coefficients)[:, :, None] * own[:, :, None]
+            seen = both.reshape(len(own), len(z), -1) @ waves.amplitudes.swapaxes(1, 2)
+            power = (seen / sigma[:, None]) ** 2
+            taken = np.tensordot(power, waves.shares(spectra[:, :-1]), ((0, 2), (1, 2)))
+            log_weights = spectra[:, -1] + (taken - waves.log_det(spectra[:, :-1])) / 2
             totals = np.cumsum(np.exp(log_weights - log_weights.max(axis=1)[:, None]), axis=1)
             picked = spectra[np.sum(totals < totals[:, -1:] * rng.random((len(draws), 1)), axis=1)]
             for parameter, drawn in zip(SLOW.parameters, picked.T, strict=False):
@@ -158,13 +192,14 @@ class Conditional:
         return whole.reshape(*values.shape[:-1], -1)
 
     def _linearise(self, curve: Curve, others: list[int], errors: Floats) -> None:
-        posterior, problem = self.posterior, curve.problem
+        posterior, problem = self._plain, curve.problem
         values, usual = posterior.constrain(self.z), list(problem.priors.values())
         # The curve has each parameter on its usual scale, which `choose_scales` may have changed.
         z = np.array([prior.unconstrain(x) for prior, x in zip(usual, values, strict=False)])
-        changed = [a != b for a, b in zip(usual, posterior.priors, strict=False)]
+        changed = [a != b for a, b in zip(usual[: self.p], posterior.priors, strict=False)]
         to_usual = self._axes / np.where(changed, values[: self.p], 1)[:, None]
-        signal, jacobian = curve.signal(z), np.nan_to_num(curve.jacobian(z)) @ to_usual
+        signal, jacobian = curve.signal(z), np.nan_to_num(curve.jacobian(z))[:, : self.p]
+        jacobian = jacobian @ np.hstack([self._effects.of_fixed, to_usual])
         processes = posterior.processes(values)
 
         def whitened(noise: Sequence[Process], k: int) -> list[Floats]:
@@ -192,36 +227,53 @@ class Conditional:
             near = [posterior.processes(posterior.constrain(point)) for point in points]
             white = [whitened(x, k) for x in (processes, *near)]
             nearby, grids = [x[k].coefficients for x in near], problem.dataset.grids_of(k)
-            self._tangents.append(TangentForms(process, nearby, grids, white))
+            (groups,) = self._effects.of_output(k).groups
+            self._tangents.append(TangentForms(process, nearby, grids, white, groups))
         # A size that follows the signal tells of its parameters too, however slow the noise is.
         nudge = 1e-6 * signal.std() + 1e-300
         sizes = [noise_sizes(problem, processes, signal + each) for each in (nudge, 0)]
         of_size = jacobian * (np.log(sizes[0] / sizes[1]) / nudge)[:, None]
-        of_priors = to_usual / np.array([prior.spread for prior in usual])[:, None]
-        self._prior_precision = of_priors.T @ of_priors + 2 * of_size.T @ of_size
-        self._prior_score = np.zeros(self.p)
+        self._added = np.zeros((len(self._effects.values), *[jacobian.shape[1] + 1] * 2))
+        for group, rows in zip(chain(*self._effects.groups), problem.split(of_size), strict=True):
+            self._added[group, :-1, :-1] += 2 * rows.T @ rows
+        of_priors = to_usual / np.array([prior.spread for prior in usual[: self.p]])[:, None]
+        self._prior_precision = of_priors.T @ of_priors
 
-    def _information(self, z: Floats) -> tuple[Floats, Floats]:
-        """The signal's precision and score, for the noise of each row."""
-        values, total = self.posterior.constrain(z), np.zeros((len(z), self.p + 1, self.p + 1))
-        for k, (sigma, coefficients) in enumerate(self.posterior.noise_values(values)):
-            slow = SLOW in self.posterior.specs[k]
-            form = self._tangents[k].form(
-                coefficients, slow_values(self.posterior, values, k) if slow else None
-            )
-            total += form / sigma[:, None, None] ** 2
-        total[~(np.abs(total) < 1e100).all(axis=(1, 2))] = 0
-        return total[:, :-1, :-1] + self._prior_precision, total[:, :-1, -1] + self._prior_score
+    def _balance_scores(self) -> None:
+        """At a mode, what the forms leave out has the opposite score to theirs."""
+        kinds, at_mode = self._effects.values.shape[1], self._marginal(self.z[None])
+        scores = (at_mode.root @ at_mode.root.swapaxes(2, 3) @ at_mode.gain)[0, ..., -1]
+        self._added[:, :kinds, -1] = -scores
+        form = self._marginal(self.z[None]).form[0]
+        self._prior_score = -form[:-1, -1]
+        if self.posterior.n_censored:  # censored values are left out of the forms, and inform too
+            lacking, axes = np.linalg.eigh(np.eye(self.p) - form[:-1, :-1] - self._prior_precision)
+            self._prior_precision += (axes * np.maximum(lacking, 0)) @ axes.T
 
-    def _normal(self, z: Floats) -> tuple[Floats, Floats]:
-        """The mean step from the mode, and the Cholesky factor of the precision."""
+    def _marginal(self, z: Floats) -> Marginal:
+        """The linearised likelihood, for the noise and the spreads of each row."""
+        posterior, values = self._plain, self._plain.constrain(z)
+        total = np.zeros((len(z), *self._added.shape))
+        for k, (sigma, coefficients) in enumerate(posterior.noise_values(values)):
+            slow = slow_values(posterior, values, k) if SLOW in posterior.specs[k] else None
+            form = self._tangents[k].form(coefficients, slow)
+            total[:, np.unique(self._effects.groups[k])] += form / sigma[:, None, None, None] ** 2
+        total[~(np.abs(total) < 1e100).all(axis=(1, 2, 3))] = 0
+        spreads = values[:, posterior.spread_columns].clip(1e-30, 1e30)
+        return Marginal.of(total + self._added, self._effects.values, spreads)
+
+    def _normal(self, z: Floats) -> tuple[Floats, Floats, Marginal]:
+        """The fixed effects' mean step from the mode, the Cholesky factor of their precision, and
+        the likelihood that those come from."""
         with np.errstate(all="ignore"):
-            precision, score = self._information(z)
+            marginal = self._marginal(z)
+        precision = marginal.form[:, :-1, :-1] + self._prior_precision
         precision += 1e-12 * np.abs(precision).sum(axis=(1, 2))[:, None, None] * np.eye(self.p)
-        return np.linalg.solve(precision, score[..., None])[..., 0], np.linalg.cholesky(precision)
+        score = marginal.form[:, :-1, -1:] + self._prior_score[:, None]
+        return np.linalg.solve(precision, score)[..., 0], np.linalg.cholesky(precision), marginal
 
     def _standardised(self, z: Floats) -> Floats:
-        """The inverse of `placed`, at the mode's slow coefficients."""
-        mean, root = self._normal(z)
+        """The inverse of `placed` for the fixed effects, at the mode's slow coefficients."""
+        mean, root, _ = self._normal(z)
         steps = np.linalg.solve(self._axes, (z[:, : self.p] - self.z[: self.p]).T).T
         return np.hstack([((steps - mean)[:, None] @ root)[:, 0], z[:, self.p :]])

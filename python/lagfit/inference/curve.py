@@ -52,7 +52,13 @@ class Curve:
     @property
     def hopeless(self) -> bool:
         """Whether it is lost in the noise, and leaves some direction to the priors too."""
-        return self.lost_in_noise and _sloppy(self.optima[0], spreads(self.problem))
+        return self.lost_in_noise and _sloppy(self.curvature, spreads(self.problem))
+
+    @cached_property
+    def curvature(self) -> Floats:
+        """At the best optimum, with any random effects integrated out."""
+        whole, p = self.optima[0].curvature, self.problem.n_fixed
+        return whole[:p, :p] - whole[:p, p:] @ np.linalg.solve(whole[p:, p:], whole[p:, :p])
 
     @cached_property
     def rate_calls(self) -> float:
@@ -72,7 +78,7 @@ class Curve:
         """With a far tighter solver, if the data all but miss some direction. Along that one,
         differences would show mostly the usual solver's error."""
         solver = self.problem.solver
-        if solver is None or not _sloppy(self.optima[0], spreads(self.problem)):
+        if solver is None or not _sloppy(self.curvature, spreads(self.problem)):
             return None
         while solver.relative_tolerance > 2e-10:
             solver = solver.tighter()
@@ -102,12 +108,16 @@ def fit_curve(signal: Signal, rng: np.random.Generator, progress: Progress) -> C
     for optimum in found:
         if all(distance(optimum.x, kept.x, kept.curvature) > DISTINCT for kept in optima):
             optima.append(optimum)
-    best = optima[0].x
-    curve = Curve(
-        signal, optima, problem.observed - signal(best), _twice(found) or problem.n_starts == 1
-    )
-    for part, own, label in zip(target.outputs, target.own, problem.dataset.labels, strict=True):
-        if not own and curve.residuals[part].std() < 1e-9 * problem.observed[part].std():
+    return curve_at(target, optima, _twice(found) or problem.n_starts == 1)
+
+
+def curve_at(target: LeastSquares, optima: list[Minimum], confirmed: bool) -> Curve:
+    """If the model gives the noise a size, the signal's problem gains that at the best optimum."""
+    signal, problem, best = target.signal, target.signal.problem, optima[0].x
+    curve = Curve(signal, optima, problem.observed - signal(best), confirmed)
+    for k, (part, label) in enumerate(zip(target.outputs, problem.dataset.labels, strict=True)):
+        exact = curve.residuals[part].std() < 1e-9 * problem.observed[part].std()
+        if exact and not problem.own_size(k):
             raise InputError(
                 f"the model fits {label!r} exactly, so there is no noise to study; "
                 "give measured data"
@@ -147,7 +157,9 @@ def _starts(
         progress(_STAGE, min(attempt / usual, 0.99))
         width = 0.7 + attempt // usual
         yield inside + width * scatter * rng.normal(size=max(kin) + 1)[kin]
-    if usual < THOROUGH or (found and _twice(found) and not _sloppy(found[0], target.spread)):
+    if usual < THOROUGH or (
+        found and _twice(found) and not _sloppy(found[0].curvature, target.spread)
+    ):
         return
     best: list[float] = []
     for attempt in range(MOST_STARTS):
@@ -183,9 +195,10 @@ def _twice(found: list[Minimum]) -> bool:
     return len(found) > 1 and found[1].value < found[0].value + 1
 
 
-def _sloppy(optimum: Minimum, spread: Floats) -> bool:
+def _sloppy(curvature: Floats, spread: Floats) -> bool:
     """Whether the data say less than the priors about some combination of the parameters."""
-    return bool(np.linalg.eigvalsh(optimum.curvature * np.outer(spread, spread))[0] < 2)
+    spread = spread[: len(curvature)]
+    return bool(np.linalg.eigvalsh(curvature * np.outer(spread, spread))[0] < 2)
 
 
 def _with_sizes(problem: Problem, sizes: Floats) -> Problem:

@@ -38,6 +38,8 @@ from lagfit.models.priors import Prior
 from lagfit.models.problem import MODELLED, Problem
 
 LONG_LOOP = 32  # trips, from which stanli may keep a loop and not unroll it
+# stanli has no switch for stanc's optimiser, but skips it for a program with this much nested code.
+_TOO_DEEP = f"void never_called(int n) {{ {'if (n) {' * 50}{'print(n);' * 450}{'}' * 50} }} "
 _BUILDING = threading.Lock()  # building touches the process's environment and its standard error
 # On Windows this downloads BridgeStan's source, to find libraries that stanli does not need.
 bridgestan.model.windows_dll_path_setup = lambda: None
@@ -67,7 +69,7 @@ class Density:
         self.posterior, self._threads = posterior, threads
         self._program = compose(posterior)
         self._order, self._back = self._program.order, np.argsort(self._program.order)
-        self._evaluators: list[Callable[[Floats], float]] = []  # one for each thread
+        self._evaluators: list[Callable[[Floats, Floats], float]] = []  # one for each thread
 
     @cached_property
     def _model(self) -> Bridge:
@@ -89,11 +91,16 @@ class Density:
         threads, deadline = self._threads if len(points) >= 256 else 1, current_deadline()
         while len(self._evaluators) < threads:
             self._evaluators.append(self._evaluator())
+        of_signal = points[:, : len(self.posterior.problem.priors)].copy()
+        if self.posterior.centring and self.posterior.problem.solver:
+            effects = slice(self.posterior.problem.n_fixed, of_signal.shape[1])
+            of_signal[:, effects] = self.posterior.constrain(points)[:, effects]
 
         def evaluate(thread: int, start: int) -> None:
             for i in range(start + thread, min(start + 128, len(points)), threads):
                 with suppress(RuntimeError):
-                    values[i] = -np.inf if deadline.passed else self._evaluators[thread](points[i])
+                    if not deadline.passed:
+                        values[i] = self._evaluators[thread](points[i], of_signal[i])
 
         with ThreadPoolExecutor(threads) as pool:
             for start in range(0, len(points), 128):
@@ -106,20 +113,15 @@ class Density:
                 check_time()
         return np.where(np.isfinite(values), values, -np.inf)
 
-    def _evaluator(self) -> Callable[[Floats], float]:
-        """An ODE is solved apart from the density, which would solve for its sensitivities too."""
+    def _evaluator(self) -> Callable[[Floats, Floats], float]:
+        """It takes a point, and the same for `Signal`. An ODE is solved apart from the density,
+        which would solve for its sensitivities too."""
         posterior, order = self.posterior, self._order
         if posterior.problem.solver is None:
             model = _built(self._program) if self._evaluators else self._model
-            return lambda z: model.log_density(z[order])
+            return lambda z, _: model.log_density(z[order])
         signal, given = Signal(posterior.problem), _built(given_signal(posterior))
-        plain, p = replace(posterior, centring={}), len(posterior.problem.priors)
-
-        def evaluate(z: Floats) -> float:
-            theta = plain.unconstrain(posterior.constrain(z)) if posterior.centring else z
-            return given.log_density(np.append(z[order], signal.in_stan(theta[:p])))
-
-        return evaluate
+        return lambda z, theta: given.log_density(np.append(z[order], signal.in_stan(theta)))
 
     @cached_property
     def _sampler(self) -> stanli.Model:
@@ -293,10 +295,12 @@ def _building(program: Program) -> Iterator[str]:
 
 @lru_cache(maxsize=64)
 def _translated(program: str) -> str:
-    """By stanc, which says on standard error that long programs are not optimised.
+    """By stanc, without optimising, of which it tells standard error.
 
-    Forcing it to takes from 5 to 80 seconds, and makes no gradient quicker.
+    Optimising makes no gradient quicker, can take a minute, and gives code that stanli fails on.
     """
+    opening, found, rest = program.partition("\nfunctions {\n")
+    program = f"{opening}{found}{_TOO_DEEP}{rest}" if found else program
     if sys.__stderr__ is None:
         return str(stanli.stan_to_mir(program))
     kept = os.dup(2)

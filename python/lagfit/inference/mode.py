@@ -62,16 +62,14 @@ def find_modes(
     found = []
     starts = good[: 1 + MOST_RIVALS]
     for i, optimum in enumerate(starts):
-        guess = block_diag(root_of_inverse(optimum.curvature), noise_scale)
+        fixed = root_of_inverse(optimum.curvature if i else curve.curvature)
+        guess = block_diag(fixed, np.eye(len(curve.problem.effects)), noise_scale)
         shares = ((i + 1 - STEP_LEFT**k) / len(starts) for k in count())
         # Stan's density vanishes at a bound, where least squares may well end.
         start = well_inside(curve.problem, optimum.x)
-        start = (
-            start
-            if density(np.append(start, noise))[0] > density(np.append(optimum.x, noise))[0]
-            else optimum.x
-        )
-        if mode := _climb(density, np.append(start, noise), guess, map(report or float, shares)):
+        points = (posterior.centred(np.append(x, noise)) for x in (optimum.x, start))
+        start = max(points, key=lambda z: density(z)[0])
+        if mode := _climb(density, start, guess, map(report or float, shares)):
             found.append(mode)
     if not found:
         raise InputError(
@@ -98,20 +96,19 @@ def _climb(density: Density, start: Floats, root: Floats, steps: Iterator[object
 
     It advances `steps` at each.
     """
+    problem = density.posterior.problem
     spread = np.array([prior.spread for prior in density.posterior.priors])
+    spread[problem.n_fixed : len(problem.priors)] = np.inf  # random effects are in standard units
 
     def derivatives(z: Floats) -> tuple[Floats, Floats]:
         nonlocal root
         next(steps)
         gradient = density(z)[1]
         for _ in range(3):
-            change = np.array(
-                [density(z - axis)[1] - density(z + axis)[1] for axis in 0.02 * root.T]
-            )
-            if not np.isfinite(change).all():
+            root, hessian = _hessian(density, z, root)
+            if not np.isfinite(hessian).all():
                 root = root / 10
                 continue
-            hessian = change @ root / 0.04
             bending, axes = np.linalg.eigh(hessian + hessian.T)
             bending = np.maximum(np.abs(bending) / 2, 1e-6)
             root = root @ axes / np.sqrt(bending)
@@ -123,13 +120,37 @@ def _climb(density: Density, start: Floats, root: Floats, steps: Iterator[object
         return -gradient, inverse.T @ inverse
 
     with np.errstate(all="ignore"):
-        many = len(start) > MANY
+        many = len(start) - len(problem.effects) > MANY
         start = _approached(density, start, root) if many else start
         best = minimise(lambda z: -density(z)[0], derivatives, start, 0.005, 4 if many else 60)
         if many and not best.converged:
             start = _approached(density, best.x, root)
             best = minimise(lambda z: -density(z)[0], derivatives, start, 0.05, 4)
     return Mode(best.x, root, -best.value, not best.converged) if np.isfinite(best.value) else None
+
+
+def _hessian(density: Density, z: Floats, root: Floats) -> tuple[Floats, Floats]:
+    """Axes like those of `root`, and minus the Hessian along them.
+
+    No experiment's random effects touch another's, so all the experiments are nudged at once.
+    """
+
+    def change(axis: Floats) -> Floats:
+        return (density(z - 0.02 * axis)[1] - density(z + 0.02 * axis)[1]) / 0.04
+
+    problem = density.posterior.problem
+    if not problem.population:
+        return root, np.array([change(axis) for axis in root.T]) @ root
+    effects = np.arange(problem.n_fixed, len(problem.priors))
+    rest, axes = np.setdiff1d(range(len(z)), effects), np.zeros_like(root)
+    axes[:, rest] = root @ np.linalg.qr(root[rest].T)[0]
+    axes[effects, effects] = 1 / np.linalg.norm(np.linalg.inv(root)[:, effects], axis=0)
+    hessian, by_kind = np.zeros_like(root), effects.reshape(len(problem.population), -1)
+    hessian[rest] = np.array([change(axis) for axis in axes.T[rest]]) @ axes
+    hessian[np.ix_(effects, rest)] = hessian[np.ix_(rest, effects)].T
+    for kind in by_kind:
+        hessian[kind, by_kind] = (change(axes[:, kind].sum(axis=1)) @ axes)[by_kind]
+    return axes, hessian
 
 
 def _approached(density: Density, start: Floats, root: Floats) -> Floats:

@@ -46,7 +46,7 @@ def noise_at(posterior: Posterior, processes: Sequence[Process]) -> Floats:
 
 def pinned(posterior: Posterior, z: Floats) -> Posterior:
     """With its slow coefficients fixed at those of an unconstrained point."""
-    values = posterior.constrain(z)
+    values = replace(posterior, centring={}).constrain(z)
     fixed = {
         f"{posterior.specs[k].name}:{posterior.labels[i]}": values[i]
         for k, columns in slow_columns(posterior).items()

@@ -7,16 +7,19 @@ import numpy as np
 from lagfit.arrays import Floats
 from lagfit.inference.embedded import Signal
 from lagfit.models.priors import FLAT
-from lagfit.models.problem import MODELLED, Problem
+from lagfit.models.problem import KNOWN, MODELLED, Problem
 from lagfit.optimise import Minimum
 
 FAINT = 1e-3  # of a normal's pull, which keeps a parameter with a flat prior finite and no more
 
 
 class LeastSquares:
-    """Minus the log posterior, with each sigma at its best and a normal in place of each prior."""
+    """Minus the log posterior, with a normal in place of each prior.
 
-    def __init__(self, signal: Signal) -> None:
+    Each output's sigma is at its best, unless `sigmas` gives one for each observation.
+    """
+
+    def __init__(self, signal: Signal, sigmas: Floats | None = None) -> None:
         problem, self.signal = signal.problem, signal
         self.observed, self.sd = problem.observed, problem.sd
         self.centre = np.array([prior.centre for prior in problem.priors.values()])
@@ -25,7 +28,8 @@ class LeastSquares:
         self.pull = np.where(flat, FAINT, 1.0) / self.spread**2
         sizes = [len(problem.dataset.values_of(k)) for k in range(len(problem.outputs))]
         self.outputs = [slice(end - n, end) for n, end in zip(sizes, np.cumsum(sizes), strict=True)]
-        self.own = [problem.own_size(k) for k in range(len(sizes))]
+        self.sigmas = 1.0 if sigmas is None else sigmas
+        self.own = [problem.own_size(k) or KNOWN * (sigmas is not None) for k in range(len(sizes))]
         self.modelled = MODELLED in self.own
         # A forward difference is best at about the root of the function's own error.
         step = max(problem.solver.relative_tolerance**0.5 / 3 if problem.solver else 0, 1e-5)
@@ -34,7 +38,7 @@ class LeastSquares:
         self.reached: Minimum | None = None  # by the search that is under way
 
     def objective(self, z: Floats) -> float:
-        residuals, sd = self._standardised(z)
+        residuals, sd = self.standardised(z)
         total = float(self.pull @ (z - self.centre) ** 2)
         for part, own in zip(self.outputs, self.own, strict=True):
             e = residuals[part]
@@ -46,7 +50,7 @@ class LeastSquares:
         return 0.5 * float(total)
 
     def derivatives(self, z: Floats) -> tuple[Floats, Floats]:
-        (residuals, sd), n = self._standardised(z), len(self.observed)
+        (residuals, sd), n = self.standardised(z), len(self.observed)
         jacobian = self.signal.jacobian(z, self.step, self.latest[1], self.modelled)
         gradient, curvature = self.pull * (z - self.centre), np.diag(self.pull)
         for part, own in zip(self.outputs, self.own, strict=True):
@@ -70,11 +74,12 @@ class LeastSquares:
             optimum, curvature=optimum.curvature + np.diag(self.spread**-2.0 - self.pull)
         )
 
-    def _standardised(self, z: Floats) -> tuple[Floats, Floats]:
+    def standardised(self, z: Floats) -> tuple[Floats, Floats]:
+        """The residuals over their sizes, and those sizes."""
         if z is not self.latest[0]:
             self.latest = z, self.signal.with_log_sizes(z) if self.modelled else self.signal(z)
         fitted, n = self.latest[1], len(self.observed)
-        sd = np.exp(fitted[n:]) if self.modelled else self.sd
+        sd = self.sigmas * (np.exp(fitted[n:]) if self.modelled else self.sd)
         return (self.observed - fitted[:n]) / sd, sd
 
 

@@ -1,5 +1,7 @@
 """Draws from an approximation, without gradients."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import block_diag
 
@@ -13,6 +15,7 @@ from lagfit.inference.engine import STATISTICS, Chains
 from lagfit.inference.mode import root_of_inverse
 from lagfit.inference.slow import slow_columns
 from lagfit.models.posterior import Posterior
+from lagfit.noise.process import INDEPENDENT
 from lagfit.schema import Effort
 
 MAX_K_HAT = 0.7
@@ -130,11 +133,10 @@ def around_mode(approximation: Approximation) -> Draws:
 def around_optimum(iid: Posterior, curve: Curve, rng: np.random.Generator) -> Draws:
     """What least squares alone says, for a fit that has no mode. It passes no check."""
     residuals = iid.problem.by_output(curve.residuals / iid.problem.sd)
-    sigmas = iid.priors[len(curve.z) :]
-    noise = [p.start_near(np.sqrt(np.mean(e**2))) for p, e in zip(sigmas, residuals, strict=True)]
+    noise = iid.noise_point([replace(INDEPENDENT, sigma=np.sqrt(np.mean(e**2))) for e in residuals])
+    counts = [*map(len, residuals), *(len(each.labels) for each in iid.problem.population.values())]
     root = block_diag(
-        root_of_inverse(curve.optima[0].curvature),
-        np.diag([(2 * len(e)) ** -0.5 for e in residuals]),
+        root_of_inverse(curve.optima[0].curvature), np.diag((2 * np.array(counts)) ** -0.5)
     )
     half = rng.normal(size=(RESAMPLED // 2, len(root))) @ root.T
     z = np.append(curve.z, noise) + np.vstack([half, -half])

@@ -4,14 +4,17 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
+from lagfit.errors import InputError
 from lagfit.models.bounded import behind
-from lagfit.models.custom.constants import constants_by_label
+from lagfit.models.custom.constants import Constants, constants_by_label
 from lagfit.models.custom.derived import Formula, Quantity, quantities, read_derived
 from lagfit.models.custom.expression import Node
-from lagfit.models.experiments import with_censoring, with_own_noise
+from lagfit.models.experiments import with_censoring, with_own_noise, with_population
+from lagfit.models.population import Individual, RandomEffect
 from lagfit.models.priors import Prior
 from lagfit.models.problem import Problem, SignalModel
 from lagfit.series.dataset import Dataset
+from lagfit.series.experiment import labelled
 
 
 def assemble(
@@ -21,31 +24,81 @@ def assemble(
     priors: Mapping[str, Prior],
     own: Collection[str],
     own_noise: bool = False,
+    population: Mapping[str, Prior | None] | None = None,
 ) -> Problem:
-    """`own` names the parameters that each experiment has for itself."""
+    """`own` names the parameters that each experiment has for itself, and `population` those that
+    vary around a median, each with any prior for its spread."""
     problem = model.bind(dataset, settings, priors, own)
+    if population:
+        effects = {k: _random_effect(model, problem, k, prior) for k, prior in population.items()}
+        problem = with_population(problem, effects)
     if own_noise and len(dataset.experiments) > 1:
         problem = with_own_noise(problem)
     problem = replace(problem, definition=model.source.tables if model.source else {})
     return with_censoring(problem)
 
 
+def _random_effect(
+    model: SignalModel, problem: Problem, name: str, spread: Prior | None
+) -> RandomEffect:
+    source, bounds = model.source, [k for each in problem.bounded.values() for k in each.others]
+    if name not in problem.priors or name in bounds:
+        raise InputError(
+            f"{name} cannot vary in a population, as it bounds another parameter or is bounded by "
+            "one; fit their ratio or difference instead"
+        )
+    if name in problem.reach or name in problem.noise_only:
+        raise InputError(
+            f"{name} cannot vary in a population, as the signal does not use it directly; "
+            "use it in an expression of the model, and not through a constant or an sd"
+        )
+    taken = [*model.parameters, *(source.names if source else ())]
+    if clashing := [k for end in ("spread", "effect", "each") if (k := f"{name}_{end}") in taken]:
+        raise InputError(
+            f"{name} varies in a population, which needs the name {clashing[0]}; rename that"
+        )
+    fraction = problem.priors[name].family == "beta"
+    fraction |= source is not None and source.parameters[name].limits == (0, 1)
+    return RandomEffect.of(name, problem.priors[name], spread, fraction)
+
+
 def derived_quantities(
     model: SignalModel, problem: Problem, more: Mapping[str, Any]
 ) -> dict[str, Quantity]:
-    """The parameters that others bound, those of the model's file, and `more` in the same form."""
+    """The parameters that others bound, each experiment's value of a population's, the quantities
+    of the model's file, and `more` in the same form."""
     experiments, source = problem.dataset.experiments, model.source
     if source is None:
         formulas = read_derived(more, model.parameters, {}, dict.fromkeys(model.parameters, True))
-        return quantities(formulas, problem.priors, {each.label: {} for each in experiments})
-    constants = constants_by_label(source, problem.settled, experiments)
-    formulas = {
-        name: Formula([(name, Node("name", name))], [name], source.parameters[name].unit)
-        for name in source.bounded
-    }
+        constants: Constants = {each.label: {} for each in experiments}
+    else:
+        formulas = {k: _itself(k, source.parameters[k].unit) for k in source.bounded}
+        formulas |= source.formulas(more)
+        constants = constants_by_label(source, problem.settled, experiments)
+    for each in problem.population.values():
+        if each.spread in formulas:
+            raise InputError(f"{each.spread} is the spread of {each.name}; rename the quantity")
     known = [*problem.priors, *problem.bounded]
-    found = quantities(formulas | source.formulas(more), known, constants)
+    individuals = {
+        labelled(name, label): Individual(each, effect)
+        for name, each in problem.population.items()
+        for label, effect in zip(each.labels, each.effects, strict=True)
+    }
+    fixed = [name for name in known if name not in problem.population]
+    varying = {k: _itself(k, problem.units.get(k, "")) for k in problem.population}
+    found = quantities(varying, fixed, constants)
+    for name, formula in formulas.items():  # the population's value, and then each experiment's
+        found |= quantities({name: formula}, known, constants)
+        found |= quantities({name: formula}, fixed, constants)
     return {
-        name: replace(each, bounded=behind(problem.bounded, each.sources.values()))
+        name: replace(
+            each,
+            bounded=behind(problem.bounded, each.sources.values()),
+            individuals={k: individuals[k] for k in each.sources.values() if k in individuals},
+        )
         for name, each in found.items()
     }
+
+
+def _itself(name: str, unit: str) -> Formula:
+    return Formula([(name, Node("name", name))], [name], unit)

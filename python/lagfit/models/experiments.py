@@ -1,4 +1,4 @@
-"""What a problem gives to each experiment alone: parameters, and noise."""
+"""What a problem gives to each experiment alone: parameters, random effects, and noise."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
@@ -84,6 +84,16 @@ def with_population(problem: Problem, varying: Mapping[str, RandomEffect]) -> Pr
         owners={**problem.owners, **owners},
         reach={**problem.reach, **{name: [e] for name, e in owners.items()}},
     ).with_spreads({k: each.prior.constrain(each.prior.centre) for k, each in population.items()})
+
+
+def pooled(problem: Problem) -> Problem:
+    """Without its random effects."""
+
+    def fixed(by_name: Mapping[str, T]) -> dict[str, T]:
+        return {name: value for name, value in by_name.items() if name not in problem.effects}
+
+    parts = {key: fixed(getattr(problem, key)) for key in ("priors", "owners", "reach")}
+    return replace(problem, population={}, **parts)  # type: ignore[arg-type]
 
 
 def with_own_noise(problem: Problem) -> Problem:

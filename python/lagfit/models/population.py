@@ -6,29 +6,44 @@ parameter V with the link g, experiment e has
     g(V[e]) = g(V) + effect[e],    effect[e] ~ normal(0, V_spread).
 
 The link is the logarithm if V is positive. Given the spread, V and the effects have independent
-priors. So a `Problem` holds them as it holds any parameters, with the spread at an estimate, and
-only a `Posterior` has the spread as a parameter.
+priors. So a `Problem` holds the effects as it holds any parameters, after the fixed effects and
+with the spread at an estimate. Only a `Posterior` has the spread as a parameter.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
 from lagfit.arrays import Floats
 from lagfit.models.priors import Prior
 from lagfit.series.experiment import labelled
 
+Scale = Literal["linear", "log", "logit"]
+_LINKS: dict[Scale, tuple[Any, Any]] = {
+    "linear": (np.positive, np.positive),
+    "log": (np.log, np.exp),
+    "logit": (logit, expit),
+}
+
 
 @dataclass(frozen=True)
 class RandomEffect:
-    """`limits` are those of the parameter, and `prior` is that of its spread."""
+    """How the parameter `name` varies: on which `scale`, and with what `prior` on its spread."""
 
     name: str
+    scale: Scale
     prior: Prior
-    limits: tuple[float, float]
     labels: Sequence[str] = ()  # of the experiments
+
+    @classmethod
+    def of(cls, name: str, median: Prior, spread: Prior | None, fraction: bool) -> "RandomEffect":
+        """From the priors of its median and of its spread. A `fraction` stays between 0 and 1."""
+        scale: Scale = "logit" if fraction else "log" if median.lower >= 0 else "linear"
+        spread = spread or default_spread_prior(median, scale)
+        return cls(name, scale, spread.within(0, np.inf, f"{name}_spread"))
 
     @property
     def spread(self) -> str:
@@ -38,17 +53,12 @@ class RandomEffect:
     def effects(self) -> list[str]:
         return [labelled(f"{self.name}_effect", label) for label in self.labels]
 
-    @property
-    def scale(self) -> str:
-        """That on which it varies: "linear", "log" or "logit"."""
-        return ["linear", "log", "logit"][int(np.isfinite(self.limits).sum())]
-
     def link(self, x: Any) -> Any:
-        return Prior("uniform", (0, 1), *self.limits).unconstrain(x)
+        return _LINKS[self.scale][0](x)
 
     def individual(self, median: Any, effect: Any) -> Any:
         """One experiment's value, for numbers or arrays."""
-        return Prior("uniform", (0, 1), *self.limits).constrain(self.link(median) + effect)
+        return _LINKS[self.scale][1](self.link(median) + effect)
 
 
 @dataclass(frozen=True)
@@ -63,27 +73,28 @@ class Individual:
 
 
 class Centring(NamedTuple):
-    """What each experiment's data say of its g(V[e]), as a normal: each is (experiments,).
+    """What each experiment's data say of its g(V[e]) if sigma is 1: each is (experiments,).
 
     NUTS samples an effect in standard units of the normal that this and the population give it:
 
-        mean = (score - precision g(V)) / total,    variance = 1 / total,
+        mean = (score - precision g(V)) / total,    variance = sigma^2 / total,
 
-    where total = precision + 1 / spread^2. That is the non-centred form where the data say little,
-    and the centred one where they say much, so neither has a funnel (Papaspiliopoulos, Roberts and
-    Sköld 2007, Statistical Science 22, 59).
+    where total = precision + (sigma / spread)^2. That is the non-centred form where the data say
+    little, and the centred one where they say much, so neither has a funnel (Papaspiliopoulos,
+    Roberts and Sköld 2007, Statistical Science 22, 59).
     """
 
     precision: Floats
     score: Floats  # the precision times the estimate
 
-    def moments(self, linked_median: Floats, spread: Floats) -> tuple[Floats, Floats]:
+    def moments(self, linked: Floats, spread: Floats, sigma: Floats) -> tuple[Floats, Floats]:
         """The mean and standard deviation, with the experiments along a new last axis."""
-        total = self.precision + spread[..., None] ** -2.0
-        return (self.score - self.precision * linked_median[..., None]) / total, total**-0.5
+        linked, spread, sigma = (np.asarray(x)[..., None] for x in (linked, spread, sigma))
+        total = self.precision + (sigma / spread) ** 2
+        return (self.score - self.precision * linked) / total, sigma / np.sqrt(total)
 
 
-def default_spread_prior(prior: Prior, limits: tuple[float, float]) -> Prior:
+def default_spread_prior(median: Prior, scale: Scale) -> Prior:
     """Nearly flat in the spread's logarithm, from 1% to 400% between experiments.
 
     Under a prior that is flat there, precise experiments give Student's t interval, which holds
@@ -91,7 +102,7 @@ def default_spread_prior(prior: Prior, limits: tuple[float, float]) -> Prior:
     for three repeats is three times as wide. A parameter with no sign has only its own prior's
     width for a unit, which is a looser guide.
     """
-    if np.isfinite(limits).any():
+    if scale != "linear":
         return Prior.of("lognormal", np.log(0.2), 1.5)
-    middle = prior.constrain(prior.at_levels(np.array([0.16, 0.84])))
+    middle = median.constrain(median.at_levels(np.array([0.16, 0.84])))
     return Prior.of("lognormal", np.log(0.05 * np.ptp(middle)), 2)

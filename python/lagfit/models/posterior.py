@@ -138,25 +138,41 @@ class Posterior:
     def constrain(self, z: Floats) -> Floats:
         """Along the last axis."""
         values = np.stack([prior.constrain(z[..., i]) for i, prior in enumerate(self.priors)], -1)
-        for columns, mean, scale in self._centred(values):
+        for columns, mean, scale in self.effect_moments(values):
             values[..., columns] = mean + scale * values[..., columns]
         return values
 
     def unconstrain(self, values: Floats) -> Floats:
         """Along the last axis."""
         z = np.stack([prior.unconstrain(values[..., i]) for i, prior in enumerate(self.priors)], -1)
-        for columns, mean, scale in self._centred(values):
+        for columns, mean, scale in self.effect_moments(values):
             z[..., columns] = (z[..., columns] - mean) / scale
         return z
 
-    def _centred(self, values: Floats) -> Iterator[tuple[list[int], Floats, Floats]]:
-        """The columns of each kind of random effect that has a centring, and its moments."""
+    def centred(self, z: Floats) -> Floats:
+        """A point, from one whose random effects are not in the units of their centring."""
+        plain = replace(self, centring={})
+        return self.unconstrain(plain.constrain(z)) if self.centring else z
+
+    def effect_moments(self, values: Floats) -> Iterator[tuple[list[int], Floats, Floats]]:
+        """For each kind of random effect that has a centring, its columns, mean and scale."""
         for name, centring in self.centring.items():
             each = self.problem.population[name]
             median, spread = (values[..., self.labels.index(k)] for k in (name, each.spread))
             first = self.labels.index(each.effects[0])
             columns = list(range(first, first + len(each.effects)))
-            yield columns, *centring.moments(np.asarray(each.link(median)), np.asarray(spread))
+            yield columns, *centring.moments(each.link(median), spread, self.noise_scale(values))
+
+    @cached_property
+    def sigma_columns(self) -> list[int]:
+        """The places in z of each sigma that plays a part."""
+        first = len(self.problem.priors)
+        return [first + k for k in range(len(self.specs)) if not self.own_size(k)]
+
+    def noise_scale(self, values: Floats) -> Floats:
+        """Their geometric mean, at constrained points."""
+        logs = np.log(values[..., self.sigma_columns])
+        return np.exp(logs.sum(axis=-1) / max(len(self.sigma_columns), 1))
 
     def noise_point(self, processes: Sequence[Process]) -> Floats:
         """The noise part of z that is nearest to the given processes."""

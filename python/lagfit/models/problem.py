@@ -147,6 +147,18 @@ class Problem:
         return {name: each for each in self.population.values() for name in each.effects}
 
     @property
+    def n_fixed(self) -> int:
+        """The number of parameters that are not random effects. They come first."""
+        return len(self.priors) - len(self.effects)
+
+    def linked_medians(self, z: Floats) -> Floats:
+        """Each population's median on the scale of its effects, from unconstrained points."""
+        names = list(self.priors)
+        pairs = self.population.items()
+        linked = [each.link(self.priors[k].constrain(z[..., names.index(k)])) for k, each in pairs]
+        return np.stack(linked, axis=-1) if linked else z[..., :0]
+
+    @property
     def spreads(self) -> dict[str, float]:
         """For each parameter of the population, the spread that its effects' priors have."""
         return {k: self.priors[each.effects[0]].arguments[1] for k, each in self.population.items()}
@@ -198,6 +210,8 @@ class SignalModel:
     outputs: Sequence[str] = ("value",)
     needs: Needs = field(default_factory=Needs)
     own: Sequence[str] = ()  # parameters that the model itself gives to each experiment
+    # Those that it makes a population of, each with any prior for its spread.
+    population: Mapping[str, Prior | None] = field(default_factory=dict)
     source: Model | None = None  # if it is a user's
     needs_time: bool = True
     masks: bool = False  # whether it drops samples, and so does the thinning itself afterwards

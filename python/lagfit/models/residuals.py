@@ -8,6 +8,7 @@ from lagfit.arrays import Floats
 from lagfit.models.problem import Problem
 from lagfit.noise.process import Process
 from lagfit.theory.linearised import Linearised
+from lagfit.theory.mixed import Effects
 
 
 def linearised(
@@ -22,6 +23,21 @@ def linearised(
         [Linearised(series.grid, e, own) for series, e, own in parts if series.output == output]
         for output in range(len(problem.outputs))
     ]
+
+
+def effects_at(problem: Problem, z: Floats) -> Effects:
+    """Of the signal's unconstrained parameters. With no population, all series are one group."""
+    p, series, outputs = problem.n_fixed, problem.dataset.series, range(len(problem.outputs))
+    groups = [[s.experiment for s in series if s.output == k] for k in outputs]
+    if not problem.population:
+        return Effects.none(p, list(map(len, groups)))
+    nudges = 1e-5 * np.eye(p)
+    slopes = (
+        problem.linked_medians(z[:p] + nudges) - problem.linked_medians(z[:p] - nudges)
+    ) / 2e-5
+    of_fixed = np.divide(1, slopes, out=np.zeros_like(slopes), where=slopes != 0)
+    values = z[p : len(problem.priors)].reshape(len(problem.population), -1).T
+    return Effects(values, np.array(list(problem.spreads.values())), of_fixed, groups)
 
 
 def relative_signals(problem: Problem, signal: Floats) -> list[Floats]:

@@ -28,7 +28,8 @@ def describe(problem: Problem) -> StoredModel:
         "tables": dict(problem.definition),
         "settings": _plain_settings(problem.settled),
         "settings_from": dict(problem.settings_from),
-        "own": list(dict.fromkeys(map(family, problem.owners))),
+        "own": list(dict.fromkeys(family(k) for k in problem.owners if k not in problem.effects)),
+        "population": {k: list(astuple(each.prior)) for k, each in problem.population.items()},
         "own_noise": bool(problem.columns),
         "priors": {name: list(astuple(prior)) for name, prior in problem.priors.items()},
         "bounded": {family(k): list(astuple(b.prior)) for k, b in problem.bounded.items()},
@@ -77,7 +78,10 @@ def _restored(
     shared = {family(name): prior for name, prior in priors.items()}
     shared |= {name: read_prior(name, row) for name, row in stored.get("bounded", {}).items()}
     shared = {name: prior for name, prior in shared.items() if name in model.parameters}
-    problem = assemble(model, dataset, settings, shared, stored["own"], stored["own_noise"])
+    spreads = {name: read_prior(name, row) for name, row in stored.get("population", {}).items()}
+    problem = assemble(
+        model, dataset, settings, shared, stored["own"], stored["own_noise"], spreads
+    )
     check_names(problem, summary, stored)
     return model, replace(
         problem,

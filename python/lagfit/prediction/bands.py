@@ -56,7 +56,8 @@ def bands(restored: Restored, noises: Sequence[str], request: Request) -> dict[s
     found: dict[str, list[Band]] = {}
     for noise in noises:
         sample, found[noise] = restored.sample(noise, count), []
-        parts = curves.problem.split(curves(sample.draws).T)
+        draws = sample.with_new([each.label for each in request.experiments])
+        parts = curves.problem.split(curves(draws).T)
         for series, values in zip(curves.problem.dataset.series, parts, strict=True):
             experiment, time = (
                 request.experiments[series.experiment],

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,6 +21,8 @@ from lagfit.series.recordings import recordings
 from lagfit.series.roles import matches
 from lagfit.series.sources import Data, as_table
 from lagfit.series.times import Times, read_times
+
+NEW = "new"  # an experiment of a population that was not measured
 
 
 class Question(NamedTuple):
@@ -43,7 +46,7 @@ def answer(restored: Restored, noise: str, question: Question) -> pd.DataFrame:
     if replicate is not None and replicate not in replicates:
         known = dict.fromkeys(filter(None, replicates))
         raise InputError(f"there is no replicate {replicate!r}; {suggest(replicate, known)}")
-    recorded = None
+    recorded, pattern = None, ""
     if isinstance(at, str) and at in recordings() and not os.path.isfile(at):
         recorded, settings = _recorded(restored, at, settings)
         runs = [(run, recorded.time) for run in problem.dataset.experiments]
@@ -52,11 +55,17 @@ def answer(restored: Restored, noise: str, question: Question) -> pd.DataFrame:
     several = len(runs) > 1 or len(problem.dataset.experiments) > 1
     if experiment is not None:
         labels = [run.label for run, _ in runs]
-        if experiment not in labels:
+        if experiment in labels:
+            runs = [runs[labels.index(experiment)]]
+        elif experiment == NEW and problem.population:
+            runs, pattern = [_typical(runs)], labels[0]
+        elif experiment == NEW:
             raise InputError(
-                f"there is no experiment {experiment!r}; {suggest(experiment, labels)}"
+                "a new experiment needs a population to come from; fit again with --population NAME"
             )
-        runs = [runs[labels.index(experiment)]]
+        else:
+            cure = suggest(experiment, labels + [NEW] * bool(problem.population))
+            raise InputError(f"there is no experiment {experiment!r}; {cure}")
     _check_labels(restored, [run.label for run, _ in runs])
     asked = None if times is None else read_times(times, least=1)
     if asked is None and any(len(own) == 0 for _, own in runs):
@@ -78,7 +87,19 @@ def answer(restored: Restored, noise: str, question: Question) -> pd.DataFrame:
             np.mean((table["lower"] <= observed) & (observed <= table["upper"]))
         )
     table.attrs["remembers"] = any(band.remembers for band in found)
+    if pattern:
+        table.attrs["like"] = pattern
     return table
+
+
+def _typical(runs: Sequence[tuple[Experiment, Floats]]) -> tuple[Experiment, Floats]:
+    """With the first one's times, inputs and doses, and the median of each constant."""
+    first, times = runs[0]
+    settings = dict(first.settings)
+    for name in settings:
+        with suppress(TypeError, ValueError):
+            settings[name] = float(np.median(np.array([x.settings[name] for x, _ in runs], float)))
+    return replace(first, label=NEW, settings=settings), times
 
 
 def _fitted(restored: Restored) -> list[tuple[Experiment, Floats]]:

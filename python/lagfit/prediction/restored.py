@@ -6,6 +6,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import qmc
 
 from lagfit.arrays import Floats, Ints
 from lagfit.fit_arrays import Arrays
@@ -19,7 +21,7 @@ from lagfit.noise.process import Process, clock_of, to_sampled
 from lagfit.noise.spec import parse_noise
 from lagfit.schema import StoredModel, Summary
 from lagfit.series.dataset import stand_in
-from lagfit.series.experiment import Experiment, family
+from lagfit.series.experiment import Experiment, family, labelled
 
 MOST_FAILED = 0.01  # of the draws
 
@@ -62,7 +64,7 @@ class Restored:
             {**self.problem.settled, **settings, **({"mask": 0} if self.model.masks else {})},
             {name: parse_prior(text, name) for name, text in priors.items()}
             | {family(name): each.prior for name, each in self.problem.bounded.items()},
-            self.stored["own"],
+            [*self.stored["own"], *self.problem.population],
         )
         if problem.solver:  # few times leave many steps between them
             solver = self.problem.solver or problem.solver
@@ -118,6 +120,18 @@ class Sample:
     @cached_property
     def signals(self) -> Floats:
         return self.restored.curves(self.draws)
+
+    def with_new(self, labels: Sequence[str]) -> dict[str, Floats]:
+        """The draws, and for each of these experiments that was not fitted, its own values from
+        the population. They are evenly spread, and the same for each such experiment."""
+        population, draws = self.restored.problem.population, dict(self.draws)
+        count = len(next(iter(draws.values())))
+        levels = qmc.Halton(len(population) or 1, seed=0).random(count)
+        normals = ndtri(np.random.default_rng(1).permutation(levels)).T
+        for (name, each), normal in zip(population.items(), normals, strict=False):
+            new = each.individual(draws[name], draws[each.spread] * normal)
+            draws = {labelled(name, label): new for label in labels} | draws
+        return draws
 
     def without_failures(self) -> "Sample":
         """Less the places in the chains at which the model cannot be evaluated in any of them."""

@@ -50,13 +50,13 @@ def result_figures(
             sections["acf"][f"autocorrelation{of} after {name}"] = acf_figure(
                 noise["whitened"], title, i
             )
-    for stem, group in groupby(reported(summary), family):
+    for (stem, _), group in groupby(reported(summary), lambda k: (family(k), "[" in k)):
         if len(own := list(group)) == 1:
             sections["posterior"][f"posterior of {own[0]}"] = posterior_figure(
                 summary, arrays, own[0], order
             )
         else:
-            sections["own"][f"posterior of {stem}"] = own_figure(summary, own, order)
+            sections["own"][f"each experiment's {stem}"] = own_figure(summary, own, order)
     if len(summary["parameters"]) > 1:
         sections["pairs"]["pairs"] = pair_figure(summary, arrays, order)
     if len(order) > 1:

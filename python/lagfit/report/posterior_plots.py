@@ -11,7 +11,7 @@ from lagfit.report.marks import colour_of, fit_label
 from lagfit.report.tables import reported
 from lagfit.schema import Summary
 from lagfit.series.experiment import family
-from lagfit.style import GREY, MARKERS, literal, panel
+from lagfit.style import GREY, LIGHT_GREY, MARKERS, literal, panel
 
 MOST_PAIRED = 5
 PAIRED_DRAWS = 500
@@ -96,7 +96,10 @@ def vir_figure(summary: Summary, order: list[str]) -> Figure:
 
 
 def own_figure(summary: Summary, names: Sequence[str], order: list[str]) -> Figure:
-    """One parameter's interval in each experiment, with the IID one inside the corrected one."""
+    """One parameter's interval in each experiment, with the IID one inside the corrected one.
+
+    Behind them is that of the population's value, if there is one.
+    """
     figure, ax = panel(4.4, 1.2 + min(0.16 * len(names), 9))
     at, stem = np.arange(len(names)), family(names[0])
     for k, noise in reversed(list(enumerate(order[:2]))):
@@ -112,6 +115,10 @@ def own_figure(summary: Summary, names: Sequence[str], order: list[str]) -> Figu
             alpha=0.6 if k else 1,
             label=label,
         )
+    if whole := summary["fits"][order[:2][-1]]["parameters"].get(stem):
+        label = "population's value, 95%"
+        ax.axvspan(whole["lower"], whole["upper"], color=LIGHT_GREY, lw=0, zorder=0, label=label)
+        ax.axvline(whole["median"], color=GREY, lw=0.8, zorder=0)
     unit, every = reported(summary)[names[0]], len(names) // 57 + 1
     ax.set(
         xlabel=literal(f"{stem} ({unit})" if unit else stem),

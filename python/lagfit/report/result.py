@@ -116,7 +116,8 @@ class Result:
 
         `times` is an array or "FIRST:LAST:COUNT"; by default, those of `at` or of the data.
         `at` is a file or DataFrame whose inputs, doses and constants replace those that were
-        fitted, and `settings` replace the model's, such as its protocol. `experiment` picks one.
+        fitted, and `settings` replace the model's, such as its protocol. `experiment` picks one,
+        or is "new" for one of a population that was not measured.
         With `observation`, the band is that of a new observation. After the end of the data, that
         continues the noise of the series, or of `replicate` if there are several.
         """

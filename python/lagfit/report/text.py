@@ -93,6 +93,13 @@ def split_sentence(fit: FitEntry) -> str:
     return f"{lead}: {'; '.join(parts)}." if parts else ""
 
 
+def spread_sentence(fit: FitEntry) -> str:
+    """How much of each population value's interval comes from the experiments' differences."""
+    shares = [f"{k} {x:.0%}" for k, x in fit.get("from_spread", {}).items() if x is not None]
+    lead = "Share of the variance that comes from the spread between experiments"
+    return f"{lead}: {listed(shares, 12)}." if shares else ""
+
+
 def compared(summary: Summary) -> list[str]:
     """The fits that get a table against IID, the selected one first."""
     return list(dict.fromkeys([summary["selected"], *(k for k in summary["fits"] if k != "iid")]))
@@ -116,7 +123,7 @@ def shortened(rows: Rows) -> Rows:
     if len(rows) <= MOST_ROWS + 1:
         return rows
     kept = rows[:1]
-    for name, group in groupby(rows[1:], lambda row: family(row[0])):
+    for (name, _), group in groupby(rows[1:], lambda row: (family(row[0]), "[" in row[0])):
         own = list(group)
         more = [f"({len(own) - SHOWN_OF_EACH} more of {name})", *[""] * (len(rows[0]) - 1)]
         kept += own if len(own) <= SHOWN_OF_EACH + 1 else [*own[:SHOWN_OF_EACH], more]
@@ -208,6 +215,7 @@ def result_text(summary: Summary) -> str:
     name, fits = summary["selected"], summary["fits"]
     lines += ["", fit_title(name, fits[name]), *aligned(shortened(comparison_rows(summary, name)))]
     lines += textwrap.wrap(split_sentence(fits[name]), 100)
+    lines += textwrap.wrap(spread_sentence(fits[name]), 100)
     if others := [
         k + " (NOT CONVERGED)" * (not fits[k]["converged"]) for k in compared(summary)[1:]
     ]:

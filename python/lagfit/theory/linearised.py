@@ -6,7 +6,7 @@ is at hand for thousands of slow spectra at the cost of one matrix product.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -37,30 +37,66 @@ class Linearised(NamedTuple):
 
 
 class Forms:
-    """[J, residuals]' S^-1 [J, residuals] for replicates, with sigma = 1 in the covariance S."""
+    """[J, residuals]' S^-1 [J, residuals], with sigma = 1 in the covariance S.
 
-    def __init__(self, process: Process, series: Sequence[Linearised]) -> None:
-        self.count, self._fast, self._log_det = 0, np.zeros(()), 0.0
-        amplitudes, cycles = [], []
-        for grid, values in batched(process.spec.fast, [part[:2] for part in series]):
-            self._log_det += process.fast.at(grid).totals(values)[1]
-        for (grid, values, _), white in zip(series, _whitened(process, series), strict=True):
-            waves = waves_of(grid)
-            self._fast = self._fast + white.T @ white
-            self.count += len(values)
-            amplitudes.append(waves.amplitudes(white))
-            cycles.append(waves.frequency * (process.span or grid.span))
-        stacked = np.vstack(amplitudes)
-        self._products = (stacked[:, :, None] * stacked[:, None, :]).reshape(len(stacked), -1)
-        self._cycles = np.concatenate(cycles)
+    It is summed over the series of each group. `groups` numbers them from 0; by default, all are 0.
+    """
+
+    def __init__(
+        self, process: Process, series: Sequence[Linearised], groups: Sequence[int] = ()
+    ) -> None:
+        self.count = sum(len(part.values) for part in series)
+        pairs = batched(process.spec.fast, [part[:2] for part in series])
+        self._log_det = sum(process.fast.at(grid).totals(values)[1] for grid, values in pairs)
+        white, groups = _whitened(process, series), groups or [0] * len(series)
+        self._fast = _grams(white, groups)
+        self._waves = SlowWaves(process, [part.grid for part in series], white, groups)
+        each = self._waves.amplitudes
+        self._products = (each[..., None] * each[..., None, :]).reshape(*each.shape[:2], -1)
 
     def under(self, slow: Floats | None) -> tuple[Floats, Floats]:
-        """The form and the log determinant of S, for each row of slow coefficients, or for none."""
+        """For each row of slow coefficients, or for none, the forms and the log determinant of S.
+
+        The forms are (rows, groups, parameters + 1, parameters + 1).
+        """
         if slow is None:
             return self._fast[None], np.array([self._log_det])
-        log_gain = np.minimum(log_gains(slow, self._cycles), LARGEST_LOG_GAIN)
-        taken = (expit(log_gain) @ self._products).reshape(-1, *self._fast.shape)
-        return self._fast - taken, self._log_det + np.logaddexp(0, log_gain).sum(axis=1)
+        shares, log_det = self._waves.shares(slow), self._waves.log_det(slow)
+        taken = (shares.swapaxes(0, 1) @ self._products).swapaxes(0, 1)
+        return self._fast - taken.reshape(-1, *self._fast.shape), self._log_det + log_det
+
+
+class SlowWaves:
+    """The amplitudes of whitened columns in the waves that slow noise reweights.
+
+    They are (groups, waves, columns), with zeros where a group has fewer waves than another.
+    """
+
+    def __init__(
+        self,
+        process: Process,
+        grids: Sequence[Grid],
+        white: Sequence[Floats],
+        groups: Sequence[int],
+    ) -> None:
+        pairs = zip(grids, white, strict=True)
+        self.amplitudes = _padded([waves_of(grid).amplitudes(x) for grid, x in pairs], groups)
+        cycles = [waves_of(grid).frequency * (process.span or grid.span) for grid in grids]
+        self._cycles, places, self._counts = np.unique(
+            np.concatenate(cycles), return_inverse=True, return_counts=True
+        )
+        self._places = _padded(np.split(places, np.cumsum(list(map(len, cycles)))[:-1]), groups)
+
+    def shares(self, slow: Floats) -> Floats:
+        """Of each wave's power that is slow noise: (rows of `slow`, groups, waves)."""
+        return expit(self._log_gains(slow))[:, self._places]
+
+    def log_det(self, slow: Floats) -> Floats:
+        """What slow noise adds to that of the covariance."""
+        return np.logaddexp(0, self._log_gains(slow)) @ self._counts
+
+    def _log_gains(self, slow: Floats) -> Floats:
+        return np.minimum(log_gains(slow, self._cycles), LARGEST_LOG_GAIN)
 
 
 class TangentForms:
@@ -78,19 +114,16 @@ class TangentForms:
         nearby: Sequence[Floats],
         grids: Sequence[Grid],
         white: Sequence[Sequence[Floats]],
+        groups: Sequence[int],
     ) -> None:
         self._p, self._width = process.spec.p, white[0][0].shape[1]
         features = self._features(np.array([process.coefficients, *nearby]))
         self._at, self._inverse = features[0], np.linalg.pinv(features[1:] - features[0], 1e-10)
         stacked = [np.hstack([x, *(y - x for y in near)]) for x, *near in zip(*white, strict=True)]
-        gram = np.sum([x.T @ x for x in stacked], axis=0).reshape((len(white), self._width) * 2)
-        self._gram = gram.swapaxes(1, 2).reshape(len(white) ** 2, -1)
+        gram = _grams(stacked, groups).reshape(-1, *(len(white), self._width) * 2)
+        self._gram = gram.transpose(1, 3, 0, 2, 4).reshape(len(white) ** 2, -1)
         if SLOW in process.spec:
-            pairs = zip(grids, stacked, strict=True)
-            self.amplitudes = np.vstack([waves_of(grid).amplitudes(x) for grid, x in pairs])
-            self.cycles = np.concatenate(
-                [waves_of(g).frequency * (process.span or g.span) for g in grids]
-            )
+            self.waves = SlowWaves(process, grids, stacked, groups)
 
     def basis(self, coefficients: Floats) -> Floats:
         """For each row, 1 and then how far it lies towards each of the nearby coefficients."""
@@ -100,18 +133,20 @@ class TangentForms:
         return np.column_stack([coefficients, np.abs(1 - coefficients[:, : self._p].sum(1)) ** 0.5])
 
     def form(self, coefficients: Floats, slow: Floats | None) -> Floats:
-        """(rows, parameters + 1, parameters + 1)."""
+        """(rows, groups, parameters + 1, parameters + 1)."""
         basis, m = self.basis(coefficients), self._width
         pairs = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
-        form = (pairs @ self._gram).reshape(-1, m, m)
+        form = (pairs @ self._gram).reshape(len(basis), -1, m, m)
         if slow is None:
             return form
-        waves = self.amplitudes.reshape(len(self.cycles), -1, m).swapaxes(0, 1)
+        waves = np.moveaxis(
+            self.waves.amplitudes.reshape(form.shape[1], -1, basis.shape[1], m), 2, 0
+        )
+        waves = np.ascontiguousarray(waves)
         step = max(200_000 // waves[0].size, 1)  # rows at a time, to stay within the cache
         for rows in (slice(i, i + step) for i in range(0, len(basis), step)):
-            share = expit(np.minimum(log_gains(slow[rows], self.cycles), LARGEST_LOG_GAIN))
-            amplitudes = np.tensordot(basis[rows], waves, 1)
-            form[rows] -= (amplitudes * share[..., None]).swapaxes(1, 2) @ amplitudes
+            share, amplitudes = self.waves.shares(slow[rows]), np.tensordot(basis[rows], waves, 1)
+            form[rows] -= (amplitudes * share[..., None]).swapaxes(2, 3) @ amplitudes
         return form
 
 
@@ -129,6 +164,24 @@ def variance_shares(jacobian: Floats) -> Floats:
     share = (slopes @ np.linalg.pinv(slopes.T @ slopes, 1e-12, hermitian=True)) ** 2
     share = share[:, share.sum(axis=0) > 0]
     return share / share.sum(axis=0) if share.size else np.full((len(slopes), 1), 1 / len(slopes))
+
+
+def _grams(columns: Sequence[Floats], groups: Sequence[int]) -> Floats:
+    grams = np.zeros((max(groups) + 1, *[columns[0].shape[1]] * 2))
+    for each, group in zip(columns, groups, strict=True):
+        grams[group] += each.T @ each
+    return grams
+
+
+def _padded(parts: Sequence[Any], groups: Sequence[int]) -> Any:
+    """Each group's parts end to end, along a new first axis."""
+    longest = int(np.bincount(groups, list(map(len, parts))).max())
+    table = np.zeros((max(groups) + 1, longest, *parts[0].shape[1:]), parts[0].dtype)
+    filled = [0] * len(table)
+    for part, group in zip(parts, groups, strict=True):
+        table[group, filled[group] : filled[group] + len(part)] = part
+        filled[group] += len(part)
+    return table
 
 
 def _whitened(process: Process, series: Sequence[Linearised]) -> list[Floats]:

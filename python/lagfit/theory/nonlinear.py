@@ -51,17 +51,26 @@ class Variances:
 
 
 def variances(
-    series: Sequence[Sensitivities], exact: bool = True, gradients: Floats | None = None
+    series: Sequence[Sensitivities],
+    exact: bool = True,
+    gradients: Floats | None = None,
+    spreads: Floats | None = None,
 ) -> Variances:
     """Variances of the parameters that independent series share.
 
-    Those of other quantities follow them, if `gradients` has a row for each.
+    Those of other quantities follow them, if `gradients` has a row for each. If the last parameters
+    are random effects, `spreads` has two rows with a standard deviation for each: the one that an
+    IID fit finds, and the real one.
     """
-    claimed = np.sum([s.jacobian.T @ s.jacobian / s.iid_variance for s in series], axis=0)
+    rows = np.vstack([s.jacobian / np.sqrt(s.iid_variance) for s in series])
+    assumed, real = np.zeros((2, 0)) if spreads is None else spreads
+    claimed, random = rows.T @ rows, np.arange(rows.shape[1] - len(real), rows.shape[1])
+    claimed[random, random] += assumed**-2.0
     bread, known = _invert(claimed, claimed, gradients)
     count, stationary = len(claimed), all(s.process.spec.stationary for s in series)
     spectra = max(1 if s.spectra is None else len(s.spectra) for s in series)
     information, meat = np.zeros((2, spectra, count, count))
+    information[:, random, random], meat[:, random, random] = real**-2.0, real**2 / assumed**4
     for s in series:  # most parameters of other experiments do not reach it
         reaching = np.flatnonzero(s.jacobian.any(axis=0))
         own = replace(s, jacobian=s.jacobian[:, reaching])
@@ -139,7 +148,7 @@ def _information(s: Sensitivities, exact: bool) -> Floats:
     """A matrix for each of the spectra, or just one, along the first axis."""
     if s.spectra is not None:
         forms = Forms(s.process, [Linearised(s.grid, np.zeros(len(s.grid)), s.scaled)])
-        return forms.under(s.spectra)[0][:, :-1, :-1] / s.process.sigma**2
+        return forms.under(s.spectra)[0][:, 0, :-1, :-1] / s.process.sigma**2
     white = np.nan_to_num(whiten(s.process, s.grid, s.scaled, exact))
     for _, trend in s.process.trends(s.grid):  # an unknown drift absorbs what resembles it
         drift = np.nan_to_num(whiten(s.process, s.grid, trend, exact))

@@ -28,11 +28,13 @@ from lagfit.inference.mode import root_of_inverse
 from lagfit.inference.squares import spreads
 from lagfit.inference.weighted import resampled, without_gradients
 from lagfit.models.posterior import Posterior
-from lagfit.models.residuals import linearised, noise_sizes
+from lagfit.models.problem import Problem
+from lagfit.models.residuals import effects_at, linearised, noise_sizes
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW
 from lagfit.noise.terms.slow import LOWEST
 from lagfit.theory.linearised import Forms, Linearised
+from lagfit.theory.mixed import Effects, Marginal
 from lagfit.theory.nonlinear import Sensitivities, variances
 from lagfit.workflow.cautions.misfit import LEAVES_DATA, residual_ratio
 from lagfit.workflow.fitted import Fit
@@ -63,9 +65,11 @@ def how_it_strays(curve: Curve, anchor: Floats, posterior: Posterior, values: Fl
         for s, jacobian, size in zip(problem.dataset.series, rows, sizes, strict=True)
     ]
     # A mode also moves with the noise's size where it leans on a prior, so those are not judged.
-    variance = variances(series).sandwich
-    judged = np.where(variance < spreads(problem) ** 2 / 4, variance, np.inf)
-    gaps = np.abs(z - anchor) / np.sqrt(judged)
+    named, p = posterior.named(values), problem.n_fixed
+    between = [(problem.spreads[x.name], named[x.spread]) for x in problem.effects.values()]
+    variance = variances(series, spreads=np.array(between).reshape(-1, 2).T).sandwich[:p]
+    judged = np.where(variance < spreads(problem)[:p] ** 2 / 4, variance, np.inf)
+    gaps = np.abs(z - anchor)[:p] / np.sqrt(judged)
     if gaps.max() < -ndtri(CHANCE / 2 / len(gaps)):
         return ""
     return (
@@ -78,25 +82,11 @@ def anchored_fit(
     curve: Curve, anchor: Floats, findings: Sequence[Findings], draws: int, rng: np.random.Generator
 ) -> Fit:
     """Around the signal's unconstrained parameters `anchor`, with so many `draws` a chain."""
-    problem, p, n = curve.problem, len(anchor), CHAINS * draws
-    axes, signal = root_of_inverse(curve.optima[0].curvature), curve.signal(anchor)
+    p, n = len(anchor), CHAINS * draws
     jacobian = np.nan_to_num(curve.jacobian(anchor))
-    sizes = np.concatenate([found.sizes for found in findings])
-    pairs = zip(findings, linearised(problem, signal, jacobian @ axes, sizes), strict=True)
-    form = np.sum([_forms(found.mixture, series, rng) for found, series in pairs], axis=0)
-    of_priors = axes / spreads(problem)[:, None]
-    bending, turned = np.linalg.eigh(form[:, :-1, :-1] + of_priors.T @ of_priors)
-    root = turned / np.sqrt(np.maximum(bending, 1e-14))[:, None]
-    # Where the data say little, their pull at the anchor only balances the prior's.
-    pull = [
-        (prior.unconstrained_density(z + 1e-4) - prior.unconstrained_density(z - 1e-4)) / 2e-4
-        for prior, z in zip(problem.priors.values(), anchor, strict=True)
-    ]
-    step = root @ root.swapaxes(1, 2) @ (form[:, :-1, -1:] + (np.nan_to_num(pull) @ axes)[:, None])
-    root = axes @ np.concatenate([root, step], axis=-1)
-    normal = qmc.MultivariateNormalQMC(np.zeros(p + 1), seed=rng).random(2 ** n.bit_length())
-    half = np.array([root[i % SPECTRA] @ normal[i] for i in range(n // 2)])
-    offsets = _along_the_ridge(curve, anchor, jacobian, rng.permutation(np.vstack([half, -half])))
+    half, between = _sandwich_draws(curve, anchor, jacobian, findings, n // 2, rng)
+    order = rng.permutation(n)
+    offsets = _along_the_ridge(curve, anchor, jacobian, np.vstack([half, -half])[order])
 
     processes = [found.with_growth(found.mixture.process) for found in findings]
     posterior = _with_fixed_coefficients(curve, processes)
@@ -105,6 +95,8 @@ def anchored_fit(
     values[:, :p] = np.transpose(
         [x.constrain(at) for x, at in zip(posterior.priors, z.T, strict=False)]
     )
+    between = np.vstack([between, between])[order]
+    values[:, posterior.spread_columns] = np.vstack([np.median(between, axis=0), between])
     for k, (found, process) in enumerate(zip(findings, processes, strict=True)):
         _, slow, sigma = _noise_draws(found.mixture.best, n, rng)
         for name, drawn in zip(
@@ -117,6 +109,73 @@ def anchored_fit(
     checked = replace(check_chains(posterior, chains), problems=[], separated=())
     checked.details["method"] = "sandwich"
     return Fit(posterior, checked, curve, anchor=values[0])
+
+
+def _sandwich_draws(
+    curve: Curve,
+    anchor: Floats,
+    jacobian: Floats,
+    findings: Sequence[Findings],
+    n: int,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats]:
+    """Offsets from the anchor, and the spreads of any population that go with them, in n rows."""
+    problem, p, effects = curve.problem, curve.problem.n_fixed, effects_at(curve.problem, anchor)
+    axes, sizes = root_of_inverse(curve.curvature), np.concatenate([x.sizes for x in findings])
+    columns = jacobian[:, :p] @ np.hstack([effects.of_fixed, axes])
+    forms = np.zeros((SPECTRA, len(effects.values), *[columns.shape[1] + 1] * 2))
+    for k, series in enumerate(linearised(problem, curve.signal(anchor), columns, sizes)):
+        own = _forms(findings[k].mixture, series, effects.of_output(k).groups[0], rng)
+        forms[:, np.unique(effects.groups[k])] += own
+    of_priors = axes / spreads(problem)[:p, None]
+    between = _spread_draws(problem, forms, effects, of_priors.T @ of_priors, rng)
+    marginal = Marginal.of(forms, effects.values, between)
+    bending, turned = np.linalg.eigh(marginal.form[:, :-1, :-1] + of_priors.T @ of_priors)
+    root = turned / np.sqrt(np.maximum(bending, 1e-14))[:, None]
+    # Where the data say little, their pull at the anchor only balances the prior's.
+    pull = [
+        (prior.unconstrained_density(z + 1e-4) - prior.unconstrained_density(z - 1e-4)) / 2e-4
+        for prior, z in zip(problem.priors.values(), anchor[:p], strict=False)
+    ]
+    score = marginal.form[:, :-1, -1:] + (np.nan_to_num(pull) @ axes)[:, None]
+    root = np.concatenate([root, root @ root.swapaxes(1, 2) @ score], axis=-1)
+    normal = qmc.MultivariateNormalQMC(np.zeros(p + 1), seed=rng).random(2 ** (2 * n).bit_length())
+    steps, which = (
+        np.array([root[i % SPECTRA] @ normal[i] for i in range(n)]),
+        np.arange(n) % SPECTRA,
+    )
+    if not problem.population:
+        return steps @ axes.T, between[which]
+    each = Marginal(*(part[which] for part in marginal))
+    own = each.effects_given(steps, normal[:n, -1])
+    own += each.scatter(rng.normal(size=own.shape))
+    return np.hstack([steps @ axes.T, own.swapaxes(1, 2).reshape(n, -1)]), between[which]
+
+
+def _spread_draws(
+    problem: Problem, forms: Floats, effects: Effects, of_priors: Floats, rng: np.random.Generator
+) -> Floats:
+    """A draw of the spreads under each noise, by random-walk Metropolis on the linearised model."""
+    priors = [each.prior for each in problem.population.values()]
+    if not priors:
+        return np.zeros((len(forms), 0))
+
+    def target(z: Floats) -> tuple[Floats, Floats]:
+        values = np.column_stack([p.constrain(x) for p, x in zip(priors, z.T, strict=True)])
+        deviance = Marginal.of(forms, effects.values, values).restricted_deviance(of_priors)
+        log_prior = sum(p.unconstrained_density(x) for p, x in zip(priors, z.T, strict=True))
+        return log_prior - deviance / 2, values
+
+    start = [prior.start_near(x) for prior, x in zip(priors, effects.spreads, strict=True)]
+    z = np.tile(start, (len(forms), 1))
+    height = target(z)[0]
+    # Steps suit in turn a spread that the experiments pin down, and one that its prior sets.
+    for size in [1.2 / np.sqrt(effects.values.size), 1.5 / len(priors)] * (10 + 5 * len(priors)):
+        trial = z + size * rng.normal(size=z.shape)
+        reached = target(trial)[0]
+        taken = reached - height > -rng.exponential(size=len(z))
+        z[taken], height[taken] = trial[taken], reached[taken]
+    return target(z)[1]
 
 
 def _noise_draws(
@@ -144,13 +203,19 @@ def _no_steeper_than_a_walk(slow: Floats) -> Floats:
     return np.column_stack([slow[:, 0], np.maximum(slow[:, 1], least), slow[:, 2]])
 
 
-def _forms(mixture: NoiseMixture, series: Sequence[Linearised], rng: np.random.Generator) -> Floats:
-    """[J, residuals]' S^-1 [J, residuals] of one output, for each of `SPECTRA` draws of S."""
+def _forms(
+    mixture: NoiseMixture,
+    series: Sequence[Linearised],
+    groups: Sequence[int],
+    rng: np.random.Generator,
+) -> Floats:
+    """[J, residuals]' S^-1 [J, residuals] of one output, by draw of S and then by group."""
     which, slow, sigma = _noise_draws(mixture, SPECTRA, rng)
-    forms = np.empty((SPECTRA, *[series[0].jacobian.shape[1] + 1] * 2))
+    forms = np.empty((SPECTRA, max(groups) + 1, *[series[0].jacobian.shape[1] + 1] * 2))
     for i in np.unique(which):
-        forms[which == i] = Forms(mixture.components[i].process, series).under(slow[which == i])[0]
-    return forms / sigma[:, None, None] ** 2
+        of_fast = Forms(mixture.components[i].process, series, groups)
+        forms[which == i] = of_fast.under(slow[which == i])[0]
+    return forms / sigma[:, None, None, None] ** 2
 
 
 def _with_fixed_coefficients(curve: Curve, processes: Sequence[Process]) -> Posterior:

@@ -60,6 +60,7 @@ def fit(
     - `time_unit`, `time_origin`, `decimal`: how to read it.
     - `every`, `exclude`, `window`: which samples to keep.
     - `experiment`, `per_experiment`, `settings_from`: runs under different conditions.
+    - `population`: parameters that vary between those runs, around a value that is reported.
     - `lower_limit`, `upper_limit`, `beyond_limit`: values that the instrument could not measure.
     - `derived`: such as `{"doubling": "log(2) / r"}`.
 

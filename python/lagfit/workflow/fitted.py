@@ -25,6 +25,7 @@ from lagfit.report.tables import variance_ratio
 from lagfit.theory.constant import process_vir
 from lagfit.theory.linearised import Linearised
 from lagfit.theory.nonlinear import Sensitivities, Variances, mean_vir, variances
+from lagfit.theory.winsorised import of_normal_mixture
 
 SPECTRA = 400  # draws of slow coefficients over which theory averages
 
@@ -102,6 +103,10 @@ class Fit:
         if self.modes and self.draws.details["method"] == "laplace" and not self.converged:
             return self.modes[0]
         medians = np.median(self._values, axis=0)
+        for name, each in self.problem.population.items():  # the data fix the sum of the two
+            columns = list(map(self.posterior.labels.index, each.effects))
+            linked = each.link(self._values[:, self.posterior.labels.index(name), None])
+            medians[columns] = np.median(linked + self._values[:, columns], 0) - np.median(linked)
         z = self.posterior.unconstrain(self._values)
         offsets = (z - np.median(z, axis=0)) / (z.std(axis=0) + 1e-300)
         leverage = np.sum(np.linalg.qr(offsets)[0] ** 2, axis=1)
@@ -130,7 +135,8 @@ class Fit:
     @cached_property
     def residuals(self) -> list[list[Linearised]]:
         """By output, over the size of the noise."""
-        return linearised(self.problem, self.signal, self.jacobian, self.sizes)
+        fixed = self.jacobian[:, : self.problem.n_fixed]
+        return linearised(self.problem, self.signal, fixed, self.sizes)
 
     @cached_property
     def spectra(self) -> list[Spectrum]:
@@ -146,9 +152,35 @@ class Fit:
         if output not in self._slow:
             return None
         order = np.argsort(np.sum([np.log(slow[:, 0]) for slow in self._slow.values()], axis=0))
+        # Each costs a matrix of the parameters. Many experiments pin the spectrum down.
+        count = int(np.clip(1e6 / len(self.problem.priors) ** 2, 16, SPECTRA))
         return self._slow[output][
-            order[((np.arange(SPECTRA) + 0.5) * len(order) / SPECTRA).astype(int)]
+            order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
         ]
+
+    @cached_property
+    def effect_spreads(self) -> Floats:
+        """For each random effect, the root mean square of its spread, less any long tail."""
+        spreads = {k: self.draws.named[each.spread] for k, each in self.problem.population.items()}
+        typical = {
+            k: np.sqrt(of_normal_mixture(x.reshape(-1, 1) ** 2)[0]) for k, x in spreads.items()
+        }
+        return np.array([typical[each.name] for each in self.problem.effects.values()])
+
+    @cached_property
+    def from_spread(self) -> dict[str, float]:
+        """The share of each population value's variance that more data from the same experiments
+        would not remove. The rest is the variance of that value for their own mean."""
+        named, population = self.draws.named, self.problem.population
+        means = {
+            name: each.individual(named[name], np.mean([named[k] for k in each.effects], axis=0))
+            for name, each in population.items()
+        }
+        pairs = {name: (means[name], named[name]) for name in population}
+        for name, quantity in self.problem.derived.items():
+            if name in self.derived and population.keys() & {*quantity.sources.values()}:
+                pairs[name] = quantity({**named, **means}), self.derived[name]
+        return {name: max(1 - variance_ratio(*pair), 0.0) for name, pair in pairs.items()}
 
     @cached_property
     def _slow(self) -> dict[int, Floats]:
@@ -243,7 +275,12 @@ class Comparison:
 
     @cached_property
     def theory(self) -> Variances:
-        return variances(self._sensitivities, self.fit.posterior.exact, self.fit.derived_gradients)
+        exact, gradients = self.fit.posterior.exact, self.fit.derived_gradients
+        return variances(self._sensitivities, exact, gradients, self._spreads)
+
+    @property
+    def _spreads(self) -> Floats:
+        return np.array([self.iid.effect_spreads, self.fit.effect_spreads])
 
     @cached_property
     def from_size(self) -> Floats | None:
@@ -256,6 +293,7 @@ class Comparison:
         return variances(
             [replace(s, process=independent[own.output], spectra=None) for s, own in pairs],
             gradients=self.fit.derived_gradients,
+            spreads=self._spreads,
         ).vir
 
     def constant_mean_vir(self, output: int) -> float | None:

@@ -10,8 +10,9 @@ from lagfit.diagnosis.averaging import NoiseMixture
 from lagfit.diagnosis.findings import Findings
 from lagfit.inference.conditional import NoiseGuess
 from lagfit.inference.curve import Curve
+from lagfit.inference.squares import spreads
 from lagfit.models.problem import Problem
-from lagfit.models.residuals import linearised, relative_signals
+from lagfit.models.residuals import effects_at, linearised, relative_signals
 from lagfit.noise.process import Process
 from lagfit.noise.spec import GROWING, IID, SLOW, NoiseSpec, parse_noise
 from lagfit.progress import Progress
@@ -50,15 +51,15 @@ def examine(curve: Curve, options: Options, progress: Progress) -> list[Findings
     problem, report = curve.problem, partial(progress, "comparing noise models")
     report(None)
     signal = problem.observed - curve.residuals
-    spread = np.array([prior.spread for prior in problem.priors.values()])
+    spread, effects = spreads(problem)[: problem.n_fixed], effects_at(problem, curve.z)
     brief = options.method == "laplace" or len(problem.dataset.experiments) > 1
     brief |= len(signal) > FULLY_SEARCHED
     search = options.search or ("lazy" if brief else "stepwise")
-    by_output = linearised(problem, signal, curve.jacobian(curve.z))
+    by_output = linearised(problem, signal, curve.jacobian(curve.z)[:, : problem.n_fixed])
     pairs = enumerate(zip(by_output, relative_signals(problem, signal), strict=True))
     found = [
         # The size of a logarithm depends on the unit, so nothing can grow with it.
-        Findings.of(series, spread, relative, may_grow=k not in problem.log_outputs)
+        Findings.of(series, spread, relative, k not in problem.log_outputs, effects.of_output(k))
         for k, (series, relative) in pairs
     ]
     return (

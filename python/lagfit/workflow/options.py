@@ -56,6 +56,7 @@ class FitKeywords(DiagnosisKeywords, total=False):
     settings: Mapping[str, object]
     settings_from: Mapping[str, str]
     per_experiment: str | Sequence[str]
+    population: str | Sequence[str]
     derived: Mapping[str, str]
     lower_limit: float | None
     upper_limit: float | None
@@ -119,6 +120,7 @@ class Options:
     table: int | None = None
     window: str | tuple[float, float] | None = None
     sweeps: str | int | Sequence[str | int] = ()
+    population: str | Sequence[str] = ()
 
     @classmethod
     def checked(cls, given: Mapping[str, object], keywords: type = FitKeywords) -> "Options":
@@ -166,9 +168,12 @@ class Options:
     @property
     def own(self) -> list[str]:
         """What each experiment has for itself."""
-        return [
-            word.strip() for item in np.ravel(self.per_experiment) for word in str(item).split(",")
-        ]
+        return _names(self.per_experiment)
+
+    @property
+    def varying(self) -> list[str]:
+        """The parameters that vary between experiments around a population's value."""
+        return _names(self.population)
 
     @property
     def excluded(self) -> list[range]:
@@ -223,6 +228,10 @@ def whole_number(value: object, name: str, least: int) -> int:
     return int(value)
 
 
+def _names(given: str | Sequence[str]) -> list[str]:
+    return [word.strip() for item in np.ravel(given) for word in str(item).split(",")]
+
+
 def _check(name: str, value: object) -> None:
     if name in _CHOICES and not (isinstance(value, str) and value in _CHOICES[name]):
         choices = ", ".join(map(repr, _CHOICES[name]))
@@ -234,7 +243,7 @@ def _check(name: str, value: object) -> None:
     ):
         raise InputError(f"{name} is {value!r}; give a dict by name, such as {_BY_NAME[name]}")
     listed = isinstance(value, Collection) or (name != "noise" and isinstance(value, Integral))
-    if name in ("noise", "value", "sd", "exclude", "per_experiment") and not listed:
+    if name in ("noise", "value", "sd", "exclude", "per_experiment", "population") and not listed:
         raise InputError(f"{name} is {value!r}; give text, or a list")
     if name == "time_limit" and number(value, name) <= 0:
         raise InputError(f"time_limit is {value!r}; give a positive number of seconds")

@@ -75,7 +75,7 @@ def needs_of(model: SignalModel, options: Options) -> Needs:
     return replace(
         model.needs,
         settings=columns | {name: str(column) for name, column in options.settings_from.items()},
-        experiments=bool(model.own or options.own),
+        experiments=bool(model.own or options.own or model.population or options.varying),
     )
 
 
@@ -84,12 +84,14 @@ def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
         if name not in [*model.parameters, NOISE]:
             cure = suggest(name, [*model.parameters, NOISE])
             raise InputError(f"--per-experiment names the unknown parameter {name!r}; {cure}")
-    own = [name for name in model.parameters if name in [*model.own, *options.own]]
     priors = {name: parse_prior(text, name) for name, text in options.priors.items()}
+    varying = _varying(model, dataset, options)
+    spreads = {k: priors.pop(f"{k}_spread", model.population.get(k)) for k in varying}
+    own = [k for k in model.parameters if k in [*model.own, *options.own] and k not in varying]
     given = {name: priors.pop(name) for name in model.parameters if name in priors}
     own_noise = NOISE in options.own and NOISE not in model.parameters
     settings = {**dataset.settings, **options.settings}
-    problem = assemble(model, dataset, settings, given, own, own_noise)
+    problem = assemble(model, dataset, settings, given, own, own_noise, spreads)
     singly = {name: priors.pop(name) for name in problem.owners if name in priors}
     problem = replace(
         problem,
@@ -100,7 +102,9 @@ def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
         derived=derived_quantities(model, problem, options.derived),
         settings_from=needs_of(model, options).settings,
     )
-    if (own or own_noise) and len(dataset.experiments) == 1:
+    if spreads:
+        problem = replace(problem, notes=[*problem.notes, _population_note(problem)])
+    if (own or own_noise or model.population) and len(dataset.experiments) == 1:
         note = "the data is one experiment; if it has several, name their column with --experiment"
         problem = replace(problem, notes=[*problem.notes, note])
     start = _starts(problem, options)
@@ -111,6 +115,41 @@ def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
         start={**problem.start, **start},
         noise_priors=defaults | priors,
         fixed={name: number(value, name) for name, value in options.fix.items()},
+    )
+
+
+def _varying(model: SignalModel, dataset: Dataset, options: Options) -> list[str]:
+    """A model's own population is left out where there is one experiment."""
+    for name in options.varying:
+        if name not in model.parameters:
+            cure = suggest(name, model.parameters)
+            raise InputError(f"--population names the unknown parameter {name!r}; {cure}")
+        if name in options.own:
+            raise InputError(f"both --population and --per-experiment name {name}; keep one")
+    if len(dataset.experiments) > 1:
+        named = {*model.population, *options.varying} - {*options.own}
+        return [name for name in model.parameters if name in named]
+    if options.varying:
+        raise InputError(
+            "--population needs several experiments, and the data is one; name their column with "
+            "--experiment, or their columns with --value"
+        )
+    return []
+
+
+def _population_note(problem: Problem) -> str:
+    """What each spread is of."""
+    population = problem.population.items()
+    linked = [k if each.scale == "linear" else f"{each.scale}({k})" for k, each in population]
+    if len(linked) == 1:
+        (name,) = problem.population
+        return (
+            f"{name} is the population's median, and {name}_spread the sd of {linked[0]} "
+            "between experiments"
+        )
+    return (
+        f"{', '.join(problem.population)} are the population's medians; their spreads are the sds "
+        f"of {', '.join(linked)} between experiments, and are taken as independent"
     )
 
 
@@ -209,7 +248,9 @@ def _load(model: SignalModel, data: Any, options: Options) -> Dataset:
 
 def _check_noise_names(problem: Problem, options: Options, specs: set[NoiseSpec]) -> None:
     labelled = Posterior.iid(problem).label
-    of_signal = [*problem.priors, *map(family, [*problem.owners, *problem.bounded])]
+    fixed = [name for name in problem.priors if name not in problem.effects]
+    of_signal = [*fixed, *map(family, [*fixed, *problem.bounded])]
+    of_signal += [each.spread for each in problem.population.values()]
     coefficients = sorted({name for spec in specs for name in spec.coefficients})
 
     def spellings(names: list[str]) -> list[str]:

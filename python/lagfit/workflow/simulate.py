@@ -59,6 +59,7 @@ def simulate(
 
     If `at` has experiments, doses or constants, it comes back with the outputs filled in. Then
     `experiment` may name its column of experiments, and "V[a]" gives experiment a its own V.
+    "V_spread" draws each experiment's V from a population whose median is V.
     """
     options = Options.checked(
         {"noise": noise, "seed": seed, "settings": settings or {}, "experiment": experiment}
@@ -66,6 +67,8 @@ def simulate(
     found = find_model(model, options.settings)
     given = {name: number(value, name) for name, value in (parameters or {}).items()}
     own = {name: given.pop(name) for name in list(given) if family(name) in found.parameters}
+    named = [k for k in found.parameters if f"{k}_spread" in given.keys() - {*found.parameters}]
+    spreads = {name: given.pop(f"{name}_spread") for name in named}
     if at is not None and times is not None:
         raise InputError("both --times and --at were given; give one")
     if at is None:
@@ -76,14 +79,17 @@ def simulate(
         plain = set(needs.columns) <= {*needs.inputs.values()} and not event_columns(table, [])
         if plain and len(design.experiments) == 1:
             table, design = None, at_times(found, design.times_of(0), options, design.experiments)
-    signal, z = signal_at(found, own, design, options)
+    signal, z = signal_at(found, own, design, replace(options, population=list(spreads)))
     problem = signal.problem
+    z[problem.n_fixed :] = _random_effects(problem, spreads, generator(seed, "population"))
     posterior = Posterior(
         problem, tuple(spec or IID for spec in options.requests(found.outputs)[0])
     )
     processes = _processes(posterior, given)
     count = table.n_rows if table else len(problem.times)
     sizes, clean = _sizes(sd, count, problem), signal(z)
+    if not np.isfinite(clean).all():
+        raise cannot_evaluate(signal, "in some experiment", ", or give a smaller spread")
     typical = [np.sqrt(np.mean(part**2)) or 1 for part in problem.by_output(clean)]
     rng, parts = generator(seed, "noise"), []
     time_header, unit = (f" ({text})" if text else "" for text in found.units)
@@ -152,7 +158,7 @@ def signal_at(
     _refuse_unknown(
         parameters, [*model.parameters, *problem.owners, *problem.bounded], "this model"
     )
-    values = for_each_copy(problem, values)
+    values = dict.fromkeys(problem.effects, 0.0) | for_each_copy(problem, values)
     for name, prior in problem.priors.items():
         if not prior.lower <= values[name] <= prior.upper:
             raise InputError(
@@ -165,6 +171,16 @@ def signal_at(
     if not np.isfinite(signal(z)).all():
         raise cannot_evaluate(signal, "at these values")
     return signal, z
+
+
+def _random_effects(
+    problem: Problem, spreads: Mapping[str, float], rng: np.random.Generator
+) -> Floats:
+    """A spread that is not given is the median of its prior."""
+    if negative := [name for name, spread in spreads.items() if spread < 0]:
+        raise InputError(f"{negative[0]}_spread is negative; give a standard deviation")
+    sizes = [{**problem.spreads, **spreads}[each.name] for each in problem.effects.values()]
+    return rng.normal(0, sizes)
 
 
 def _copied(table: Table) -> dict[str, Any]:

@@ -12,11 +12,12 @@ from lagfit.diagnosis.outliers import outlier_cautions
 from lagfit.diagnosis.whiteness import whiteness_under
 from lagfit.fit_arrays import Arrays
 from lagfit.inference.convergence import mixing_of
+from lagfit.models.problem import Problem
 from lagfit.models.stored import describe
 from lagfit.report import store
 from lagfit.report.result import Result
 from lagfit.report.tables import variance_ratio
-from lagfit.schema import Estimate, FitEntry, NoiseEntry, Ratios, Summary
+from lagfit.schema import About, Estimate, FitEntry, NoiseEntry, Ratios, Summary
 from lagfit.workflow.cautions.derived import derived_cautions, usable_derived
 from lagfit.workflow.cautions.misfit import misfit_cautions, misfit_size
 from lagfit.workflow.cautions.noise import noise_cautions
@@ -96,11 +97,7 @@ def summarise(
         "flags": [caution.flag.value for caution in cautions],
         "notes": notes,
         "time_unit": dataset.time_unit,
-        "parameters": {
-            name: {"unit": problem.units.get(name, ""), "prior": str(prior)}
-            for name, prior in problem.priors.items()
-            if name in problem.of_signal
-        },
+        "parameters": _about_parameters(problem),
         "outputs": dict(zip(problem.outputs, dataset.labels, strict=True)),
         "series": [
             {
@@ -127,10 +124,24 @@ def summarise(
     }
     for fit in fits:
         summary["fits"][fit.name]["needed"] = fit is iid or fit in requested
+        if problem.population:
+            summary["fits"][fit.name]["from_spread"] = {**fit.from_spread}
+            summary["population"] = {k: each.scale for k, each in problem.population.items()}
     for fit in dict.fromkeys([*fits[1:], selected]):
         summary["fits"][fit.name]["vir"] = _ratios(comparisons[fit], derived)
     arrays = {fit.name: _arrays(fit, derived) for fit in fits}
     return Result(store.plain(summary), arrays, store.plain(describe(problem)))
+
+
+def _about_parameters(problem: Problem) -> dict[str, About]:
+    units = problem.units
+    about = {
+        k: About(unit=units.get(k, ""), prior=str(problem.priors[k])) for k in problem.of_signal
+    }
+    for name, each in problem.population.items():
+        unit = units.get(name, "") * (each.scale == "linear")
+        about[each.spread] = About(unit=unit, prior=str(each.prior))
+    return about
 
 
 def _censored_notes(count: int) -> list[str]:
@@ -165,7 +176,8 @@ def _entry(comparison: Comparison, derived: Sequence[str]) -> FitEntry:
 
 def _reported(fit: Fit, derived: Sequence[str]) -> dict[str, Floats]:
     """The signal's parameters, the derived quantities, and then the noise's parameters."""
-    own = {name: fit.draws.named[name] for name in fit.problem.priors}
+    spreads = [each.spread for each in fit.problem.population.values()]
+    own = {name: fit.draws.named[name] for name in [*fit.problem.priors, *spreads]}
     every = own | {name: fit.derived[name] for name in derived} | dict(fit.draws.named)
     return {name: draws for name, draws in every.items() if name not in fit.posterior.hidden}
 
@@ -221,6 +233,9 @@ def _ratios(comparison: Comparison, derived: Sequence[str]) -> dict[str, Ratios]
         if from_size is not None and not comparison.fit.anchored:
             ratios[name]["variance"] = from_size[i]
             ratios[name]["correlation"] = theory.vir[i] / from_size[i]
+    for name in (each.spread for each in problem.population.values()):
+        measured = variance_ratio(own[name], iid[name])
+        ratios[name] = Ratios(empirical=measured, theory=None, sandwich=None)
     return ratios
 
 

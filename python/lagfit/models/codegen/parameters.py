@@ -7,16 +7,20 @@ import numpy as np
 
 from lagfit.models.codegen.blocks import Blocks
 from lagfit.models.codegen.text import call
-from lagfit.models.population import RandomEffect
 from lagfit.models.posterior import Posterior
 from lagfit.models.problem import Problem
 from lagfit.series.experiment import family
 
 _FAR = 1e301  # what `cut_prior_quantile` takes for no bound
+_LINKS = {  # and their inverses
+    "linear": ("{}", "{}"),
+    "log": ("log({})", "exp({})"),
+    "logit": ("logit({})", "inv_logit({})"),
+}
 
 
 def add_parameters(blocks: Blocks, problem: Problem, posterior: Posterior | None) -> None:
-    """Without a posterior, the random effects of a population are parameters like the others."""
+    """With a posterior, a population's random effects are left to `add_random_effects`."""
     names, suffix = list(problem.priors), problem.signal.suffix
     later = problem.effects if posterior else ()
     for name, run in groupby((k for k in names if k not in later), family):
@@ -24,9 +28,6 @@ def add_parameters(blocks: Blocks, problem: Problem, posterior: Posterior | None
         size = "n_experiments" * (copies != [name])
         priors, places = [problem.priors[k] for k in copies], list(map(names.index, copies))
         blocks.parameter(name + suffix, priors, places, size, problem.units.get(copies[0], ""))
-    for each in problem.population.values() if posterior else ():
-        assert posterior
-        _add_random_effect(blocks, each, posterior)
 
 
 def add_transformed(blocks: Blocks, problem: Problem) -> Mapping[str, str]:
@@ -49,42 +50,43 @@ def add_transformed(blocks: Blocks, problem: Problem) -> Mapping[str, str]:
             lines += [f"vector[n_experiments] {variable};"]
             lines += [f"for (e in 1:n_experiments) {variable}[e] = {cut};"]
     for name, effect in problem.population.items():
-        linked = f"{_link(effect, name + suffix)} + {name}_effect{suffix}"
-        lines += [f"vector[n_experiments] {name}_each{suffix} = {_inverse_link(effect, linked)};"]
+        linked = f"{_LINKS[effect.scale][0].format(name + suffix)} + {name}_effect{suffix}"
+        own = _LINKS[effect.scale][1].format(linked)
+        lines += [f"vector[n_experiments] {name}_each{suffix} = {own};"]
         values[name + suffix] = f"{name}_each{suffix}[e]"
     return values
 
 
-def _add_random_effect(blocks: Blocks, each: RandomEffect, posterior: Posterior) -> None:
+def add_random_effects(blocks: Blocks, posterior: Posterior) -> None:
+    """After the noise's parameters, on which their centring depends."""
     suffix, size = posterior.problem.signal.suffix, "n_experiments"
-    spread, effect = each.spread + suffix, f"{each.name}_effect{suffix}"
-    about = f"between experiments, of {_link(each, each.name)}"
-    blocks.parameter(spread, [each.prior], [posterior.labels.index(each.spread)], "", about)
-    scaling = []
-    if centring := posterior.centring.get(each.name):
-        about = "these two only make sampling easier, and do not change the posterior"
-        precision = blocks.given(f"{effect}_precision", "vector", centring.precision, size, about)
-        score = blocks.given(f"{effect}_score", "vector", centring.score, size)
-        total = f"({precision} + inv_square({spread}))"
-        pull = f"({score} - {precision} * {_link(each, each.name + suffix)})"
-        scaling = [f"offset={pull} ./ {total}", f"multiplier=inv_sqrt{total}"]
-    blocks.declare(effect, scaling, list(map(posterior.labels.index, each.effects)), size)
-    blocks.model.append(f"target += normal_lpdf({effect} | 0, {spread});")
+    for name, each in posterior.problem.population.items():
+        spread, effect = each.spread + suffix, f"{name}_effect{suffix}"
+        link, scaling = _LINKS[each.scale][0].format, []
+        about = f"between experiments, of {link(name)}"
+        blocks.parameter(spread, [each.prior], [posterior.labels.index(each.spread)], "", about)
+        if centring := posterior.centring.get(name):
+            about = "these two only make sampling easier, and do not change the posterior"
+            precision = blocks.given(
+                f"precision_of_{name}", "vector", centring.precision, size, about
+            )
+            score = blocks.given(f"score_of_{name}", "vector", centring.score, size)
+            sigma = _noise_scale(blocks, posterior)
+            total = f"({precision} + square({sigma} / {spread}))"
+            pull = f"({score} - {precision} * {link(name + suffix)})"
+            scaling = [
+                f"offset={pull} ./ {total}",
+                f"\n       multiplier={sigma} * inv_sqrt{total}",
+            ]
+        blocks.declare(effect, scaling, list(map(posterior.labels.index, each.effects)), size)
+        blocks.model.append(f"target += normal_lpdf({effect} | 0, {spread});")
 
 
-def _link(each: RandomEffect, x: str) -> str:
-    lower, upper = each.limits
-    if np.isfinite([lower, upper]).all():
-        return f"logit(({x} - ({lower!r})) / {upper - lower!r})"
-    if np.isfinite(lower):
-        return f"log({x} - ({lower!r}))" if lower else f"log({x})"
-    return f"log({upper!r} - {x})" if np.isfinite(upper) else x
-
-
-def _inverse_link(each: RandomEffect, u: str) -> str:
-    lower, upper = each.limits
-    if np.isfinite([lower, upper]).all():
-        return f"{lower!r} + {upper - lower!r} * inv_logit({u})"
-    if np.isfinite(lower):
-        return f"{lower!r} + " * bool(lower) + f"exp({u})"
-    return f"{upper!r} - exp({u})" if np.isfinite(upper) else u
+def _noise_scale(blocks: Blocks, posterior: Posterior) -> str:
+    """As `Posterior.noise_scale`."""
+    columns = posterior.sigma_columns
+    names = {k: at for k, at in blocks.places.items() if np.ravel(at)[0] in columns}
+    if len(columns) < 2:
+        return next(iter(names), "1.0")
+    logs = [f"sum(log({k}))" if isinstance(at, list) else f"log({k})" for k, at in names.items()]
+    return f"exp(({' + '.join(logs)}) / {len(columns)})"

@@ -11,7 +11,7 @@ from lagfit.models.codegen.blocks import Blocks
 from lagfit.models.codegen.library import clashes, functions_for
 from lagfit.models.codegen.likelihood import add_likelihood
 from lagfit.models.codegen.observations import Observations
-from lagfit.models.codegen.parameters import add_parameters, add_transformed
+from lagfit.models.codegen.parameters import add_parameters, add_random_effects, add_transformed
 from lagfit.models.codegen.signal import SOLVER_CALL, TIMES, USERS_FUNCTION, SignalCode
 from lagfit.models.codegen.text import block, call, renamed
 from lagfit.models.posterior import Posterior
@@ -48,6 +48,7 @@ def compose(posterior: Posterior, literal: bool = False, generate: Collection[st
     blocks.model += signal
     blocks.generated_quantities += signal * bool(generate)
     add_likelihood(seen, posterior, generate)
+    add_random_effects(blocks, posterior)
     if generate:
         local = block("", blocks.generated_quantities)
         blocks.generated_quantities = [*(f"vector[N] {name};" for name in generate), *local]
@@ -73,6 +74,7 @@ def given_signal(posterior: Posterior) -> Program:
     _add_times(blocks, problem, "n_times")
     add_parameters(blocks, problem, posterior)
     add_likelihood(seen, posterior, ())
+    add_random_effects(blocks, posterior)
     blocks.parameters.append(f"vector[{problem.signal.width} * n_times] signal;")
     return _finished(blocks, problem, "", SignalCode("", "", ()))
 

@@ -63,6 +63,7 @@ def signal_model(model: Model) -> SignalModel:
         outputs=list(model.outputs),
         needs=needs,
         own=[name for name, parameter in model.parameters.items() if parameter.own],
+        population={name: p.spread for name, p in model.parameters.items() if p.varies},
         source=model,
     )
 
@@ -97,7 +98,7 @@ def bind_model(
         list(constants.values()),
         [*model.parameters, *linked],
         10 * chosen.relative_tolerance,
-        exactly=free,
+        exactly=not {"method", "relative_tolerance"} & {*model.solver, *others},
     )
     values = [
         part | constants_data(model, each, own, linked)

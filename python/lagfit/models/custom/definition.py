@@ -82,7 +82,7 @@ class Model:
         self.solver = dict(sections["solver"])
         stan = {"code": self.stan_code, "function": self.stan_function} if self.stan_code else {}
         self.tables = {key: table for key, table in (sections | {"stan": stan}).items() if table}
-        self._known = known
+        self.names = known
         self.formulas({})
         if not self.parameters or not self.outputs:
             raise InputError(
@@ -138,7 +138,7 @@ class Model:
     def formulas(self, more: Mapping[str, Any]) -> dict[str, Formula]:
         """Those of [derived], and more in the same form."""
         table = {**self.tables.get("derived", {}), **more}
-        return read_derived(table, self._known, self.expressions, self._steady_names)
+        return read_derived(table, self.names, self.expressions, self._steady_names)
 
     @property
     def columns(self) -> list[Node]:

@@ -13,6 +13,7 @@ from lagfit.errors import InputError
 from lagfit.models.bounded import Bounded, with_values
 from lagfit.models.custom.expression import NAME, Node, in_order, names_through, parse
 from lagfit.models.custom.keys import inline_table
+from lagfit.models.population import Individual
 from lagfit.series.experiment import labelled
 
 # Stan's functions that NumPy has under no name, or another.
@@ -65,9 +66,11 @@ class Quantity:
     formula: Formula
     sources: Mapping[str, str | float]
     bounded: Mapping[str, Bounded] = field(default_factory=dict)  # that follow from the draws
+    individuals: Mapping[str, Individual] = field(default_factory=dict)  # likewise
 
     def __call__(self, draws: Mapping[str, Floats]) -> Floats:
-        draws = with_values(self.bounded, draws)
+        own = {k: each.value(draws) for k, each in self.individuals.items() if k not in draws}
+        draws = with_values(self.bounded, {**draws, **own})
         known = {k: draws[v] if isinstance(v, str) else v for k, v in self.sources.items()}
         with np.errstate(all="ignore"):
             for name, node in self.formula.steps:

@@ -9,6 +9,7 @@ from collections.abc import Collection, Sequence
 
 from lagfit.models.codegen.text import block, call
 from lagfit.models.custom.definition import Model
+from lagfit.models.custom.exact import through_stops
 from lagfit.models.custom.expression import Node
 from lagfit.models.custom.layout import SHORTEST, SOLVER
 from lagfit.models.custom.rates import (
@@ -208,12 +209,17 @@ def _through_events(model: Model) -> list[str]:
     )
     piece += ["middle = (now + next) / 2;"] * plan.held
     solving, few = solve(["state", "now", "times"], passed), max(MOST_SKIPPED // size, 1)
+    solving = [
+        *block(f"if (n > {few})", solving),
+        *block(f"if (n <= {few})", block("if (now < stops[n])", solving)),
+    ]
+    if plan.generator:
+        solving = through_stops(model, "input_now" if plan.delayed else "input")
     piece += [
         "times = to_array_1d(fmax(fmin(stops, next), now + least));",
         "reached = 1 - earlier_than(stops, now);",
         "solved = rep_array(state, n);",
-        *block(f"if (n > {few})", solving),
-        *block(f"if (n <= {few})", block("if (now < stops[n])", solving)),
+        *solving,
         *block(
             f"for (j in 1:{size})",
             ["path[:, j] = (1 - reached) .* path[:, j] + reached .* to_vector(solved[:, j]);"],

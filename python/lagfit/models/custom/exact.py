@@ -62,6 +62,39 @@ def exact_schedule(model: Model, schedule: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def work_in_loop(model: Model, schedule: Mapping[str, Any]) -> tuple[float, float]:
+    """In the event loop, that of one experiment if it is solved exactly, and by the solver.
+
+    The loop's times are variables, so it takes a matrix exponential for each stop of each piece.
+    """
+    stops = np.split(schedule["stops"], schedule["first_stop"][1:-1] - 1)
+    pieces = np.repeat(np.arange(len(stops)), schedule["n_pieces"]).tolist()
+    exact = sum(len(stops[k]) for k in pieces) * _exponential_work(model)
+    steps = _constant(model, schedule).all() and not np.any(schedule.get("change_bend", 0))
+    return exact if steps else np.inf, _solver_work(model, pieces, stops)
+
+
+def through_stops(model: Model, inputs: str) -> list[str]:
+    """In the event loop, fill `solved` at the `times`, from `state` at the time `now`."""
+    size, count = _size(model), len(model.states)
+    middle = "middle" if model.plan.held else "0.0"
+    level = f"append_col({inputs}, {middle})" if model.inputs else f"[{middle}]"
+    generator = call("model_generator", [*rate_parameters(model), "level"])
+    step = [
+        "x = matrix_exp((times[i] - before) * G) * x;",
+        "before = times[i];",
+        f"solved[i] = head(x, {count});",
+    ]
+    body = [
+        f"row_vector[{len(model.inputs) + 1}] level = {level};",
+        f"matrix[{size}, {size}] G = {generator};",
+        f"vector[{size}] x = append_row(state, rep_vector(1, {size - count}));",
+        "real before = now;",
+        *[f"G[1:{count}, {count + 1}] = G[1:{count}, {count + 1}] + inflow;"] * model.plan.infused,
+    ]
+    return block("", [*body, *block("for (i in 1:n)", step)])
+
+
 def generator_function(model: Model) -> list[str]:
     size, entries = _size(model), model.plan.generator
     used = model.needed([node for *_, node in entries])
@@ -73,7 +106,7 @@ def generator_function(model: Model) -> list[str]:
         f"matrix[{size}, {size}] G = rep_matrix(0, {size}, {size});",
     ]
     body += [f"G[{i}, {j}] = {to_stan(node)};" for i, j, node in entries]
-    arguments = [*(f"real {name}" for name in rate_parameters(model)), "data row_vector level"]
+    arguments = [*(f"real {name}" for name in rate_parameters(model)), "row_vector level"]
     about = f"/** At this level of the inputs, the rates are G [{', '.join(model.states)}, 1]'. */"
     return [about, *block(call("matrix model_generator", arguments), [*body, "return G;"]), ""]
 
@@ -170,7 +203,11 @@ def _work(model: Model, legs: Sequence[_Leg]) -> float:
     """Microseconds of a gradient, roughly."""
     lengths = {_rounded(leg.step * count) for leg in legs for count in (1, max(leg.samples, 1))}
     along = sum(1 if leg.samples < 2 else 2 * leg.samples.bit_length() for leg in legs)
-    return len(lengths) * (3 + 0.04 * _size(model) ** 3) + along
+    return len(lengths) * _exponential_work(model) + along
+
+
+def _exponential_work(model: Model) -> float:
+    return 3 + 0.04 * _size(model) ** 3
 
 
 def _solver_work(model: Model, segments: Sequence[int], stops: Sequence[Floats]) -> float:

@@ -31,7 +31,7 @@ def items_of(model: Model) -> list[Datum]:
         items += [Datum("stops", "real", "stops", about), Datum("first_stop", "int", "edges")]
     if model.needs_solver and model.inputs:
         items += [Datum(f"input_{part}", inputs, "segments") for part in ("start", "slope")]
-    if model.plan.generator:
+    if model.plan.generator and not model.plan.looped:
         items += _exact_items(model)
     if model.needs_solver and (traces := sum(item.traced for item in model.inputs.values())):
         bends = f"For each trace, up to {BENDS} times within a segment, and how its slope changes."

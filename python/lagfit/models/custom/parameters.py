@@ -19,11 +19,13 @@ class Parameter:
     limits: tuple[float, float]  # to which a prior that replaces this one is kept
     own: bool  # whether each experiment has its own
     bounded_by: tuple[str, str] = ("", "")  # the parameters that are its lower and upper bounds
+    varies: bool = False  # whether the experiments' values are those of a population
+    spread: Prior | None = None  # the prior of their spread, if it is not the default
 
 
 def read_parameter(name: str, given: Any) -> Parameter:
     key = f"parameters.{name}"
-    entry = inline_table(given, key, "prior", ["lower", "upper", "start", "unit", "per"])
+    entry = inline_table(given, key, "prior", ["lower", "upper", "start", "unit", "per", "spread"])
     if entry.get("per", "experiment") != "experiment":
         raise InputError(f'{key}.per is {entry["per"]!r}; give "experiment", or leave it out')
     others = _other(entry.get("lower")), _other(entry.get("upper"))
@@ -48,7 +50,10 @@ def read_parameter(name: str, given: Any) -> Parameter:
         lower, upper = (lower, upper) if "prior" in entry else (-np.inf, np.inf)
         lower = max(lower, 0.0) if prior.lower >= 0 else lower
     unit = str(entry.get("unit", ""))
-    return Parameter(prior, start, unit, (lower, upper), "per" in entry, others)
+    varies = (given := entry.get("spread", False)) is not False
+    spread = None if isinstance(given, bool) else parse_prior(given, f"{key}.spread")
+    own = "per" in entry and not varies
+    return Parameter(prior, start, unit, (lower, upper), own, others, varies, spread)
 
 
 def _other(bound: object) -> str:

@@ -18,7 +18,7 @@ from lagfit.models.custom.dosing import (
     with_infusions,
     with_turns,
 )
-from lagfit.models.custom.exact import exact_schedule
+from lagfit.models.custom.exact import exact_schedule, work_in_loop
 from lagfit.models.custom.inputs import carried_back
 from lagfit.models.custom.linear import with_coefficients
 from lagfit.models.custom.plan import Plan
@@ -60,10 +60,12 @@ def solvable(
         schedule(model, run, given, time, tolerance, known)
         for run, given, time, known in zip(runs, doses, times, switches.times, strict=True)
     ]
-    linear = (
-        with_coefficients(model) if exactly and model.states and not model.plan.looped else None
-    )
-    if linear:
+    linear = with_coefficients(model) if exactly and model.states else None
+    if linear and model.plan.looped:
+        own, general = np.transpose([work_in_loop(linear, part) for part in parts])
+        if own.sum() < general.sum():
+            return linear, [p | {"exact_work": x} for p, x in zip(parts, own, strict=True)], notes
+    elif linear:
         exact = [part | exact_schedule(linear, part) for part in parts]
         legs = np.concatenate([np.diff(part["first_leg"]) for part in exact])
         if legs.any():

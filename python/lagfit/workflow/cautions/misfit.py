@@ -7,8 +7,10 @@ import numpy as np
 from lagfit.arrays import Floats
 from lagfit.caution import Caution, Flag
 from lagfit.diagnosis.findings import Findings
-from lagfit.diagnosis.misfit import jump_excess, repeated_share
+from lagfit.diagnosis.misfit import differing_parameters, jump_excess, repeated_share
+from lagfit.errors import listed
 from lagfit.inference.curve import Curve
+from lagfit.models.problem import Problem
 from lagfit.report.verdict import short
 from lagfit.schema import Misfit
 from lagfit.workflow.fitted import Fit
@@ -82,19 +84,12 @@ def signs_of_misfit(curve: Curve, findings: Sequence[Findings]) -> list[str]:
 def _signs(curve: Curve, output: int, found: Findings) -> Iterator[str]:
     problem, of = curve.problem, curve.problem.of_output(output)
     several = len(problem.dataset.experiments) > 1 and not problem.columns
+    run = "experiment" if several else "replicate"
     if share := repeated_share(found.series):
-        run = "experiment" if several else "replicate"
         yield f"{share:.0%} of the variance of the residuals{of} repeats in every {run}"
-    elif several and found.replicates_disagree:
-        yield (
-            f"the experiments{of} disagree by more than their noise explains, so give them more "
-            "parameters of their own with --per-experiment"
-        )
     elif found.replicates_disagree:
-        yield (
-            f"the replicates{of} disagree by more than their noise explains, so fit them apart, or "
-            "give each a parameter of its own with --per-experiment"
-        )
+        where = _differing(problem, found)
+        yield f"the {run}s{of} disagree by more than their noise explains{where}"
     elif found.baseline_steps:
         yield f"the residuals{of} step once from one level to another"
     elif found.smooth_misfit:
@@ -107,6 +102,19 @@ def _signs(curve: Curve, output: int, found: Findings) -> Iterator[str]:
             f"the residuals{of} jump where the signal does, "
             f"{excess:.1f} times as far as the noise would"
         )
+
+
+def _differing(problem: Problem, found: Findings) -> str:
+    """In which parameters, and the options that would let them."""
+    names, taken = list(problem.priors), {*problem.owners, *problem.population, *problem.reach}
+    shared = [i for i, name in enumerate(names) if name in problem.of_signal and name not in taken]
+    chosen = [names[i] for i in differing_parameters(found.series, shared)]
+    if not chosen:
+        return ""
+    return (
+        f", mostly in {listed(chosen)}, so add --population {','.join(chosen)} for an interval "
+        "that includes those differences, or --per-experiment for each one's own value"
+    )
 
 
 def _missed_share(curve: Curve, output: int) -> float:

@@ -15,6 +15,7 @@ def option_cautions(options: Options, selected: Fit, requested: Sequence[Fit]) -
     used = [fit.posterior.used_keys for fit in requested]
     given = [("--fix", key) for key in options.fix]
     of_signal = {*map(family, [*problem.priors, *problem.bounded])}
+    of_signal |= {each.spread for each in problem.population.values()}
     given += [("--prior", key) for key in options.priors if family(key) not in of_signal]
     for flag, key in given:
         if not any((flag, key) in keys for keys in used):
