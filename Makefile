@@ -84,6 +84,7 @@ calibration: $(VENV)/.calibration
 	$(BIN)/python -m benchmarks.elsewhere $(ARGS)
 	$(BIN)/python -m benchmarks.wrong_models $(ARGS)
 	$(BIN)/python -m benchmarks.answers $(ARGS)
+	$(BIN)/python -m benchmarks.populations $(ARGS)
 	$(BIN)/python -m benchmarks.sweeps
 	$(BIN)/python -m benchmarks.agreement $(ARGS)
 	$(BIN)/python -m benchmarks.ranks $(ARGS)
@@ -96,5 +97,6 @@ benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 	$(BIN)/python -m benchmarks.boehm
 	$(BIN)/python -m benchmarks.commands $(if $(AGAINST),--against $(AGAINST))
+	$(BIN)/python -m benchmarks.linear $(if $(AGAINST),--against $(AGAINST))
 	$(BIN)/python -m benchmarks.scaling
 	$(BIN)/python -m benchmarks.experiments

@@ -40,6 +40,7 @@ nav:
       - model-files.md
       - models.md
       - experiments.md
+      - populations.md
       - nonmem.md
       - petab.md
       - electrophysiology.md

@@ -8,7 +8,7 @@ import pytest
 
 import dosing
 import lagfit
-from cases import QUICK
+from cases import QUICK, real_folder
 from lagfit.files import shipped
 from lagfit.series.recordings import recordings
 
@@ -47,6 +47,13 @@ def real_noise_or_skip(request, private_cache):
         if not all((folder() / name).exists() for name in manifest()):
             reason = "the files of data/noise.toml are not here: set LAGFIT_NOISE"
             (pytest.fail if os.environ.get("LAGFIT_REQUIRE_RECORDINGS") else pytest.skip)(reason)
+
+
+@pytest.fixture(autouse=True)
+def real_measurements_or_skip(request):
+    if request.node.get_closest_marker("real") and not real_folder().is_dir():
+        reason = "the everyday measurements are not here: set LAGFIT_REAL"
+        (pytest.fail if os.environ.get("LAGFIT_REQUIRE_RECORDINGS") else pytest.skip)(reason)
 
 
 @pytest.fixture(scope="session")

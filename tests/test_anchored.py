@@ -173,3 +173,13 @@ def test_estimates_that_move_further_than_their_errors_allow_are_not_reported():
 def test_a_smooth_misfit_does_not_pass_for_an_offset_as_large_as_the_signal(two_phases):
     y, result = two_phases
     assert widths(result.table())[0] < 0.2 * np.ptp(y)
+
+
+def test_a_misfit_that_repeats_in_sparse_replicates_is_anchored():
+    """Six samples are too few for slow noise, so `auto`'s fit is the IID one itself."""
+    data = lagfit.simulate(fading(10), {"sigma": 0.1}, times="0:10:6", replicates=12)
+    data["y"] += np.tile([0, 0.3, -0.3, 0.3, 0, 0], 12)
+    result = lagfit.fit(fading(10), data, **QUICK)
+    assert (result.selected, result.flags[0]) == ("anchored", "model_misfit")
+    assert "cannot be trusted" not in result.verdict
+    assert result.summary["misfit"]["y"]["size"] == pytest.approx(0.3 / np.sqrt(2), rel=0.2)

@@ -28,6 +28,7 @@ from lagfit.noise.spec import parse_noise
 from lagfit.workflow.export import COMMAND
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
+from populations import THEOPHYLLINE, assert_like_nlme, fit_real
 from released import (
     CASES,
     SUMMED,
@@ -203,6 +204,12 @@ def test_experiments_with_every_kind_of_event_have_the_same_density():
     model = lagfit.Model(**experiments.RESTING)
     data = lagfit.simulate(model, {"sigma": 0.1}, at=experiments.resting_design())
     assert_same_density(model, data, "car1", per_experiment="k", priors={"k": "loguniform(0.1, 9)"})
+
+
+@pytest.mark.cmdstan
+@pytest.mark.real
+def test_a_population_agrees_with_nlme():
+    assert_like_nlme(fit_real(THEOPHYLLINE, engine="cmdstan", noise="iid"), THEOPHYLLINE)
 
 
 @pytest.mark.cmdstan

@@ -62,6 +62,9 @@ def forecast_is_near_the_truth(results):
     band = pd.read_csv(results.parent / "forecast.csv")
     truth = dosing.amount(band["time"], [(0, 100, 0), (12, 100, 0), (26, 150, 0)]) / 8
     assert truth.between(band["lower"], band["upper"]).all()
+    new = pd.read_csv(results.parent / "new_subject.csv")
+    for volume in dosing.V.values():
+        assert (8 * truth / volume).between(new["lower"], new["upper"]).all()
 
 
 CHECKS = {

@@ -4,10 +4,13 @@ import os
 import signal
 import time
 
+import numpy as np
 import psutil
 import pytest
 
 import lagfit
+from cases import flat_posterior
+from lagfit.inference.embedded import Density
 
 # The system may give a process's signal to any of its threads. This chooses one that is not main.
 INTERRUPTED_IN_A_THREAD = """
@@ -73,3 +76,17 @@ def test_workers_that_are_still_starting_leave_ctrl_c_to_the_parent(launch, tmp_
     time.sleep(0.5)
     os.killpg(process.pid, signal.SIGINT)
     assert_stopped_cleanly(process, workers)
+
+
+def test_ctrl_c_inside_a_call_of_stan_stays_a_keyboard_interrupt():
+    """ctypes would wrap one that arrived while it converted the arguments."""
+    density = Density(flat_posterior(np.arange(20.0) % 3, "iid"))
+    before = signal.signal(signal.SIGALRM, signal.default_int_handler)
+    try:
+        for _ in range(200):
+            with pytest.raises(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_REAL, 0.001)
+                for _ in range(1_000_000):
+                    density(np.zeros(2))
+    finally:
+        signal.signal(signal.SIGALRM, before)

@@ -36,5 +36,5 @@ vector linear_path(matrix transition, vector x, int j, int n) {
   stride = transition;
   for (doubling in 1:(K > 1 ? 6 : 0)) stride = matrix_product(stride, stride);
   coarse = orbit(stride, x, K);
-  return head(to_vector(matrix_product(fine, coarse)), n);
+  return head(to_vector(fine * coarse), n);
 }

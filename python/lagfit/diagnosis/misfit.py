@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.fft import dct
 from scipy.linalg import block_diag, orth
 from scipy.special import chdtrc, fdtrc
 
@@ -17,8 +18,8 @@ from lagfit.diagnosis.candidates import fit_candidates, search_space
 from lagfit.diagnosis.search import mixture_of
 from lagfit.diagnosis.whiteness import Residuals
 from lagfit.noise.process import INDEPENDENT, Process
-from lagfit.noise.waves import waves_of
 from lagfit.noise.whitening import whiten
+from lagfit.series.dataset import MIN_POINTS
 from lagfit.theory.linearised import Linearised, refitted
 from lagfit.theory.mixed import Effects
 
@@ -134,7 +135,7 @@ def log_odds(
 def repeated_share(series: Sequence[Linearised]) -> float:
     """The share of the residuals' variance that replicates at the same times have in common.
 
-    It is 0 unless it is over a quarter, and beyond chance by an F test on the slowest waves.
+    It is 0 unless it is over a quarter, and beyond chance by an F test on the slowest cosines.
     """
     alike = defaultdict(list)
     for part in series:
@@ -143,9 +144,10 @@ def repeated_share(series: Sequence[Linearised]) -> float:
     count, values = len(group), np.column_stack([part.values for part in group])
     if count < 2:
         return 0.0
-    amplitudes = waves_of(group[0].grid).amplitudes(values)
+    # In a sparse series even a smooth misfit changes from one sample to the next.
+    amplitudes = dct(values, axis=0)[: max(MIN_POINTS, round(2 * np.sqrt(len(values))))]
     ratio = count * amplitudes.mean(axis=1) ** 2 / (amplitudes.var(axis=1, ddof=1) + 1e-300)
-    # Fisher's combination, over as many of the slowest waves as gives the least chance.
+    # Fisher's combination, over as many of the slowest as gives the least chance.
     surprise = -2 * np.cumsum(np.log(fdtrc(1, count - 1, ratio) + 1e-300))
     chance = chdtrc(2 * np.arange(1, len(ratio) + 1), surprise).min() * np.log2(2 * len(ratio))
     common = np.mean(values.mean(axis=1) ** 2) - values.var(axis=1, ddof=1).mean() / count

@@ -143,7 +143,11 @@ class Nuts:
         """The standard deviation of the log density about a normal's.
 
         With slow noise, NUTS has another density, so the length of the tails stands in for that.
+        Many random effects lower the weights' efficiency by their number alone, and their centring
+        leaves NUTS about as much to do as on any mildly skewed posterior.
         """
+        if self.approximation.posterior.problem.population:
+            return 1.0
         if self.approximation.samples[-1].efficiency < 0.25:
             return np.inf
         if self._slow:

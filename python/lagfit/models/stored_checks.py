@@ -56,6 +56,9 @@ def check_needs(model: SignalModel, stored: StoredModel) -> None:
     """That the data has what the model reads."""
     outputs = {series["output"] for series in stored["series"]}
     _require(outputs == {*range(len(model.outputs))}, "its series and outputs differ")
+    _require(
+        {*stored.get("population", ())} <= {*model.parameters}, "its population is of no parameter"
+    )
     needs = model.needs
     for each in stored["experiments"]:
         for names, given in [

@@ -64,7 +64,7 @@ class Fitting:
         for i in [i for i in wanted if self._find_mode(i)]:
             with self._surviving(i):
                 self.fits[i] = self._sampled(self.modes[i], self._share(i))
-                if plans.automatic and i == first:
+                if plans.automatic and i == first and not self.why_anchored:
                     self._finish_automatic(first)
 
     def finished(self, findings: Sequence[Findings]) -> tuple[list[Fit], list[Fit]]:
@@ -110,7 +110,9 @@ class Fitting:
             return LITTLE / 16 if self.curve.hopeless else 1
         if i in self.plans.named or (i == self.plans.ranking[0] and self.options.method != "auto"):
             return 1
-        return MODEST if i == self.plans.ranking[0] else LITTLE
+        # A population has more to converge, and its anchored fit follows each experiment's noise.
+        more = 8 if self.curve.problem.population else 1
+        return more * MODEST if i == self.plans.ranking[0] else LITTLE
 
     def _check_curve(self, posterior: Posterior, values: np.ndarray) -> None:
         self.why_anchored = how_it_strays(self.curve, self._best_fit, posterior, values)

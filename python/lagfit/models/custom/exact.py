@@ -126,12 +126,9 @@ def transitions(model: Model) -> list[str]:
 
 
 def through_legs(model: Model, shown: Sequence[int]) -> list[str]:
-    """Take `state` through segment k, and fill `path` with the states that are `shown`."""
+    """Take `state` through segment k, and fill the paths of the states that are `shown`."""
     size, count = _size(model), len(model.states)
-    along = [
-        f"path[first:last, {column}] = linear_path(each, x, {j}, leg_samples[g]);"
-        for column, j in enumerate(shown, 1)
-    ]
+    along = [f"path_{j}[first:last] = linear_path(each, x, {j}, leg_samples[g]);" for j in shown]
     leg = [
         "int first = leg_first[g];",
         "int last = first + leg_samples[g] - 1;",
@@ -140,7 +137,7 @@ def through_legs(model: Model, shown: Sequence[int]) -> list[str]:
             [f"matrix[{size}, {size}] each = transition[leg_step[g]];", *along],
         ),
         "x = transition[leg_whole[g]] * x;",
-        f"if (leg_samples[g] == 1) path[first] = [{', '.join(f'x[{j}]' for j in shown)}];",
+        *block("if (leg_samples[g] == 1)", [f"path_{j}[first] = x[{j}];" for j in shown]),
     ]
     return [
         f"vector[{size}] x = append_row(state, rep_vector(1, {size - count}));",

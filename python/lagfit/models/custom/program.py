@@ -11,7 +11,7 @@ from lagfit.models.custom.event_loop import loop_functions
 from lagfit.models.custom.exact import generator_function
 from lagfit.models.custom.layout import SOLVER, items_of
 from lagfit.models.custom.rates import definitions, rate_functions
-from lagfit.models.custom.solving import known_start, shown_states, solution
+from lagfit.models.custom.solving import known_start, paths, solution
 from lagfit.models.custom.stan_text import is_vector, stan_name, to_stan, vectorises
 
 
@@ -69,22 +69,28 @@ def _width(model: Model) -> int:
 
 
 def _signal(model: Model, start: str | None) -> list[str]:
-    body = ["int n = rows(t);", f"matrix[n, {_width(model)}] signal;"]
+    """Long vectors are most of a gradient's work, so none is copied where that can be avoided."""
+    columns = [f"column_{k}" for k in range(1, _width(model) + 1)]
+    body = ["int n = rows(t);", *(f"vector[n] {name};" for name in columns)]
     if model.stan_code:
-        arguments = ["t", *map(stan_name, [*model.parameters, *model.constants])]
-        target = "signal" if len(model.outputs) > 1 else "signal[:, 1]"
-        body.append(f"{target} = {call(USERS_FUNCTION, arguments)};")
+        given = call(USERS_FUNCTION, ["t", *map(stan_name, [*model.parameters, *model.constants])])
+        if len(columns) == 1:
+            body += [f"column_1 = {given};"]
+        else:
+            body += [f"matrix[n, {len(columns)}] given = {given};"]
+            body += [f"{name} = given[:, {k}];" for k, name in enumerate(columns, 1)]
     else:
         body += _delays(model) if model.delays else []
-        if model.states:
-            body += [
-                f"matrix[n, {len(shown_states(model))}] path;",
-                *block("", solution(model, start)),
-            ]
+        body += [f"vector[n] path_{j};" for j in paths(model).values()]
+        body += block("", solution(model, start)) if model.states else []
         body += _outputs(model)
-    for k, output in enumerate(model.outputs.values(), 1):
+    for name, output in zip(columns, model.outputs.values(), strict=False):
         if output.log_scale:  # the floor keeps NaN out of the gradient at unobserved times
-            body.append(f"signal[:, {k}] = log(fmax(signal[:, {k}], 1e-300));")
+            body.append(f"{name} = log(fmax({name}, 1e-300));")
+    if len(columns) == 1:
+        return [*body, "return column_1;"]
+    body += [f"matrix[n, {len(columns)}] signal;"]
+    body += [f"signal[:, {k}] = {name};" for k, name in enumerate(columns, 1)]
     return [*body, "return to_vector(signal);"]
 
 
@@ -108,12 +114,12 @@ def _outputs(model: Model) -> list[str]:
     """With whole vectors where Stan allows it, and else one time after another."""
     values = model.columns
     used = model.needed(values)
-    columns = {name: ("path", i) for i, name in enumerate(shown_states(model), 1)}
-    columns |= {
-        name: ("delayed" if name in model.delays else "input_values", i)
-        for i, name in enumerate(model.inputs, 1)
-    }
-    columns = {stan_name(name): place for name, place in columns.items() if name in used}
+    sources = {stan_name(k): (f"path_{j}", f"path_{j}[i]") for k, j in paths(model).items()}
+    for j, name in enumerate(model.inputs, 1):
+        table = "delayed" if name in model.delays else "input_values"
+        sources |= (
+            {stan_name(name): (f"{table}[:, {j}]", f"{table}[i, {j}]")} if name in used else {}
+        )
     vectors = {"t", *model.states, *model.inputs}
     for name, node in model.expressions.items():
         if is_vector(node, vectors):
@@ -122,14 +128,14 @@ def _outputs(model: Model) -> list[str]:
         vectorises(node, vectors)
         for node in [*values, *(model.expressions[k] for k in used & model.expressions.keys())]
     ):
-        lines = [f"vector[n] {name} = {source}[:, {i}];" for name, (source, i) in columns.items()]
+        lines = [f"vector[n] {name} = {whole};" for name, (whole, _) in sources.items()]
         lines += definitions(model, used, vectors)
         for k, node in enumerate(values, 1):
             text = to_stan(node, vectors)
             text = text if is_vector(node, vectors) else f"rep_vector({text}, n)"
-            lines.append(f"signal[:, {k}] = {text};")
+            lines.append(f"column_{k} = {text};")
         return lines
-    lines = [f"real {name} = {source}[i, {i}];" for name, (source, i) in columns.items()]
+    lines = [f"real {name} = {one};" for name, (_, one) in sources.items()]
     lines += definitions(model, used)
-    lines += [f"signal[i, {k}] = {to_stan(node)};" for k, node in enumerate(values, 1)]
+    lines += [f"column_{k}[i] = {to_stan(node)};" for k, node in enumerate(values, 1)]
     return block("for (i in 1:n)", [re.sub(r"\bt\b", "t[i]", line) for line in lines])

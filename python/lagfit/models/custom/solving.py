@@ -36,15 +36,14 @@ def known_start(model: Model, fitted: Collection[str]) -> str | None:
     return f"[{', '.join(renamed(to_stan(node), texts) for node in initial)}]'"
 
 
-def shown_states(model: Model) -> list[str]:
-    """Those that are the columns of `path`."""
+def paths(model: Model) -> dict[str, int]:
+    """The states that the outputs use, each with its number j. Its course in Stan is `path_j`."""
     used = model.needed(model.columns)
-    shown = [name for name in model.states if name in used or model.plan.looped]
-    return shown or list(model.states)[:1]
+    return {name: j for j, name in enumerate(model.states, 1) if name in used}
 
 
 def solution(model: Model, start: str | None) -> list[str]:
-    """Fill `path` at the times t. `start` is from `known_start`."""
+    """Fill the paths at the times t. `start` is from `known_start`."""
     size, states = len(model.states), list(model.states.values())
     initial = [state.initial for state in states]
     scales = [state.dose_scale for state in states if state.dose_scale and not model.plan.looped]
@@ -54,19 +53,21 @@ def solution(model: Model, start: str | None) -> list[str]:
         ),
         f"vector[{size}] state = [{', '.join(map(to_stan, initial))}]';",
     ]
+    shown, jump = list(paths(model).values()), []
     if model.steady_state:
         lines += _settling(model)
     if model.plan.looped:
-        return [*lines, *loop(model)]
-    shown = [list(model.states).index(name) + 1 for name in shown_states(model)]
-    row, jump = f"[{', '.join(f'state[{j}]' for j in shown)}]", []
+        filled = [f"path_{j} = path[:, {j}];" for j in shown]
+        return [f"matrix[n, {size}] path;", *lines, *loop(model), *filled]
     if model.has_events:
         listed = ", ".join(to_stan(s.dose_scale) if s.dose_scale else "0.0" for s in states)
         lines += [f"vector[{size}] initial = state;", f"vector[{size}] dose_scale = [{listed}]';"]
         jump = [
             "if (restart[k] == 1) state = initial;",
             "state = kept_share[k]' .* state + reset_to[k]' + dose_scale .* bolus[k]';",
-            f"if (sample_at[k] > 0) path[sample_at[k]] = {row};",
+            *block(
+                "if (sample_at[k] > 0)", [f"path_{j}[sample_at[k]] = state[{j}];" for j in shown]
+            ),
         ]
     segment = _numerically(model, start, shown)
     if model.plan.generator:
@@ -76,7 +77,8 @@ def solution(model: Model, start: str | None) -> list[str]:
         segment = either if model.plan.numerical else exactly
     return [
         *lines,
-        f"for (i in 1:(first_time[1] - 1)) path[i] = {row}; // samples at the very start",
+        "// Samples at the very start.",
+        *block("for (i in 1:(first_time[1] - 1))", [f"path_{j}[i] = state[{j}];" for j in shown]),
         *block("for (k in 1:rows(segment_start))", [*jump, *segment]),
     ]
 
@@ -87,8 +89,8 @@ def _numerically(model: Model, start: str | None, shown: list[int]) -> list[str]
     passed = [*rate_parameters(model), *of_inputs[: len(input_arguments(model))]]
     passed += ["(segment_start[k] + stops[first_stop[k + 1] - 1]) / 2"] * model.plan.held
     copy = [
-        f"path[first_time[k]:(first_time[k + 1] - 1), {i}] = to_vector(solved[1:n_samples, {j}]);"
-        for i, j in enumerate(shown, 1)
+        f"path_{j}[first_time[k]:(first_time[k + 1] - 1)] = to_vector(solved[1:n_samples, {j}]);"
+        for j in shown
     ]
     return [
         "int n_stops = first_stop[k + 1] - first_stop[k];",

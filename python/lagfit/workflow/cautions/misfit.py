@@ -61,13 +61,16 @@ def residual_ratio(curve: Curve, signal: Floats, best: Floats) -> float:
 
 
 def misfit_size(iid: Fit, output: int) -> Misfit:
-    """What is left of the residuals once their scatter between neighbours is taken off."""
+    """What is left of the residuals once their scatter between neighbours is taken off; or what
+    replicates have in common, if that is more."""
     problem = iid.problem
     pairs = zip(problem.dataset.series, problem.split(problem.observed - iid.signal), strict=True)
     parts = [values for series, values in pairs if series.output == output]
     steps = np.concatenate([np.diff(values) for values in parts])
     total = float(np.mean(np.concatenate(parts) ** 2))
     scatter = float(np.mean(steps**2) / 2) if len(steps) else total
+    if share := repeated_share(iid.residuals[output]):
+        scatter = min(scatter, (1 - share) * total)
     size, spread = np.sqrt(max(total - scatter, 0)), np.ptp(problem.dataset.values_of(output))
     return Misfit(
         size=float(size),
