@@ -1,7 +1,6 @@
 """The Boehm problem beside pyPESTO: CPU time to the optimum, and effective samples a second."""
 
 import time
-from dataclasses import replace
 from typing import Any
 from unittest.mock import patch
 
@@ -16,8 +15,8 @@ from lagfit import fit
 from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.embedded import rhat_and_ess
 from lagfit.models.sbml.collection import problem_file
-from lagfit.optimise import Minimum, minimise
-from lagfit.progress import silent
+from lagfit.numerics.optimise import Minimum, minimise
+from lagfit.runtime.progress import silent
 from lagfit.workflow.options import Options, generator
 from lagfit.workflow.prepare import prepare
 
@@ -49,14 +48,14 @@ def search(who: str) -> dict[str, Any]:
 
 def _own_search(seed: int) -> tuple[float, float, float]:
     """Minus the log likelihood, the seconds until a start first ended there, and all of them."""
-    problem, ends = replace(prepare(NAME, None, Options()), start={}), []
+    problem, ends = prepare(NAME, None, Options()).starting_at({}), []
 
     def noting(*arguments: Any) -> Minimum:
         ends.append(((found := minimise(*arguments)).value, time.process_time() - began))
         return found
 
     began = time.process_time()
-    with patch("lagfit.inference.curve.minimise", noting):
+    with patch("lagfit.inference.optimum.minimise", noting):
         curve = fit_accurately(problem, generator(seed), silent)
     whole, value = (
         time.process_time() - began,

@@ -14,14 +14,14 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from lagfit.diagnosis.estimate import estimate
-from lagfit.diagnosis.findings import plain
-from lagfit.files import code_digest, write_atomically
+from lagfit.diagnosis.residuals import plain
 from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.conditional import NoiseGuess
 from lagfit.inference.ladder import Sampling, climb, next_step
 from lagfit.models.residuals import linearised
 from lagfit.noise.spec import SLOW, parse_noise
-from lagfit.progress import silent
+from lagfit.runtime.files import code_digest, write_atomically
+from lagfit.runtime.progress import silent
 from lagfit.studies.claims import markdown
 from lagfit.workflow.fitted import Fit
 from lagfit.workflow.fitting import approximate, sampling_for, usable_cores

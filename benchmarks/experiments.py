@@ -7,8 +7,8 @@ import pandas as pd
 
 import lagfit
 from benchmarks.common import publish
-from lagfit.inference.curve import first_start
 from lagfit.inference.embedded import Density
+from lagfit.inference.optimum import first_start
 from lagfit.models.posterior import Posterior
 from lagfit.noise.spec import parse_noise
 from lagfit.workflow.options import Options

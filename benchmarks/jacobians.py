@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import publish
-from lagfit.inference.curve import Curve, first_start
 from lagfit.inference.embedded import Signal
+from lagfit.inference.optimum import IidOptimum, first_start
 from lagfit.inference.squares import LeastSquares, spreads
 from lagfit.inference.work import use_bdf_if_stiff
 from lagfit.models.problem import Problem, Solver
 from lagfit.models.sbml.collection import published_problems
-from lagfit.optimise import Minimum
+from lagfit.numerics.optimise import Minimum
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
 
@@ -26,7 +26,7 @@ def errors(problem: Problem) -> tuple[float, float]:
     problem = use_bdf_if_stiff(problem, z)
     target = LeastSquares(signal := Signal(problem))
     optimum = target.with_priors(Minimum(z, 0.0, target.derivatives(z)[1], True))
-    curve = Curve(signal, [optimum], problem.observed - signal(z))
+    curve = IidOptimum(signal, [optimum], problem.observed - signal(z))
     tight = Solver("bdf", 1e-12, problem.solver.absolute_tolerance / 1e4, 1_000_000)
     size = np.exp(signal.with_log_sizes(z)[len(problem.observed) :])
 

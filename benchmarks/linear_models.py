@@ -7,13 +7,13 @@ import json
 import time
 from collections.abc import Callable
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import lagfit
-from lagfit.files import shipped
 from lagfit.inference.embedded import Density, Signal
 from lagfit.models.herg import MODEL as HERG
 from lagfit.models.posterior import Posterior
@@ -22,9 +22,8 @@ from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
 
 TIMES = "0.0001:15.3999:77000"
-STAIRCASE = (
-    pd.read_csv(shipped("data", "protocols", "staircase.csv")).to_numpy()[:, [0, 2, 3]] / 1000
-)
+PROTOCOLS = Path(__file__).parents[1] / "data" / "protocols"
+STAIRCASE = pd.read_csv(PROTOCOLS / "staircase.csv").to_numpy()[:, [0, 2, 3]] / 1000
 RATES = {
     "k1": "p1 * exp(p2 * V)",
     "k2": "p3 * exp(-p4 * V)",

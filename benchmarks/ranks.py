@@ -14,11 +14,11 @@ from scipy import stats
 import lagfit
 from benchmarks.common import DOCS, RESULTS, publish, resumable, sample_one
 from benchmarks.coverage import is_whole, parser_for
-from lagfit.files import write_atomically
 from lagfit.models.posterior import default_prior
 from lagfit.models.priors import Prior
 from lagfit.noise.spec import SLOW
 from lagfit.noise.terms.slow import PRIOR_PROBABILITY
+from lagfit.runtime.files import write_atomically
 from lagfit.style import BLUE, GREY, LIGHT_GREY, rendered, styled
 
 MEDIANS = {"r": 0.5, "kappa": 50.0, "x0": 1.0, "sigma": 1.0}  # of log-normal priors with this sd:

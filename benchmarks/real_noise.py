@@ -9,8 +9,8 @@ import numpy as np
 import pooch
 import pyabf
 
-from lagfit.arrays import Floats
-from lagfit.files import cache_folder, shipped
+from lagfit.numerics.arrays import Floats
+from lagfit.runtime.files import cache_folder, shipped
 
 SETS = ("amplifier", "cell", "membrane", "counter")
 TRANSIENT = slice(174, 1074)  # the samples of a sweep in which a voltage step's current decays

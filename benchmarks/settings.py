@@ -10,10 +10,10 @@ from scipy.signal import lfilter
 
 import lagfit
 from benchmarks import real_noise
-from lagfit.arrays import Floats
 from lagfit.noise.covariance import simulate_noise
 from lagfit.noise.process import Process
 from lagfit.noise.spec import parse_noise
+from lagfit.numerics.arrays import Floats
 from lagfit.series.grid import Grid
 
 FIRST = 3000  # the seeds before this one are for tuning

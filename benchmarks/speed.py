@@ -16,9 +16,9 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import RESULTS, publish, resumable, sample_one
 from benchmarks.peers import densities, samplers
-from lagfit.arrays import Floats
-from lagfit.files import shipped
 from lagfit.inference.embedded import Density, Signal, rhat_and_ess
+from lagfit.numerics.arrays import Floats
+from lagfit.runtime.files import shipped
 from lagfit.workflow.fitted import Fit
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare

@@ -15,7 +15,7 @@ import lagfit
 from benchmarks.common import QUICK_FIT, RESULTS, publish, resumable
 from benchmarks.coverage import covered, errors, flagged, is_whole, parser_for, width_over
 from benchmarks.settings import DECAY, FIRST, WIDE, decay, two_timescales, unit_ar1
-from lagfit.arrays import Floats
+from lagfit.numerics.arrays import Floats
 
 TO_ZERO = lagfit.Model(parameters={k: WIDE[k] for k in "Ak"}, outputs={"y": "A * exp(-k * t)"})
 NOISE = 0.3  # about a hundredth of each curve's range

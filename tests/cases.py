@@ -66,7 +66,7 @@ def flat_posterior(data, noise, exact=True, model="constant", **options):
 
 def stan_log_likelihood(posterior, process, mu=0.0):
     """The likelihood in the shipped constant.stan, and the point at which it was taken."""
-    free = [] if posterior.problem.fixed else to_sampled(process.spec, process.coefficients)
+    free = [] if posterior.problem.noise.fixed else to_sampled(process.spec, process.coefficients)
     values = np.r_[mu, process.sigma, free]
     z = posterior.unconstrain(values)
     jacobian = sum(

@@ -9,8 +9,8 @@ import pytest
 import dosing
 import lagfit
 from cases import QUICK, real_folder
-from lagfit.files import shipped
-from lagfit.series.recordings import recordings
+from lagfit.published.recordings import recordings
+from lagfit.runtime.files import shipped
 
 
 @pytest.fixture(scope="session", autouse=True)

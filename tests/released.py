@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 import lagfit
-from lagfit.files import shipped
-from lagfit.models.posterior import SPECTRA, Posterior
+from lagfit.models.posterior import N_NODES, Posterior
 from lagfit.noise.spec import GROWING, SLOW, parse_noise
+from lagfit.runtime.files import shipped
 from lagfit.studies.logistic import paper_priors
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
@@ -33,7 +33,7 @@ def many_gaps():
 
 
 def spectra():
-    return np.random.default_rng(0).uniform(1, 3, (SPECTRA, 4))
+    return np.random.default_rng(0).uniform(1, 3, (N_NODES, 4))
 
 
 def _of_a_mean(table, noise, exact=True, **options):

@@ -13,10 +13,10 @@ import lagfit
 from axon import BIPHASIC, COSINES, LENGTH, PULSES, RAMP, STEP, TRIANGLES
 from benchmarks.real_noise import folder
 from lagfit.batch import plate
-from lagfit.series.reading import Reading
-from lagfit.series.roles import find
-from lagfit.series.sources import as_table
-from lagfit.series.voltage import read_voltage_protocol
+from lagfit.reading.options import Reading
+from lagfit.reading.roles import find
+from lagfit.reading.sources import as_table
+from lagfit.reading.voltage import read_voltage_protocol
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
 

@@ -14,13 +14,13 @@ import dosing
 import lagfit
 import oracles
 from cases import QUICK, fading, random_process
-from lagfit import arviz_api
 from lagfit.models.custom.derived import quantities, read_derived
 from lagfit.models.custom.expression import ARITY
 from lagfit.noise.covariance import simulate_noise
 from lagfit.noise.process import Process
 from lagfit.noise.spec import parse_noise
 from lagfit.prediction.forecast import Forecaster
+from lagfit.records import arviz_api
 from lagfit.series.grid import Grid
 from lagfit.theory.nonlinear import Sensitivities, variances
 

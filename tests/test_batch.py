@@ -17,7 +17,7 @@ import psutil
 import pytest
 
 import lagfit
-from lagfit.files import shipped
+from lagfit.runtime.files import shipped
 
 NO_LAGFIT = "import sys; sys.modules['lagfit'] = None"
 OPTIONS = {"engine": "embedded", "noise": "ar1", "search": "lazy"}
@@ -180,7 +180,10 @@ def cluster(tmp_path):
     ("shadow", "said"),
     [
         (NO_LAGFIT, "worker cannot import lagfit"),
-        ("import lagfit.files; lagfit.files.code_digest = lambda: 'older'", "has another lagfit"),
+        (
+            "from lagfit.runtime import files; files.code_digest = lambda: 'older'",
+            "has another lagfit",
+        ),
     ],
     ids=["none", "another"],
 )

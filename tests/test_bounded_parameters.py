@@ -10,8 +10,8 @@ from scipy import stats
 
 import lagfit
 from cases import QUICK
-from lagfit.inference.curve import first_start
 from lagfit.inference.embedded import Density, Signal
+from lagfit.inference.optimum import first_start
 from lagfit.models.bounded import with_values
 from lagfit.models.posterior import Posterior
 from lagfit.workflow.options import Options

@@ -17,14 +17,14 @@ import lagfit
 import problems
 import test_experiments as experiments
 from cases import fading
-from lagfit.files import shipped
 from lagfit.inference import cmdstan
 from lagfit.inference.choice import choose_engine
-from lagfit.inference.curve import first_start
 from lagfit.inference.embedded import Density
 from lagfit.inference.engine import Run, to_json
+from lagfit.inference.optimum import first_start
 from lagfit.models.posterior import Posterior
 from lagfit.noise.spec import parse_noise
+from lagfit.runtime.files import shipped
 from lagfit.workflow.export import COMMAND
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare

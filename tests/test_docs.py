@@ -21,7 +21,7 @@ import dosing
 import lagfit
 import oracles
 from benchmarks.real_noise import folder as noise_folder
-from lagfit.files import shipped
+from lagfit.runtime.files import shipped
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -10,8 +10,8 @@ import pytest
 import event_tables
 import lagfit
 from dosing import predicted, table_of
-from lagfit.inference.curve import first_start
 from lagfit.inference.embedded import Density
+from lagfit.inference.optimum import first_start
 from lagfit.models.posterior import Posterior
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare

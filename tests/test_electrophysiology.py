@@ -12,8 +12,8 @@ from scipy.signal import lsim
 import lagfit
 from benchmarks.real_noise import folder
 from lagfit.inference.embedded import Signal
-from lagfit.series.recordings import recording
-from lagfit.series.voltage import read_voltage_protocol
+from lagfit.published.recordings import recording
+from lagfit.reading.voltage import read_voltage_protocol
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
 

@@ -9,8 +9,8 @@ from scipy.integrate import solve_ivp
 import dosing
 import lagfit
 from cases import QUICK, fading
-from lagfit.inference.curve import first_start
 from lagfit.inference.embedded import Density, Signal
+from lagfit.inference.optimum import first_start
 from lagfit.models.posterior import Posterior
 from lagfit.models.priors import parse_prior
 from lagfit.workflow.options import Options

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from lagfit.reading.voltage import read_voltage_protocol
 from lagfit.series.dataset import make_series
 from lagfit.series.grid import Grid
-from lagfit.series.voltage import read_voltage_protocol
 
 
 @pytest.mark.parametrize(

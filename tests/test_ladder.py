@@ -9,8 +9,6 @@ import oracles
 from benchmarks.common import sample_one
 from benchmarks.settings import DECAY, decay, unit_ar1
 from cases import QUICK, fading
-from lagfit import arviz_api
-from lagfit.importance import Proposal
 from lagfit.inference.convergence import check_chains
 from lagfit.inference.embedded import Density, rhat_and_ess
 from lagfit.inference.engine import STATISTICS, Chains, Run, watching_console
@@ -18,6 +16,8 @@ from lagfit.inference.ladder import Sampling, Stop, next_step
 from lagfit.inference.weighted import metropolis_chains
 from lagfit.models.posterior import Posterior
 from lagfit.noise.spec import parse_noise
+from lagfit.numerics.importance import Proposal
+from lagfit.records import arviz_api
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
 
@@ -124,8 +124,8 @@ def test_no_decision_reads_the_clock(monkeypatch):
 
 
 def test_the_time_limit_may_fall_while_the_solver_is_chosen(monkeypatch):
-    from lagfit.deadline import current_deadline
     from lagfit.inference import accuracy
+    from lagfit.runtime.deadline import current_deadline
 
     def late(*arguments):
         current_deadline().seconds = 1e-9

@@ -10,7 +10,7 @@ import pytest
 import exports
 from exports import GFP, MINUTES, OD
 from lagfit.errors import InputError
-from lagfit.series.columns import Reading, read_dataset
+from lagfit.reading.columns import Reading, read_dataset
 
 LAYOUTS = [
     exports.bmg_down_apart,

@@ -3,7 +3,6 @@
 import json
 import os
 import sys
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +19,7 @@ from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.embedded import Density
 from lagfit.models.posterior import Posterior
 from lagfit.models.sbml.collection import published_problems
-from lagfit.progress import silent
+from lagfit.runtime.progress import silent
 from lagfit.workflow.options import Options, generator
 from lagfit.workflow.prepare import prepare
 
@@ -57,7 +56,7 @@ def test_the_conformance_cases(case, published, cli):
 def test_boehms_optimum_is_found_past_its_plateau(published):
     (path,) = published.glob("benchmarks/Boehm*/*.yaml")
     problem = prepare(path, None, Options())
-    curve = fit_accurately(replace(problem, start={}), generator(1), silent)
+    curve = fit_accurately(problem.starting_at({}), generator(1), silent)
     assert curve.problem.solver.method == "bdf"
     found = -stats.norm.logpdf(curve.residuals, 0, curve.problem.sd).sum()
     assert found == pytest.approx(138.22, abs=0.1)

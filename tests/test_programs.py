@@ -12,13 +12,13 @@ from scipy import stats
 import lagfit
 import oracles
 from cases import random_process
-from lagfit.files import shipped
-from lagfit.inference.curve import first_start
 from lagfit.inference.embedded import Density, Signal
 from lagfit.inference.engine import to_json
+from lagfit.inference.optimum import first_start
 from lagfit.models.codegen.program import compose
 from lagfit.models.posterior import Posterior
 from lagfit.noise.spec import parse_noise
+from lagfit.runtime.files import shipped
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
 from released import CASES, example, paper_posterior, released_code, released_data

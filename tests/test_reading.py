@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 from lagfit.errors import InputError
-from lagfit.series import cells
-from lagfit.series.columns import Reading, read_dataset
+from lagfit.reading.columns import Reading, read_dataset
+from lagfit.reading.layouts import cells
 
 TIME = 30.0 * np.arange(14)
 VALUES = np.round(1000 * np.random.default_rng(0).normal(size=14), 2)

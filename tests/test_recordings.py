@@ -19,8 +19,8 @@ import lagfit
 import problems
 from benchmarks.peers.densities import herg_numpy
 from lagfit.models.sbml.collection import published_problems
+from lagfit.published.recordings import recording
 from lagfit.series.grid import Grid
-from lagfit.series.recordings import recording
 from lagfit.workflow.fit import fit_problem
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
@@ -48,7 +48,7 @@ FERRICYANIDE = pd.DataFrame(
 @pytest.fixture
 def refusals(monkeypatch):
     """The statuses with which the server answers before it gives the file."""
-    monkeypatch.setattr("lagfit.series.download.PAUSES", (0.01, 0.01))
+    monkeypatch.setattr("lagfit.published.download.PAUSES", (0.01, 0.01))
     return []
 
 
@@ -187,7 +187,10 @@ def test_lei_matches_the_reference_when_its_gaps_are_joined_likewise():
         series, grid=Grid(series.time, np.arange(len(series.time)), series.grid.interval, True)
     )
     result = fit_problem(
-        replace(problem, dataset=replace(problem.dataset, series=[joined]), n_starts=3), options
+        replace(problem, dataset=replace(problem.dataset, series=[joined])).starting_at(
+            {}, count=3
+        ),
+        options,
     )
     table = result.table()
     assert result.summary["observations"] == pytest.approx(76_270, abs=5)

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 import lagfit
-from lagfit import arviz_api
+from lagfit.records import arviz_api
 from lagfit.report import store
 from lagfit.report.tables import csv_text
 from lagfit.report.text import to_precision

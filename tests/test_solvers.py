@@ -9,12 +9,12 @@ import pytest
 import dosing
 import lagfit
 from cases import QUICK
-from lagfit.deadline import OutOfTime
 from lagfit.inference.accuracy import fit_accurately
-from lagfit.inference.curve import first_start
 from lagfit.inference.embedded import count_rate_calls
+from lagfit.inference.optimum import first_start
 from lagfit.inference.work import quickest
-from lagfit.progress import silent
+from lagfit.runtime.deadline import OutOfTime
+from lagfit.runtime.progress import silent
 from lagfit.workflow.options import Options, generator
 from lagfit.workflow.prepare import prepare
 

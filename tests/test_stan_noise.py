@@ -9,11 +9,11 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import oracles
 from cases import GRIDS, INTEGRATED, ORDERS, flat_posterior, random_process, stan_log_likelihood
-from lagfit.files import shipped
 from lagfit.inference.embedded import Density
 from lagfit.models.priors import parse_prior
 from lagfit.noise.process import Process
 from lagfit.noise.spec import parse_noise
+from lagfit.runtime.files import shipped
 
 MANY_GAPS = np.r_[0, 2, 3, 6 + np.flatnonzero(np.random.default_rng(1).random(620) > 0.35), 700]
 

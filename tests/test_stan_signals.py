@@ -9,7 +9,7 @@ import stanli
 
 import lagfit
 import oracles
-from lagfit.files import shipped
+from lagfit.runtime.files import shipped
 
 COOL = {
     "g_kr": 59538,

@@ -11,7 +11,7 @@ import lagfit
 import oracles
 from cases import GRIDS, random_process
 from lagfit.inference.embedded import Density
-from lagfit.models.posterior import SPECTRA, Posterior
+from lagfit.models.posterior import N_NODES, Posterior
 from lagfit.noise.covariance import quadratic_form, simulate_noise
 from lagfit.noise.process import Process
 from lagfit.noise.spec import GROWING, SLOW, parse_noise
@@ -140,7 +140,7 @@ def test_the_sum_over_slow_spectra_is_a_mixture_that_replicates_share():
         )
         for slow in choices
     ]
-    rows = np.tile(np.c_[choices, np.log(2 * weights / SPECTRA)], (SPECTRA // 2, 1))
+    rows = np.tile(np.c_[choices, np.log(2 * weights / N_NODES)], (N_NODES // 2, 1))
     process = fast.plus(SLOW, SLOW_VALUES)
     assert in_stan(data, process) == pytest.approx(dense[0], rel=1e-8)
     assert in_stan(data, process, {0: rows}) == pytest.approx(logsumexp(dense, b=weights), rel=1e-8)

@@ -13,8 +13,8 @@ import lagfit
 from benchmarks.settings import decay, unit_ar1
 from benchmarks.wrong_models import WRONG, series
 from cases import QUICK, fading
-from lagfit.caution import Flag
-from lagfit.files import shipped
+from lagfit.records.caution import Flag
+from lagfit.runtime.files import shipped
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
 

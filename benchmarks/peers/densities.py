@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.models.herg import Settings
 from lagfit.models.posterior import Posterior
 from lagfit.models.problem import Problem
+from lagfit.numerics.arrays import Floats
 
-Curve = Callable[[Floats], Floats]  # from the signal's parameters to its values
+IidOptimum = Callable[[Floats], Floats]  # from the signal's parameters to its values
 
 
-def ar1_posterior(posterior: Posterior, curve: Curve) -> Callable[[Floats], float]:
+def ar1_posterior(posterior: Posterior, curve: IidOptimum) -> Callable[[Floats], float]:
     """The log density on Stan's unconstrained scale, for log-normal priors on the signal."""
     *own, sigma_prior, rho_prior = posterior.priors
     centre, spread = np.array([prior.arguments for prior in own]).T
@@ -45,7 +45,7 @@ def ar1_posterior(posterior: Posterior, curve: Curve) -> Callable[[Floats], floa
     return log_density
 
 
-def logistic_curve(problem: Problem) -> Curve:
+def logistic_curve(problem: Problem) -> IidOptimum:
     return lambda p: p[1] / (1 + (p[1] / p[2] - 1) * np.exp(-p[0] * problem.times))
 
 
@@ -58,7 +58,7 @@ def _clamp(problem: Problem) -> dict[str, Any]:
     return {"boundary": protocol.boundary, **voltages, **given}
 
 
-def herg_numpy(problem: Problem) -> Curve:
+def herg_numpy(problem: Problem) -> IidOptimum:
     """Exact on steps. On ramps, an exponential step between samples, summed in closed form."""
     data, time = _clamp(problem), problem.times
     edges, segments = np.searchsorted(time, data["boundary"] - 1e-9), []
@@ -107,7 +107,7 @@ current = a * r * (v - {e_k})
 """
 
 
-def herg_myokit(problem: Problem) -> Curve:
+def herg_myokit(problem: Problem) -> IidOptimum:
     """The staircase by CVODES, as in the paper. Myokit needs SUNDIALS and a C compiler."""
     import myokit
 

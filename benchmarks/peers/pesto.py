@@ -12,7 +12,7 @@ import pypesto.sample
 from pypesto.objective.roadrunner import SolverOptions
 
 from benchmarks.peers.samplers import CHAINS
-from lagfit.arrays import Floats
+from lagfit.numerics.arrays import Floats
 
 OPTIMISERS = {
     "L-BFGS-B": lambda: pypesto.optimize.ScipyOptimizer("L-BFGS-B"),

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.inference.engine import to_json
 from lagfit.inference.mode import Mode
 from lagfit.models.codegen.program import compose
+from lagfit.numerics.arrays import Floats
 from lagfit.workflow.fitted import Fit
 
 CHAINS = 4

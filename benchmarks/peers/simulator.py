@@ -9,7 +9,7 @@ import petab.v1 as petab
 import roadrunner
 from petab.v1.math import sympify_petab
 
-from lagfit.arrays import Floats
+from lagfit.numerics.arrays import Floats
 
 SETTLED = 1e9  # a time
 

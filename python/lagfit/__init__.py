@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from lagfit.batch.runner import run_jobs
     from lagfit.errors import InputError
     from lagfit.models.custom.definition import Model
+    from lagfit.published.recordings import RecordingUnavailable
     from lagfit.report.diagnosis import Diagnosis
     from lagfit.report.result import Result, load, predict
-    from lagfit.series.recordings import RecordingUnavailable
     from lagfit.workflow.compare import compare
     from lagfit.workflow.diagnose import diagnose, residuals
     from lagfit.workflow.evaluate import evaluate
@@ -32,7 +32,7 @@ _HOMES = {
     "InputError": "errors",
     "Job": "batch.jobs",
     "Model": "models.custom.definition",
-    "RecordingUnavailable": "series.recordings",
+    "RecordingUnavailable": "published.recordings",
     "Result": "report.result",
     "compare": "workflow.compare",
     "diagnose": "workflow.diagnose",

@@ -9,8 +9,8 @@ from lagfit import __version__
 from lagfit.batch.executors import Finished
 from lagfit.batch.jobs import Job
 from lagfit.errors import InputError
-from lagfit.files import code_digest
-from lagfit.progress import WARNING, Progress, silent
+from lagfit.runtime.files import code_digest
+from lagfit.runtime.progress import WARNING, Progress, silent
 
 CONNECTION_SECONDS = 15
 
@@ -58,7 +58,7 @@ def _sealed(job: Job) -> Callable[[], tuple[Any, str]]:
         try:
             import lagfit
             from lagfit.batch.executors import attempt
-            from lagfit.files import code_digest as own_digest
+            from lagfit.runtime.files import code_digest as own_digest
         except ImportError as error:
             return None, f"cannot import lagfit ({error})"
         if own_digest() != digest:

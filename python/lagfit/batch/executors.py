@@ -14,7 +14,7 @@ import psutil
 
 from lagfit.batch.jobs import Job
 from lagfit.errors import InputError
-from lagfit.interrupts import first_finished, shielding_children
+from lagfit.runtime.interrupts import first_finished, shielding_children
 
 Finished = Generator[tuple[Job, dict[str, bytes] | str], None, None]
 

@@ -8,12 +8,12 @@ from typing import Unpack
 
 import numpy as np
 
-from lagfit.files import code_digest
 from lagfit.inference.choice import choose_engine
 from lagfit.models.catalogue import ModelLike
 from lagfit.models.problem import Problem
+from lagfit.reading.sources import Data
 from lagfit.report.store import SUMMARY, json_text
-from lagfit.series.sources import Data
+from lagfit.runtime.files import code_digest
 from lagfit.workflow.diagnose import diagnose_problem
 from lagfit.workflow.fit import fit_problem
 from lagfit.workflow.options import FitKeywords, Options, named_keywords

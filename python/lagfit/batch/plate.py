@@ -13,19 +13,19 @@ import pandas as pd
 from lagfit.batch.jobs import Job, fit_job
 from lagfit.batch.runner import run_jobs
 from lagfit.errors import InputError
-from lagfit.files import write_atomically
-from lagfit.fit_arrays import Arrays
 from lagfit.models.catalogue import ModelLike, find_model
-from lagfit.progress import Progress, silent
+from lagfit.reading.abf.sweeps import is_abf
+from lagfit.reading.numbers import is_missing
+from lagfit.reading.roles import assign_roles, find, matches, measured_columns
+from lagfit.reading.sources import Data, as_table
+from lagfit.reading.table import Column, Table
+from lagfit.reading.wells import well_in
+from lagfit.records.fit_arrays import Arrays
 from lagfit.report import store, tables
 from lagfit.report.grid import MARK, Tile, render_grid
-from lagfit.series.abf import is_abf
+from lagfit.runtime.files import write_atomically
+from lagfit.runtime.progress import Progress, silent
 from lagfit.series.dataset import NoSignal
-from lagfit.series.numbers import is_missing
-from lagfit.series.roles import assign_roles, find, matches, measured_columns
-from lagfit.series.sources import Data, as_table
-from lagfit.series.table import Column, Table
-from lagfit.series.wells import well_in
 from lagfit.workflow.options import FitKeywords, Options, named_keywords
 from lagfit.workflow.prepare import needs_of
 
@@ -135,10 +135,10 @@ def _fit_all(
             )
     tiles = {name: Tile(name, reason="it has no values", blank=True) for name, _, _ in series}
     jobs: list[Job] = []
-    for name, data, own in series:
+    for name, data, its_options in series:
         try:
             store.check_destination(out / name)
-            jobs += [] if data is None else [fit_job(name, model, data, report=True, **own)]
+            jobs += [] if data is None else [fit_job(name, model, data, report=True, **its_options)]
         except InputError as error:
             blank = isinstance(error, NoSignal) and isinstance(data, Table)
             tiles[name] = Tile(

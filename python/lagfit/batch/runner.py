@@ -13,12 +13,12 @@ from typing import Any
 from lagfit.batch.cluster import on_dask
 from lagfit.batch.executors import on_processes
 from lagfit.batch.jobs import Job
-from lagfit.caution import Flag
 from lagfit.errors import InputError
-from lagfit.files import cache_folder, write_atomically
-from lagfit.progress import Progress, silent
+from lagfit.records.caution import Flag
 from lagfit.report.result import Result, load
 from lagfit.report.store import SUMMARY
+from lagfit.runtime.files import cache_folder, write_atomically
+from lagfit.runtime.progress import Progress, silent
 from lagfit.workflow.fitting import usable_cores
 from lagfit.workflow.options import whole_number
 

@@ -156,7 +156,7 @@ def export(arguments: Namespace) -> int:
 
 
 def recordings(arguments: Namespace) -> int:
-    from lagfit.series import recordings as published
+    from lagfit.published import recordings as published
 
     for each in map(published.recording, arguments.names or published.recordings()):
         if arguments.action == "fetch":

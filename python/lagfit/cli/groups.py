@@ -10,7 +10,13 @@ from lagfit.noise import CHOICES
 class _Pairs(argparse.Action):
     """Collect repeated NAME=VALUE arguments in a dict."""
 
-    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: Any = None) -> None:
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        namespace: Any,
+        values: Any,
+        option_string: Any = None,
+    ) -> None:
         name, equals, value = re.match(r"((?:\[.*?\]|[^=])*)(=?)(.*)", values, re.DOTALL).groups()  # type: ignore[union-attr]
         if not (name and equals and value):
             parser.error(f"{option_string} takes NAME=VALUE, not {values!r}")
@@ -145,7 +151,7 @@ def add_reading(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
-def add_values(group: Any) -> None:
+def add_values(group: argparse._ActionsContainer) -> None:
     group.add_argument(
         "--param",
         dest="parameters",
@@ -157,7 +163,7 @@ def add_values(group: Any) -> None:
     add_settings(group)
 
 
-def add_settings(group: Any) -> None:
+def add_settings(group: argparse._ActionsContainer) -> None:
     group.add_argument(
         "--set",
         dest="settings",
@@ -167,7 +173,7 @@ def add_settings(group: Any) -> None:
     )
 
 
-def add_engine(group: Any) -> None:
+def add_engine(group: argparse._ActionsContainer) -> None:
     group.add_argument(
         "--engine",
         metavar="auto|cmdstan|embedded",

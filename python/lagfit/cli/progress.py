@@ -3,7 +3,7 @@
 import sys
 import time
 
-from lagfit.progress import WARNING
+from lagfit.runtime.progress import WARNING
 
 LOG_SECONDS = 15
 

@@ -12,14 +12,14 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln, logsumexp, softmax, stdtr
 
-from lagfit.arrays import Floats
 from lagfit.diagnosis.whittle import refit_fast
-from lagfit.importance import Proposal
 from lagfit.models.posterior import default_prior
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW, NoiseSpec
 from lagfit.noise.terms.slow import NO_SLOW, PRIOR_PROBABILITY, is_present
-from lagfit.theory.linearised import Forms, Linearised
+from lagfit.numerics.arrays import Floats
+from lagfit.numerics.importance import Proposal
+from lagfit.theory.linearised import Linearised, QuadraticForms
 from lagfit.theory.mixed import Effects, Marginal
 
 _PRIORS = [default_prior(parameter) for parameter in SLOW.parameters]
@@ -166,7 +166,7 @@ def component_near(
 def _averaged(process: Process, design: Design) -> Component:
     """At the process's own fast coefficients."""
     (groups,), given = design.effects.groups, process.coefficients[None, -len(_PRIORS) :]
-    forms = Forms(process, design.series, groups)
+    forms = QuadraticForms(process, design.series, groups)
     usual, left_to_priors = _balance(forms.under(given)[0], forms.count, design)
     ridge = design.prior_precision * usual
     freedom = max(forms.count - len(ridge) + left_to_priors, 3)

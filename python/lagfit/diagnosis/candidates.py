@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.diagnosis.estimate import EstimationError, estimate
 from lagfit.diagnosis.whiteness import Residuals
 from lagfit.noise.process import Process
 from lagfit.noise.spec import IID, MAX_ORDER, MAX_SIMPLE, NoiseSpec, arima, parse_noise
 from lagfit.noise.whitening import batched, log_likelihood
+from lagfit.numerics.arrays import Floats
 from lagfit.series.grid import rates_differ
 
 SAMPLES_PER_COEFFICIENT = 25  # with fewer, large models win by chance and then sample badly

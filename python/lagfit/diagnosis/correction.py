@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.diagnosis.averaging import Design, NoiseMixture
-from lagfit.diagnosis.findings import plain
+from lagfit.diagnosis.residuals import plain
 from lagfit.diagnosis.search import plausible_noise, with_fast_model
 from lagfit.diagnosis.selection import Selection, select_noise, select_simple
 from lagfit.diagnosis.size import Size, size_in_time, squared_innovations
 from lagfit.errors import InputError
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW, NoiseSpec
-from lagfit.schema import Errors
+from lagfit.numerics.arrays import Floats
+from lagfit.records.schema import Errors
 from lagfit.theory.constant import process_vir
 from lagfit.theory.linearised import Linearised
 from lagfit.theory.nonlinear import Sensitivities, mean_vir, parameter_variances, variances

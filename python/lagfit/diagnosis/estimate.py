@@ -12,13 +12,13 @@ from scipy.optimize import minimize
 from scipy.signal import lfilter
 from scipy.special import expit, logit
 
-from lagfit.arrays import Floats
 from lagfit.diagnosis.whiteness import Residuals
 from lagfit.noise.polynomials import ar_to_pacf
 from lagfit.noise.process import Process, clock_of
 from lagfit.noise.spec import NoiseSpec
 from lagfit.noise.whitening import batched, likelihood_terms
-from lagfit.optimise import Minimum, minimise
+from lagfit.numerics.arrays import Floats
+from lagfit.numerics.optimise import Minimum, minimise
 from lagfit.series.grid import Grid
 
 SCREENED_SAMPLES = 100_000  # least squares sees no more than these

@@ -12,13 +12,13 @@ from scipy.fft import dct
 from scipy.linalg import block_diag, orth
 from scipy.special import chdtrc, fdtrc
 
-from lagfit.arrays import Floats
 from lagfit.diagnosis.averaging import Design, NoiseMixture
 from lagfit.diagnosis.candidates import fit_candidates, search_space
 from lagfit.diagnosis.search import mixture_of
 from lagfit.diagnosis.whiteness import Residuals
 from lagfit.noise.process import INDEPENDENT, Process
 from lagfit.noise.whitening import whiten
+from lagfit.numerics.arrays import Floats
 from lagfit.series.dataset import MIN_POINTS
 from lagfit.theory.linearised import Linearised, refitted
 from lagfit.theory.mixed import Effects
@@ -63,8 +63,8 @@ def smooth_curves(series: Sequence[Linearised], signal: Floats) -> list[Floats]:
 def sudden_step(series: Sequence[Linearised]) -> list[Floats]:
     """The column of a step in the baseline, where the residuals change most in one sample."""
     change = [np.abs(np.diff(part.values, prepend=part.values[0])) for part in series]
-    own = np.argmax([each.max() for each in change])
-    after = [(np.arange(len(c)) >= c.argmax()) & (i == own) for i, c in enumerate(change)]
+    stepping = np.argmax([each.max() for each in change])
+    after = [(np.arange(len(c)) >= c.argmax()) & (i == stepping) for i, c in enumerate(change)]
     return [2.0 * np.concatenate(after)[:, None]]
 
 
@@ -76,12 +76,12 @@ def with_corner(series: Sequence[Linearised], sets: Sequence[Floats]) -> list[Fl
     return [np.column_stack([columns, corner]) for columns in sets]
 
 
-def own_parameters(series: Sequence[Linearised]) -> list[Floats]:
+def separate_parameters(series: Sequence[Linearised]) -> list[Floats]:
     """The columns that give each replicate parameters of its own, if there are a few replicates."""
     if not 1 < len(series) <= MOST_COLUMNS:
         return []
     slopes = (part.jacobian / (np.linalg.norm(part.jacobian, axis=0) + 1e-300) for part in series)
-    columns = block_diag(*(orth(own, 1e-8) for own in slopes))
+    columns = block_diag(*(orth(scaled, 1e-8) for scaled in slopes))
     # With few samples for each column, they would explain most of any noise.
     if not 0 < columns.shape[1] <= min(MOST_COLUMNS, len(columns) / 2):
         return []
@@ -95,8 +95,8 @@ def differing_parameters(series: Sequence[Linearised], candidates: Sequence[int]
     """
 
     def explained(chosen: list[int]) -> float:
-        own = [orth(part.jacobian[:, chosen], 1e-8) for part in series]
-        return explained_share(series, block_diag(*own))
+        bases = [orth(part.jacobian[:, chosen], 1e-8) for part in series]
+        return explained_share(series, block_diag(*bases))
 
     chosen: list[int] = []
     reached, most = 0.0, explained(list(candidates)) if candidates else 0.0
@@ -178,7 +178,7 @@ def jump_excess(process: Process, series: Sequence[Linearised], signal: Floats) 
 def _extended(series: Sequence[Linearised], columns: Floats) -> list[Linearised]:
     rows = np.split(columns, np.cumsum([len(part.values) for part in series])[:-1])
     pairs = zip(series, rows, strict=True)
-    return [part._replace(jacobian=np.hstack([part.jacobian, own])) for part, own in pairs]
+    return [part._replace(jacobian=np.hstack([part.jacobian, added])) for part, added in pairs]
 
 
 def _rms(series: Sequence[Linearised]) -> float:

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import percentile_filter
 
-from lagfit.arrays import Floats, Ints
-from lagfit.caution import Caution, Flag
+from lagfit.numerics.arrays import Floats, Ints
+from lagfit.records.caution import Caution, Flag
 from lagfit.series.dataset import Dataset
 
 MOST_NAMED = 8

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagfit.arrays import Floats
-from lagfit.caution import Caution, Flag
 from lagfit.diagnosis.candidates import Candidate, fit_candidates, search_space
 from lagfit.diagnosis.whiteness import Residuals, Whiteness, whiteness
 from lagfit.noise.process import Process
 from lagfit.noise.spec import IID, MAX_SIMPLE, NoiseSpec
-from lagfit.schema import CandidateRow, Choice
+from lagfit.numerics.arrays import Floats
+from lagfit.records.caution import Caution, Flag
+from lagfit.records.schema import CandidateRow, Choice
 from lagfit.theory.constant import process_vir
 
 AGREE = 1.15  # the ratio of two intervals' widths within which the choice does not matter

@@ -13,12 +13,12 @@ from scipy import sparse
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from lagfit.arrays import Floats
 from lagfit.diagnosis.selection import agree
 from lagfit.noise.process import INDEPENDENT, Process
 from lagfit.noise.spec import GROWING
 from lagfit.noise.whitening import whiten
-from lagfit.optimise import minimise
+from lagfit.numerics.arrays import Floats
+from lagfit.numerics.optimise import minimise
 from lagfit.theory.linearised import Linearised, refitted, variance_shares
 from lagfit.theory.nonlinear import parameter_variances
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import dct
 
-from lagfit.arrays import Floats
 from lagfit.noise.process import Process
 from lagfit.noise.whitening import whiten, without_drift
-from lagfit.schema import SpectrumRows
+from lagfit.numerics.arrays import Floats
+from lagfit.records.schema import SpectrumRows
 from lagfit.theory.linearised import Linearised, variance_shares
 
 LEAST_IN_BIN = 6  # cosines

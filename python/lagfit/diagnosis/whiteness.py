@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from lagfit.arrays import Floats
 from lagfit.noise.process import Process
 from lagfit.noise.whitening import whiten, without_drift
-from lagfit.schema import WhitenessTest
+from lagfit.numerics.arrays import Floats
+from lagfit.records.schema import WhitenessTest
 from lagfit.series.grid import Grid
 
 LEVEL = 0.05

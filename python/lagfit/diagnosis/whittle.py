@@ -12,10 +12,10 @@ import numpy as np
 from scipy.fft import dct
 from scipy.special import expit, logit
 
-from lagfit.arrays import Floats
 from lagfit.noise.process import Process, from_sampled, to_sampled
 from lagfit.noise.whitening import whiten_each
-from lagfit.optimise import minimise
+from lagfit.numerics.arrays import Floats
+from lagfit.numerics.optimise import minimise
 from lagfit.series.grid import Grid, rates_differ
 
 # Of the bins, in cycles a sample: ever finer towards zero, where spectra are steep.

@@ -4,19 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from lagfit.arrays import Floats
-from lagfit.caution import Caution, Flag
-from lagfit.deadline import current_deadline
 from lagfit.errors import InputError
-from lagfit.inference.curve import Curve, at_levels, first_start, fit_curve
 from lagfit.inference.embedded import Signal
 from lagfit.inference.mode import root_of_inverse
+from lagfit.inference.optimum import IidOptimum, at_levels, find_optimum, first_start
 from lagfit.inference.population import mixed_optimum
 from lagfit.inference.squares import spreads
 from lagfit.inference.work import quickest, use_bdf_if_stiff
 from lagfit.models.experiments import pooled
 from lagfit.models.problem import Problem, Solver
-from lagfit.progress import Progress
+from lagfit.numerics.arrays import Floats
+from lagfit.records.caution import Caution, Flag
+from lagfit.runtime.deadline import current_deadline
+from lagfit.runtime.progress import Progress
 
 TOLERATED_SHIFT = 0.05  # the most that solver error may move an estimate, in IID standard errors
 WIDE = 4.0  # a prior's spread on the log scale, which spans over three powers of ten
@@ -25,7 +25,7 @@ ROAMING = 1.5  # standard errors: the scatter of the points that stand for the c
 TIGHTEST = 1e-12
 
 
-def fit_accurately(problem: Problem, rng: np.random.Generator, progress: Progress) -> Curve:
+def fit_accurately(problem: Problem, rng: np.random.Generator, progress: Progress) -> IidOptimum:
     """The curve's own problem has the solver that was settled on, and notes that say so."""
     problem = use_bdf_if_stiff(problem, first_start(problem))
     if (spreads(problem) > WIDE).any():  # the search will go all over the priors
@@ -34,7 +34,7 @@ def fit_accurately(problem: Problem, rng: np.random.Generator, progress: Progres
     searched: list[Solver | None] = []
     while True:
         signal = Signal(pooled(problem))
-        curve = fit_curve(signal, rng, progress)
+        curve = find_optimum(signal, rng, progress)
         if curve is None:
             raise cannot_evaluate(signal, "at any starting point")
         if problem.population:
@@ -58,7 +58,7 @@ def fit_accurately(problem: Problem, rng: np.random.Generator, progress: Progres
             name: p.constrain(z)
             for (name, p), z in zip(problem.priors.items(), curve.z, strict=True)
         }
-        problem = replace(better, start=best, n_starts=max(1, problem.n_starts // 4))
+        problem = better.starting_at(best, max(1, problem.starts.count // 4))
 
 
 def cannot_evaluate(
@@ -81,7 +81,7 @@ def _around(z: Floats, root: Floats) -> Floats:
     return z + ROAMING * np.random.default_rng(0).normal(size=(PROBES, len(z))) @ root.T
 
 
-def _tightened(problem: Problem, solver: Solver, curve: Curve) -> Problem:
+def _tightened(problem: Problem, solver: Solver, curve: IidOptimum) -> Problem:
     """The problem with a tighter solver if that would move the estimates."""
     tighter = solver.tighter()
     if (shift := _shift(tighter, curve)) <= TOLERATED_SHIFT:
@@ -97,7 +97,7 @@ def _tightened(problem: Problem, solver: Solver, curve: Curve) -> Problem:
     return replace(problem, solver=tighter, notes=[*kept, note])
 
 
-def _shift(solver: Solver, curve: Curve) -> float:
+def _shift(solver: Solver, curve: IidOptimum) -> float:
     """The most that another solver would move an estimate, in standard errors."""
     problem = curve.problem
     error = Signal(replace(problem, solver=solver))(curve.z) - curve.signal(curve.z)
@@ -105,7 +105,7 @@ def _shift(solver: Solver, curve: Curve) -> float:
         *map(problem.by_output, (error / problem.sd, curve.residuals / problem.sd)), strict=True
     )
     squares = sum(
-        np.sum(wrong**2) / (1 if problem.own_size(k) else np.mean(left**2))
+        np.sum(wrong**2) / (1 if problem.given_size(k) else np.mean(left**2))
         for k, (wrong, left) in enumerate(parts)
     )
     return float(np.sqrt(squares))

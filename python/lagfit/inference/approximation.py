@@ -6,18 +6,18 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from lagfit.arrays import Floats
-from lagfit.importance import Weighted
 from lagfit.inference.conditional import Conditional, NoiseGuess, likeliest_noise
-from lagfit.inference.curve import Curve
 from lagfit.inference.embedded import Density
 from lagfit.inference.mode import find_modes
+from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.population import centring
 from lagfit.inference.shape import choose_scales
 from lagfit.inference.slow import noise_at, other_columns, pinned
 from lagfit.inference.work import cost_of
 from lagfit.models.posterior import Posterior
-from lagfit.progress import Progress
+from lagfit.numerics.arrays import Floats
+from lagfit.numerics.importance import Weighted
+from lagfit.runtime.progress import Progress
 
 ENOUGH_ESS = 1200  # that weighted draws aim for: three times what the checks ask
 
@@ -28,7 +28,7 @@ class Approximation:
     def __init__(
         self,
         posterior: Posterior,
-        curve: Curve,
+        curve: IidOptimum,
         guesses: Sequence[NoiseGuess],
         rng: np.random.Generator,
         progress: Progress,

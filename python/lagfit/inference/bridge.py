@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lagfit.arrays import Floats
+from lagfit.numerics.arrays import Floats
 
 
 class Bridge:

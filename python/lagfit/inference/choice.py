@@ -17,7 +17,7 @@ def choose_engine(requested: str, problem: "Problem | None" = None) -> tuple[str
     if (
         requested == "auto"
         and problem
-        and (problem.definition or len(problem.dataset.experiments) > 1)
+        and (problem.recipe.tables or len(problem.dataset.experiments) > 1)
     ):
         return "embedded", "CmdStan would have to compile each new model"
     from lagfit.inference.cmdstan import installation

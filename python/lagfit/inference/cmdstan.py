@@ -19,9 +19,7 @@ import numpy as np
 import psutil
 from filelock import FileLock
 
-from lagfit.deadline import OutOfTime, check_time
 from lagfit.errors import InputError
-from lagfit.files import cache_folder
 from lagfit.inference.engine import (
     STATISTICS,
     Chains,
@@ -31,9 +29,11 @@ from lagfit.inference.engine import (
     to_json,
     watching_console,
 )
-from lagfit.interrupts import POLL_SECONDS, first_finished
 from lagfit.models.codegen.program import compose
 from lagfit.models.posterior import Posterior
+from lagfit.runtime.deadline import OutOfTime, check_time
+from lagfit.runtime.files import cache_folder
+from lagfit.runtime.interrupts import POLL_SECONDS, first_finished
 
 _NO_WINDOWS: dict[str, Any] = {
     "adapt_init_phase": 0,
@@ -151,9 +151,11 @@ def sample(posterior: Posterior, run: Run, report: Report) -> Chains:
             raise SamplingError(" ".join(str(error).split())[:300]) from error
         table = np.swapaxes(fit.draws(), 0, 1)
     columns = list(fit.column_names)
-    own = [i for i, name in enumerate(columns) if not name.endswith("__")][: run.starts.shape[1]]
+    sampled = [i for i, name in enumerate(columns) if not name.endswith("__")][
+        : run.starts.shape[1]
+    ]
     statistics = {name: table[..., columns.index(column)] for column, name in STATISTICS.items()}
-    return Chains(table[..., own][..., np.argsort(order)], statistics)
+    return Chains(table[..., sampled][..., np.argsort(order)], statistics)
 
 
 def _interruptibly(call: Callable[[], Any], folder: str) -> Any:

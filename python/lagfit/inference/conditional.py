@@ -21,10 +21,8 @@ from scipy.linalg import block_diag
 from scipy.special import ndtri
 from scipy.stats import norm
 
-from lagfit.arrays import Floats
-from lagfit.importance import Proposal
-from lagfit.inference.curve import Curve
 from lagfit.inference.mode import Mode
+from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.slow import noise_at, other_columns, slow_columns, slow_values
 from lagfit.models.posterior import Posterior
 from lagfit.models.residuals import effects_at, linearised, noise_sizes
@@ -32,6 +30,8 @@ from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW
 from lagfit.noise.terms.slow import NO_SLOW, PRIOR_PROBABILITY
 from lagfit.noise.whitening import whiten, without_drift
+from lagfit.numerics.arrays import Floats
+from lagfit.numerics.importance import Proposal
 from lagfit.theory.linearised import TangentForms
 from lagfit.theory.mixed import Marginal
 
@@ -68,7 +68,7 @@ class Conditional:
     """`mode` is that of `posterior` with its slow coefficients pinned at the likeliest guess."""
 
     def __init__(
-        self, posterior: Posterior, mode: Mode, curve: Curve, guesses: Sequence[NoiseGuess]
+        self, posterior: Posterior, mode: Mode, curve: IidOptimum, guesses: Sequence[NoiseGuess]
     ) -> None:
         problem, likeliest = posterior.problem, likeliest_noise(posterior, guesses)
         self.posterior, self._plain, self.p = (
@@ -161,9 +161,9 @@ class Conditional:
         return (linked(z) - linked(self.z) - straight)[:, None]
 
     def with_slow_draws(
-        self, summed: Posterior, values: Floats, rng: np.random.Generator
+        self, marginal: Posterior, values: Floats, rng: np.random.Generator
     ) -> Floats:
-        """Constrained draws of `summed`, each with one of its spectra drawn to go with it.
+        """Constrained draws of `marginal`, each with one of its spectra drawn to go with it.
 
         Those only describe the noise, so the linearised signal serves to weigh them.
         """
@@ -176,11 +176,14 @@ class Conditional:
         if kinds:
             effects = z[:, self._random].reshape(len(z), kinds, count).swapaxes(1, 2)
             moved[..., :kinds] = self._effects.values - effects - self._bend(z)
-        for k, spectra in summed.spectra.items():
+        for k, spectra in marginal.spectra.items():
             (sigma, coefficients), tangent = posterior.noise_values(whole)[k], self._tangents[k]
-            own, waves = moved[:, np.unique(self._effects.groups[k])].swapaxes(0, 1), tangent.waves
-            both = tangent.basis(coefficients)[:, :, None] * own[:, :, None]
-            seen = both.reshape(len(own), len(z), -1) @ waves.amplitudes.swapaxes(1, 2)
+            of_output, waves = (
+                moved[:, np.unique(self._effects.groups[k])].swapaxes(0, 1),
+                tangent.waves,
+            )
+            both = tangent.basis(coefficients)[:, :, None] * of_output[:, :, None]
+            seen = both.reshape(len(of_output), len(z), -1) @ waves.amplitudes.swapaxes(1, 2)
             power = (seen / sigma[:, None]) ** 2
             taken = np.tensordot(power, waves.shares(spectra[:, :-1]), ((0, 2), (1, 2)))
             log_weights = spectra[:, -1] + (taken - waves.log_det(spectra[:, :-1])) / 2
@@ -191,7 +194,7 @@ class Conditional:
                     whole[:, posterior.labels.index(label)] = drawn
         return whole.reshape(*values.shape[:-1], -1)
 
-    def _linearise(self, curve: Curve, others: list[int], errors: Floats) -> None:
+    def _linearise(self, curve: IidOptimum, others: list[int], errors: Floats) -> None:
         posterior, problem = self._plain, curve.problem
         values, usual = posterior.constrain(self.z), list(problem.priors.values())
         # The curve has each parameter on its usual scale, which `choose_scales` may have changed.

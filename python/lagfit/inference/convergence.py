@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.errors import listed
 from lagfit.inference.embedded import rhat_and_ess
 from lagfit.inference.engine import Chains
 from lagfit.inference.slow import slow_columns
 from lagfit.models.posterior import Posterior
-from lagfit.schema import Effort
+from lagfit.numerics.arrays import Floats
+from lagfit.records.schema import Effort
 
 CHAINS = 4
 MAX_RHAT = 1.01

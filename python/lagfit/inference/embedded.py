@@ -19,8 +19,6 @@ import bridgestan.model
 import numpy as np
 import stanli
 
-from lagfit.arrays import Bools, Floats
-from lagfit.deadline import check_time, current_deadline
 from lagfit.errors import InputError
 from lagfit.inference.bridge import Bridge
 from lagfit.inference.engine import (
@@ -36,6 +34,8 @@ from lagfit.models.codegen.program import Program, compose, given_signal, signal
 from lagfit.models.posterior import Posterior
 from lagfit.models.priors import Prior
 from lagfit.models.problem import MODELLED, Problem
+from lagfit.numerics.arrays import Bools, Floats
+from lagfit.runtime.deadline import check_time, current_deadline
 
 LONG_LOOP = 32  # trips, from which stanli may keep a loop and not unroll it
 # stanli has no switch for stanc's optimiser, but skips it for a program with this much nested code.
@@ -166,8 +166,10 @@ class Signal:
             raise InputError("the embedded engine cannot build this model; give a simpler one")
         self._logged = np.isin(problem.each_observation(lambda s: s.output), problem.log_outputs)
         self._experiment = problem.each_observation(lambda s: s.experiment)
-        self._modelled = problem.each_observation(lambda s: problem.own_size(s.output)) == MODELLED
-        self._to_sizes = len(problem.own_sizes) * len(problem.times)
+        self._modelled = (
+            problem.each_observation(lambda s: problem.given_size(s.output)) == MODELLED
+        )
+        self._to_sizes = len(problem.noise.given_sizes) * len(problem.times)
         self._groups = _apart(problem)
         self.evaluations = 0
 

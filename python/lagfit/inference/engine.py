@@ -12,7 +12,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from lagfit.arrays import Floats, Ints
+from lagfit.numerics.arrays import Floats, Ints
 
 # Stan's sampler diagnostics, and ArviZ's names for them.
 STATISTICS = {

@@ -10,11 +10,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
-from lagfit.deadline import OutOfTime, current_deadline
 from lagfit.inference.approximation import Approximation
 from lagfit.inference.convergence import CHAINS, Draws
 from lagfit.inference.nuts import Nuts
 from lagfit.inference.weighted import Metropolis, around_mode, sample_laplace
+from lagfit.runtime.deadline import OutOfTime, current_deadline
 
 BUDGET = 600_000  # gradients, for a fit that the answer rests on
 ATTEMPTS = 4  # of each sampler

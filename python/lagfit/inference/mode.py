@@ -8,15 +8,15 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError
-from lagfit.inference.curve import DISTINCT, Curve, distance, well_inside
 from lagfit.inference.embedded import Density
 from lagfit.inference.engine import Report
+from lagfit.inference.optimum import DISTINCT, IidOptimum, distance, well_inside
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW
 from lagfit.noise.terms.slow import log_gains
-from lagfit.optimise import minimise
+from lagfit.numerics.arrays import Floats
+from lagfit.numerics.optimise import minimise
 from lagfit.theory.constant import process_vir
 
 COMPARABLE = 0.01  # a mode with at least this share of the best one's mass is reported
@@ -47,7 +47,7 @@ class Mode:
 
 
 def find_modes(
-    density: Density, curve: Curve, processes: Sequence[Process], report: Report = None
+    density: Density, curve: IidOptimum, processes: Sequence[Process], report: Report = None
 ) -> list[Mode]:
     """The mode with most mass, then any others with comparable mass.
 

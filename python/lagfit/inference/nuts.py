@@ -9,15 +9,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from lagfit.arrays import Floats
-from lagfit.importance import POINTS_PER_DIMENSION
 from lagfit.inference.approximation import Approximation
 from lagfit.inference.convergence import CHAINS, Draws, check_chains
 from lagfit.inference.embedded import Density
 from lagfit.inference.engine import Chains, Run
 from lagfit.inference.slow import marginalised, other_columns, slow_columns
 from lagfit.inference.weighted import resampled
-from lagfit.progress import silent
+from lagfit.numerics.arrays import Floats
+from lagfit.numerics.importance import POINTS_PER_DIMENSION
+from lagfit.runtime.progress import silent
 
 SHORT_WARMUP = 100  # in which Stan tunes only the step size
 

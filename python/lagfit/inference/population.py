@@ -10,30 +10,30 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import minimize
 
-from lagfit.arrays import Bools, Floats
-from lagfit.deadline import OutOfTime, current_deadline
-from lagfit.inference.curve import Curve, curve_at
 from lagfit.inference.embedded import Signal
+from lagfit.inference.optimum import IidOptimum, optimum_at
 from lagfit.inference.squares import LeastSquares, spreads
 from lagfit.models.population import Centring
 from lagfit.models.posterior import Posterior
 from lagfit.models.residuals import effects_at, linearised, noise_sizes
 from lagfit.noise.process import Process
 from lagfit.noise.whitening import whiten
-from lagfit.optimise import minimise
+from lagfit.numerics.arrays import Bools, Floats
+from lagfit.numerics.optimise import minimise
+from lagfit.runtime.deadline import OutOfTime, current_deadline
 from lagfit.theory.mixed import Marginal
 
 ROUNDS = 20
 SETTLED = 0.03  # the change in the log of every spread and sigma, over a round
 
 
-def mixed_optimum(signal: Signal, pooled: Curve) -> Curve:
+def mixed_optimum(signal: Signal, pooled: IidOptimum) -> IidOptimum:
     """From the optimum with no random effects. The signal's problem gains the spreads found."""
     problem = signal.problem
     z = np.append(pooled.z, np.zeros(len(problem.effects)))
     kind = problem.each_observation(lambda s: problem.column_of(s.output))
     squares = np.bincount(kind, (pooled.residuals / problem.sd) ** 2) / np.bincount(kind)
-    known = np.array(problem.own_sizes or [0] * len(squares)) > 0
+    known = np.array(problem.noise.given_sizes or [0] * len(squares)) > 0
     sigmas, optimum = np.where(known, 1, np.sqrt(squares)), None
     target = LeastSquares(signal, sigmas[kind])
     try:
@@ -51,7 +51,7 @@ def mixed_optimum(signal: Signal, pooled: Curve) -> Curve:
         target.derivatives(z)
         optimum = target.reached
     assert optimum
-    return curve_at(target, [target.with_priors(optimum)], pooled.confirmed)
+    return optimum_at(target, [target.with_priors(optimum)], pooled.confirmed)
 
 
 def _update_variances(target: LeastSquares, z: Floats, sigmas: Floats, known: Bools) -> Floats:
@@ -90,7 +90,9 @@ def _update_variances(target: LeastSquares, z: Floats, sigmas: Floats, known: Bo
     return sigmas * np.exp(log_ratio)
 
 
-def centring(posterior: Posterior, curve: Curve, noise: Sequence[Process]) -> dict[str, Centring]:
+def centring(
+    posterior: Posterior, curve: IidOptimum, noise: Sequence[Process]
+) -> dict[str, Centring]:
     """What each experiment says of its own values, from the linearised signal under this noise."""
     problem = curve.problem
     if not problem.population:
@@ -100,8 +102,8 @@ def centring(posterior: Posterior, curve: Curve, noise: Sequence[Process]) -> di
     by_output = linearised(problem, signal, rows, noise_sizes(problem, noise, signal))
     precision, score = np.zeros((2, *effects.values.shape))
     for process, series, groups in zip(noise, by_output, effects.groups, strict=True):
-        for (grid, values, own), e in zip(series, groups, strict=True):
-            white = np.nan_to_num(whiten(process, grid, np.column_stack([own, values])))
+        for (grid, values, jacobian), e in zip(series, groups, strict=True):
+            white = np.nan_to_num(whiten(process, grid, np.column_stack([jacobian, values])))
             precision[e] += np.sum(white[:, :-1] ** 2, axis=0)
             score[e] += white[:, -1] @ white[:, :-1]
     score += precision * (effects.values + problem.linked_medians(curve.z))

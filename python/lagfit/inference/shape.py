@@ -9,10 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from lagfit.arrays import Bools, Floats
 from lagfit.inference.embedded import Density
 from lagfit.inference.mode import Mode
 from lagfit.models.priors import Prior
+from lagfit.numerics.arrays import Bools, Floats
 
 
 def choose_scales(

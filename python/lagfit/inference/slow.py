@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from lagfit.arrays import Floats
-from lagfit.importance import Proposal, Weighted
-from lagfit.models.posterior import SPECTRA, Posterior
+from lagfit.models.posterior import N_NODES, Posterior
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW
 from lagfit.noise.terms.slow import NO_SLOW, PRIOR_PROBABILITY, is_present
+from lagfit.numerics.arrays import Floats
+from lagfit.numerics.importance import Proposal, Weighted
 
 
 def slow_columns(posterior: Posterior) -> dict[int, list[int]]:
@@ -52,7 +52,7 @@ def pinned(posterior: Posterior, z: Floats) -> Posterior:
         for k, columns in slow_columns(posterior).items()
         for i in columns
     }
-    problem = replace(posterior.problem, fixed={**posterior.problem.fixed, **fixed})
+    problem = posterior.problem.with_noise(fixed={**posterior.problem.noise.fixed, **fixed})
     return replace(posterior, problem=problem)
 
 
@@ -74,7 +74,7 @@ def marginalised(posterior: Posterior, sample: Weighted, rng: np.random.Generato
             replace(proposal, roots=1.2 * proposal.roots),
             posterior.slow_is_optional(k),
         )
-        z = np.tile(centre, (SPECTRA - optional, 1))
+        z = np.tile(centre, (N_NODES - optional, 1))
         z[:, columns] = nodes = proposal.draw(len(z), rng)
         log_prior = sum(p.unconstrained_density(x) for p, x in zip(priors, nodes.T, strict=True))
         log_weights = log_prior - proposal.log_density(nodes) - np.log(len(z))

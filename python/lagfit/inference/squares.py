@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.inference.embedded import Signal
 from lagfit.models.priors import FLAT
 from lagfit.models.problem import KNOWN, MODELLED, Problem
-from lagfit.optimise import Minimum
+from lagfit.numerics.arrays import Floats
+from lagfit.numerics.optimise import Minimum
 
 FAINT = 1e-3  # of a normal's pull, which keeps a parameter with a flat prior finite and no more
 
@@ -29,8 +29,10 @@ class LeastSquares:
         sizes = [len(problem.dataset.values_of(k)) for k in range(len(problem.outputs))]
         self.outputs = [slice(end - n, end) for n, end in zip(sizes, np.cumsum(sizes), strict=True)]
         self.sigmas = 1.0 if sigmas is None else sigmas
-        self.own = [problem.own_size(k) or KNOWN * (sigmas is not None) for k in range(len(sizes))]
-        self.modelled = MODELLED in self.own
+        self.sizing = [
+            problem.given_size(k) or KNOWN * (sigmas is not None) for k in range(len(sizes))
+        ]
+        self.modelled = MODELLED in self.sizing
         # A forward difference is best at about the root of the function's own error.
         step = max(problem.solver.relative_tolerance**0.5 / 3 if problem.solver else 0, 1e-5)
         self.step = step * np.minimum(self.spread, typical_changes(problem))
@@ -40,11 +42,11 @@ class LeastSquares:
     def objective(self, z: Floats) -> float:
         residuals, sd = self.standardised(z)
         total = float(self.pull @ (z - self.centre) ** 2)
-        for part, own in zip(self.outputs, self.own, strict=True):
+        for part, sizing in zip(self.outputs, self.sizing, strict=True):
             e = residuals[part]
             total += (
                 e @ e + 2 * np.log(sd[part]).sum()
-                if own
+                if sizing
                 else len(e) * np.log(e @ e / len(e) + 1e-300)
             )
         return 0.5 * float(total)
@@ -53,12 +55,12 @@ class LeastSquares:
         (residuals, sd), n = self.standardised(z), len(self.observed)
         jacobian = self.signal.jacobian(z, self.step, self.latest[1], self.modelled)
         gradient, curvature = self.pull * (z - self.centre), np.diag(self.pull)
-        for part, own in zip(self.outputs, self.own, strict=True):
+        for part, sizing in zip(self.outputs, self.sizing, strict=True):
             e, rows = residuals[part], jacobian[:n][part] / sd[part, None]
-            precision = 1.0 if own else len(e) / (e @ e + 1e-300)
+            precision = 1.0 if sizing else len(e) / (e @ e + 1e-300)
             gradient = gradient - precision * (e @ rows)
             curvature = curvature + precision * (rows.T @ rows)
-            if own == MODELLED:
+            if sizing == MODELLED:
                 of_size = jacobian[n:][part]
                 gradient, curvature = (
                     gradient + (1 - e**2) @ of_size,

@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from lagfit.arrays import Floats, Ints
-from lagfit.arviz_api import pareto_smoothed
-from lagfit.importance import Weighted
 from lagfit.inference.approximation import Approximation
 from lagfit.inference.convergence import CHAINS, MIN_ESS, Draws, Mixing, check_chains
-from lagfit.inference.curve import Curve
 from lagfit.inference.engine import STATISTICS, Chains
 from lagfit.inference.mode import root_of_inverse
+from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.slow import slow_columns
 from lagfit.models.posterior import Posterior
 from lagfit.noise.process import INDEPENDENT
-from lagfit.schema import Effort
+from lagfit.numerics.arrays import Floats, Ints
+from lagfit.numerics.importance import Weighted
+from lagfit.records.arviz_api import pareto_smoothed
+from lagfit.records.schema import Effort
 
 MAX_K_HAT = 0.7
 RESAMPLED = 2048  # quasi-random, which makes them worth several times as many
@@ -130,7 +130,7 @@ def around_mode(approximation: Approximation) -> Draws:
     return _unchecked(posterior, np.resize(values[inside], values.shape), "mode")
 
 
-def around_optimum(iid: Posterior, curve: Curve, rng: np.random.Generator) -> Draws:
+def around_optimum(iid: Posterior, curve: IidOptimum, rng: np.random.Generator) -> Draws:
     """What least squares alone says, for a fit that has no mode. It passes no check."""
     residuals = iid.problem.by_output(curve.residuals / iid.problem.sd)
     noise = iid.noise_point([replace(INDEPENDENT, sigma=np.sqrt(np.mean(e**2))) for e in residuals])

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.inference.embedded import Signal, count_rate_calls
 from lagfit.models.posterior import Posterior
 from lagfit.models.problem import Problem, Solver, observed_times
 from lagfit.noise.spec import GROWING, SLOW
+from lagfit.numerics.arrays import Floats
 
 BDF_OVER_RK45 = 6  # in a gradient, for each call of the rates: 3 to 12 in published models
 _STIFF = "the model is stiff, so the solver is bdf"

@@ -2,40 +2,40 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
 
 from lagfit.errors import InputError
 from lagfit.models.bounded import behind
 from lagfit.models.custom.constants import Constants, constants_by_label
 from lagfit.models.custom.derived import Formula, Quantity, quantities, read_derived
 from lagfit.models.custom.expression import Node
-from lagfit.models.experiments import with_censoring, with_own_noise, with_population
+from lagfit.models.custom.keys import TomlTable
+from lagfit.models.experiments import with_censoring, with_noise_per_experiment, with_population
 from lagfit.models.population import Individual, RandomEffect
 from lagfit.models.priors import Prior
 from lagfit.models.problem import Problem, SignalModel
 from lagfit.series.dataset import Dataset
-from lagfit.series.experiment import labelled
+from lagfit.series.experiment import GivenSettings, labelled
 
 
 def assemble(
     model: SignalModel,
     dataset: Dataset,
-    settings: Mapping[str, Any],
+    settings: GivenSettings,
     priors: Mapping[str, Prior],
-    own: Collection[str],
-    own_noise: bool = False,
+    per_experiment: Collection[str],
+    separate_noise: bool = False,
     population: Mapping[str, Prior | None] | None = None,
 ) -> Problem:
-    """`own` names the parameters that each experiment has for itself, and `population` those that
-    vary around a median, each with any prior for its spread."""
-    problem = model.bind(dataset, settings, priors, own)
+    """`per_experiment` names the parameters that each experiment has for itself, and
+    `population` those that vary around a median, each with any prior for its spread."""
+    problem = model.bind(dataset, settings, priors, per_experiment)
     if population:
         effects = {k: _random_effect(model, problem, k, prior) for k, prior in population.items()}
         problem = with_population(problem, effects)
-    if own_noise and len(dataset.experiments) > 1:
-        problem = with_own_noise(problem)
-    problem = replace(problem, definition=model.source.tables if model.source else {})
-    return with_censoring(problem)
+    if separate_noise and len(dataset.experiments) > 1:
+        problem = with_noise_per_experiment(problem)
+    recipe = replace(problem.recipe, tables=model.source.tables if model.source else {})
+    return with_censoring(replace(problem, recipe=recipe))
 
 
 def _random_effect(
@@ -47,7 +47,7 @@ def _random_effect(
             f"{name} cannot vary in a population, as it bounds another parameter or is bounded by "
             "one; fit their ratio or difference instead"
         )
-    if name in problem.reach or name in problem.noise_only:
+    if name in problem.reach or name in problem.noise.size_parameters:
         raise InputError(
             f"{name} cannot vary in a population, as the signal does not use it directly; "
             "use it in an expression of the model, and not through a constant or an sd"
@@ -63,7 +63,7 @@ def _random_effect(
 
 
 def derived_quantities(
-    model: SignalModel, problem: Problem, more: Mapping[str, Any]
+    model: SignalModel, problem: Problem, more: TomlTable
 ) -> dict[str, Quantity]:
     """The parameters that others bound, each experiment's value of a population's, the quantities
     of the model's file, and `more` in the same form."""
@@ -74,7 +74,7 @@ def derived_quantities(
     else:
         formulas = {k: _itself(k, source.parameters[k].unit) for k in source.bounded}
         formulas |= source.formulas(more)
-        constants = constants_by_label(source, problem.settled, experiments)
+        constants = constants_by_label(source, problem.recipe.settings, experiments)
     for each in problem.population.values():
         if each.spread in formulas:
             raise InputError(f"{each.spread} is the spread of {each.name}; rename the quantity")

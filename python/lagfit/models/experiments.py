@@ -2,24 +2,24 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from lagfit.errors import InputError
 from lagfit.models.population import RandomEffect
 from lagfit.models.priors import Prior
-from lagfit.models.problem import MODELLED, Problem
+from lagfit.models.problem import MODELLED, Problem, Recipe
 from lagfit.series.dataset import MIN_POINTS, Dataset
-from lagfit.series.experiment import labelled
+from lagfit.series.experiment import GivenSettings, labelled
 
 T = TypeVar("T")
 
 
-def with_own_parameters(problem: Problem, own: Collection[str]) -> Problem:
+def with_parameters_per_experiment(problem: Problem, per_experiment: Collection[str]) -> Problem:
     """Each of those parameters becomes one for each experiment."""
     labels = [experiment.label for experiment in problem.dataset.experiments]
 
     def copies(name: str) -> list[str]:
-        return [labelled(name, label) for label in labels] if name in own else [name]
+        return [labelled(name, label) for label in labels] if name in per_experiment else [name]
 
     def spread(by_name: Mapping[str, T]) -> dict[str, T]:
         return {copy: value for name, value in by_name.items() for copy in copies(name)}
@@ -27,23 +27,26 @@ def with_own_parameters(problem: Problem, own: Collection[str]) -> Problem:
     return replace(
         problem,
         priors=spread(problem.priors),
-        start=spread(problem.start),
+        starts=replace(
+            problem.starts,
+            values=spread(problem.starts.values),
+            unscattered=[copy for name in problem.starts.unscattered for copy in copies(name)],
+        ),
         units=spread(problem.units),
-        unscattered=[copy for name in problem.unscattered for copy in copies(name)],
         reach={
             **problem.reach,
-            **{copy: [e] for name in own for e, copy in enumerate(copies(name))},
+            **{copy: [e] for name in per_experiment for e, copy in enumerate(copies(name))},
         },
-        owners={copy: e for name in own for e, copy in enumerate(copies(name))},
+        owners={copy: e for name in per_experiment for e, copy in enumerate(copies(name))},
     )
 
 
 def bind_each(
-    bind: Callable[[Dataset, Mapping[str, Any], Mapping[str, Prior]], Problem],
+    bind: Callable[[Dataset, GivenSettings, Mapping[str, Prior]], Problem],
     dataset: Dataset,
-    settings: Mapping[str, Any],
+    settings: GivenSettings,
     priors: Mapping[str, Prior],
-    own: Collection[str],
+    per_experiment: Collection[str],
 ) -> Problem:
     """For a model that binds one experiment at a time, so that they can differ in any setting."""
     parts = [
@@ -52,25 +55,27 @@ def bind_each(
     ]
     if len({part.signal.function for part in parts}) > 1:
         raise InputError("experiments must share solver; give it with --set")
-    experiments = [replace(part.dataset.experiments[0], settings=part.settled) for part in parts]
+    experiments = [
+        replace(part.dataset.experiments[0], settings=part.recipe.settings) for part in parts
+    ]
     series = [replace(s, experiment=e) for e, part in enumerate(parts) for s in part.dataset.series]
     sizes = {k: max(part.signal.sizes[k] for part in parts) for k in parts[0].signal.sizes}
     problem = replace(
         parts[0],
         signal=replace(parts[0].signal, values=[p.signal.values[0] for p in parts], sizes=sizes),
         dataset=replace(parts[0].dataset, series=series, experiments=experiments),
-        settled={},
+        recipe=Recipe(),
         notes=list(dict.fromkeys(note for part in parts for note in part.notes)),
         solver_steps=sum(part.solver_steps for part in parts),
     )
-    problem = with_own_parameters(problem, own)
-    their_priors, their_starts = dict(problem.priors), dict(problem.start)
-    for name in own:
+    problem = with_parameters_per_experiment(problem, per_experiment)
+    their_priors, their_starts = dict(problem.priors), dict(problem.starts.values)
+    for name in per_experiment:
         for experiment, part in zip(experiments, parts, strict=True):
             key = labelled(name, experiment.label)
             their_priors[key] = part.priors[name]
-            their_starts |= {key: part.start[name]} if name in part.start else {}
-    return replace(problem, priors=their_priors, start=their_starts)
+            their_starts |= {key: part.starts.values[name]} if name in part.starts.values else {}
+    return replace(problem, priors=their_priors).starting_at(their_starts)
 
 
 def with_population(problem: Problem, varying: Mapping[str, RandomEffect]) -> Problem:
@@ -96,8 +101,8 @@ def pooled(problem: Problem) -> Problem:
     return replace(problem, population={}, **parts)  # type: ignore[arg-type]
 
 
-def with_own_noise(problem: Problem) -> Problem:
-    """Each output becomes one for each experiment, as outputs are what have a noise process."""
+def with_noise_per_experiment(problem: Problem) -> Problem:
+    """A noise process belongs to an output, so each experiment gets a copy of each output."""
     dataset = problem.dataset
     pairs = sorted({(s.output, s.experiment) for s in dataset.series})
     series = [replace(s, output=pairs.index((s.output, s.experiment))) for s in dataset.series]
@@ -128,6 +133,6 @@ def with_censoring(problem: Problem) -> Problem:
     """Only the likelihood sees censored values. To everything else they are gaps."""
     if not problem.dataset.censored:
         return problem
-    if MODELLED in problem.own_sizes:
+    if MODELLED in problem.noise.given_sizes:
         raise InputError("an output with an sd of its own cannot be censored; remove that sd")
     return replace(problem, dataset=problem.dataset.within_limits(), complete=problem.dataset)

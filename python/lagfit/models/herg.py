@@ -3,24 +3,26 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 from lagfit.errors import InputError
 from lagfit.models.experiments import bind_each
 from lagfit.models.herg_signal import herg_signal
 from lagfit.models.priors import Prior
 from lagfit.models.problem import (
+    NoiseSetup,
     Problem,
+    Recipe,
     SignalModel,
     merge_priors,
     observed_times,
     read_settings,
 )
 from lagfit.models.units import in_seconds_and
+from lagfit.reading.times import SECONDS
+from lagfit.reading.voltage import read_voltage_protocol, voltage_trace
 from lagfit.series.dataset import Dataset
+from lagfit.series.experiment import GivenSettings
 from lagfit.series.protocol import ROUNDING, Protocol
-from lagfit.series.times import SECONDS
-from lagfit.series.voltage import read_voltage_protocol, voltage_trace
 
 MANY_SEGMENTS = 1000  # as a curve has, which is dear to cut as finely as a few ramps
 # Each parameter's log-normal prior, its unit, and a typical value at 25 C to simulate with.
@@ -49,7 +51,7 @@ class Settings:
     ramp_resolution: float | None = field(default=None, metadata={"above": 0.001})  # mV
 
 
-def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Prior]) -> Problem:
+def bind(dataset: Dataset, settings: GivenSettings, priors: Mapping[str, Prior]) -> Problem:
     given = settings.get("protocol")
     named = {**settings, "protocol": "as stored"} if isinstance(given, Protocol) else settings
     chosen = read_settings(Settings, named)
@@ -91,10 +93,12 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
         merge_priors(defaults, priors, positive=list(defaults)),
         units={name: row[2] for name, row in _PARAMETERS.items()},
         outputs=MODEL.outputs,
-        noise_priors={"sigma": Prior.of("gamma", 2.5, 0.05), "ar1:rho": Prior.of("beta", 4, 2)},
+        noise=NoiseSetup(
+            {"sigma": Prior.of("gamma", 2.5, 0.05), "ar1:rho": Prior.of("beta", 4, 2)}
+        ),
         notes=[note],
         solver_steps=len(protocol.first),
-        settled={**settings, "protocol": protocol, "mask": 0, "current_unit": "pA"},
+        recipe=Recipe({**settings, "protocol": protocol, "mask": 0, "current_unit": "pA"}),
     )
 
 

@@ -1,12 +1,10 @@
 """Where each sample of the hERG model falls in its protocol, as stan/signals/herg.stan takes it."""
 
-from typing import Any
-
 import numpy as np
 
-from lagfit.arrays import Floats
-from lagfit.models.codegen.signal import Datum, SignalCode
+from lagfit.models.codegen.signal import Datum, SignalCode, StanData
 from lagfit.models.codegen.text import block, call
+from lagfit.numerics.arrays import Floats
 from lagfit.series.protocol import ROUNDING, Protocol
 
 _PARAMETERS = ["g_kr", *(f"p{i}" for i in range(1, 9))]
@@ -59,7 +57,7 @@ def herg_signal(
     )
 
 
-def _stops(parts: list[Floats], protocol: Protocol, hold: float) -> dict[str, Any]:
+def _stops(parts: list[Floats], protocol: Protocol, hold: float) -> StanData:
     edges = protocol.boundary
     stops = [
         np.append(np.maximum(times, begin + ROUNDING), end + 2 * ROUNDING)
@@ -69,9 +67,7 @@ def _stops(parts: list[Floats], protocol: Protocol, hold: float) -> dict[str, An
     return {"solver_times": np.concatenate(stops), "hold": hold, "boundary": edges, **voltages}
 
 
-def _pieces(
-    parts: list[Floats], protocol: Protocol, hold: float, resolution: float
-) -> dict[str, Any]:
+def _pieces(parts: list[Floats], protocol: Protocol, hold: float, resolution: float) -> StanData:
     edges, times, change = protocol.boundary, np.concatenate(parts), protocol.last - protocol.first
     counts = np.maximum(np.ceil(np.abs(change) / resolution - 1e-9), 1).astype(int)
     first, segment = np.cumsum([0, *counts]), np.repeat(np.arange(len(counts)), counts)

@@ -2,23 +2,25 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
 from lagfit.errors import InputError, number
-from lagfit.models.codegen.signal import TIMES, Datum, SignalCode
+from lagfit.models.codegen.signal import TIMES, Datum, SignalCode, StanData
 from lagfit.models.codegen.text import block, call
-from lagfit.models.experiments import with_own_parameters
+from lagfit.models.experiments import with_parameters_per_experiment
 from lagfit.models.priors import Prior
 from lagfit.models.problem import (
     Problem,
+    Recipe,
     SignalModel,
+    Starts,
     merge_priors,
     observed_times,
     read_settings,
 )
 from lagfit.series.dataset import Dataset
+from lagfit.series.experiment import GivenSettings
 
 PARAMETERS = ["r", "kappa", "x0"]
 _YES, _NO = ("yes", "true", "on", "1", "fit"), ("no", "false", "off", "0", "none")
@@ -32,20 +34,23 @@ class Settings:
 
 
 def bind(
-    dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Prior], own: Collection[str]
+    dataset: Dataset,
+    settings: GivenSettings,
+    priors: Mapping[str, Prior],
+    per_experiment: Collection[str],
 ) -> Problem:
     chosen = read_settings(Settings, settings)
-    own_t0 = [number(e.settings["t0"], "t0") for e in dataset.experiments if "t0" in e.settings]
+    each_t0 = [number(e.settings["t0"], "t0") for e in dataset.experiments if "t0" in e.settings]
     if unshared := set(dataset.experiments[0].settings) - {"t0"}:
         raise InputError(f"experiments must share {min(unshared)}; give it with --set")
     times, values = observed_times(dataset), dataset.values_of(0)
     longest = max(dataset.series, key=lambda series: len(series.values)).values
-    t0, notes = min(own_t0, default=chosen.t0), []
+    t0, notes = min(each_t0, default=chosen.t0), []
     if t0 is None:
         t0 = 0.0 if 0 <= times[0] <= np.ptp(times) / 2 else float(times[0])
         if t0:
             notes.append(f"x0 is the size at the first time, {t0:g} (--set t0=... changes that)")
-    if t0 > times[0] and not (own_t0 and chosen.solver == "closed"):
+    if t0 > times[0] and not (each_t0 and chosen.solver == "closed"):
         raise InputError(f"t0 is {t0:g}, after the first time; give {times[0]:g} or less")
     baseline = has_baseline(settings)
     floor = float(np.quantile(values, 0.02)) if baseline else 0.0
@@ -70,20 +75,19 @@ def bind(
         _signal(dataset, t0, chosen.solver == "rk45", baseline),
         dataset,
         merge_priors(defaults, priors, positive=PARAMETERS),
-        start={"r": 8 / span, "kappa": late, "x0": early},
-        n_starts=4,
+        starts=Starts({"r": 8 / span, "kappa": late, "x0": early}, count=4),
         units={
             "r": f"1/{dataset.time_unit}" if dataset.time_unit else "",
             **dict.fromkeys(list(defaults)[1:], dataset.units[0]),
         },
         notes=notes,
-        settled={**settings, "t0": t0},
+        recipe=Recipe({**settings, "t0": t0}),
         lacks_baseline=not baseline,
     )
-    return with_own_parameters(problem, own)
+    return with_parameters_per_experiment(problem, per_experiment)
 
 
-def has_baseline(settings: Mapping[str, Any]) -> bool:
+def has_baseline(settings: GivenSettings) -> bool:
     word = str(settings.get("baseline", "no")).lower()
     if word not in _YES + _NO:
         raise InputError(f"baseline is {word!r}; give yes to fit one, or no")
@@ -91,7 +95,7 @@ def has_baseline(settings: Mapping[str, Any]) -> bool:
 
 
 def _signal(dataset: Dataset, t0: float, solved: bool, baseline: bool) -> SignalCode:
-    values: list[dict[str, Any]] = []
+    values: list[StanData] = []
     for e, experiment in enumerate(dataset.experiments):
         start = number(experiment.settings.get("t0", t0), "t0")
         elapsed = dataset.times_of(e) - start

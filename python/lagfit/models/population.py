@@ -17,8 +17,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.special import expit, logit
 
-from lagfit.arrays import Floats
 from lagfit.models.priors import Prior
+from lagfit.numerics.arrays import Floats
 from lagfit.series.experiment import labelled
 
 Scale = Literal["linear", "log", "logit"]

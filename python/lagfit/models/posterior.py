@@ -7,7 +7,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError
 from lagfit.models.population import Centring
 from lagfit.models.priors import Prior
@@ -15,10 +14,11 @@ from lagfit.models.problem import MODELLED, Problem
 from lagfit.noise.process import Process, clock_of, from_sampled, to_sampled
 from lagfit.noise.spec import IID, SLOW, NoiseSpec
 from lagfit.noise.terms.base import Clock, Parameter
+from lagfit.numerics.arrays import Floats
 from lagfit.series.experiment import family
 
 T = TypeVar("T")
-SPECTRA = 512  # that the Stan programs sum over
+N_NODES = 512  # that the Stan programs sum over
 MOST_CENSORED = 300  # censored values, each of which is sampled under correlated noise
 _LATENT = Prior.of("normal", 0, 3)  # it only gives their scale: in Stan they have no prior
 
@@ -54,16 +54,16 @@ class Posterior:
         free += [_LATENT] * self.n_censored
         return [*self.problem.priors.values(), *self._sigma_priors, *free]
 
-    def own_size(self, output: int) -> int:
+    def given_size(self, output: int) -> int:
         """Under IID noise an output keeps any size of its own, and sigma then plays no part.
         Other noise takes that size as it was at the IID optimum, and multiplies it by sigma."""
-        return self.problem.own_size(output) * (self.specs[output] == IID)
+        return self.problem.given_size(output) * (self.specs[output] == IID)
 
     @cached_property
     def hidden(self) -> list[str]:
         """The labels of what Stan samples and nobody needs to see."""
-        idle = [self.label("sigma", k) for k in range(len(self.specs)) if self.own_size(k)]
-        sizing = any(self.own_size(k) == MODELLED for k in range(len(self.specs)))
+        idle = [self.label("sigma", k) for k in range(len(self.specs)) if self.given_size(k)]
+        sizing = any(self.given_size(k) == MODELLED for k in range(len(self.specs)))
         others = (k for k in self.problem.priors if k not in self.problem.of_signal)
         idle += [k for k in others if k in self.problem.effects or not sizing]
         return idle + self.labels[len(self.labels) - self.n_censored :]
@@ -89,12 +89,15 @@ class Posterior:
 
     def slow_is_optional(self, output: int) -> bool:
         """Whether "no slow noise" has a probability. A user who sets the crossover says not."""
-        sources = self.problem.fixed, self.problem.noise_priors
+        sources = self.problem.noise.fixed, self.problem.noise.priors
         given = any(self._key(source, "slow_crossover", output) for source in sources)
         return SLOW in self.specs[output] and not given
 
     def has_usual_slow_priors(self, output: int) -> bool:
-        sources, names = (self.problem.fixed, self.problem.noise_priors), (IID + SLOW).coefficients
+        sources, names = (
+            (self.problem.noise.fixed, self.problem.noise.priors),
+            (IID + SLOW).coefficients,
+        )
         return not any(self._key(source, name, output) for source in sources for name in names)
 
     def check(self) -> None:
@@ -129,7 +132,9 @@ class Posterior:
         fast = replace(self, specs=tuple(spec.fast for spec in self.specs))
         count = len(fast.priors) - fast.n_censored - len(self.problem.effects)
         # Nor need the data leave anything over for a size of noise that is not estimated from it.
-        if len(self.problem.observed) < count + 3 and not all(self.problem.own_sizes or [0]):
+        if len(self.problem.observed) < count + 3 and not all(
+            self.problem.noise.given_sizes or [0]
+        ):
             raise InputError(
                 f"too few points ({len(self.problem.observed)}) for {count} parameters; "
                 "give more data or choose a smaller model"
@@ -167,7 +172,7 @@ class Posterior:
     def sigma_columns(self) -> list[int]:
         """The places in z of each sigma that plays a part."""
         first = len(self.problem.priors)
-        return [first + k for k in range(len(self.specs)) if not self.own_size(k)]
+        return [first + k for k in range(len(self.specs)) if not self.given_size(k)]
 
     def noise_scale(self, values: Floats) -> Floats:
         """Their geometric mean, at constrained points."""
@@ -200,23 +205,25 @@ class Posterior:
         named = {name: values[..., i] for i, name in enumerate(self.problem.priors)}
         named |= {self.labels[i]: values[..., i] for i in self.spread_columns}
         for k, (sigma, coefficients) in enumerate(self.noise_values(values)):
-            spec, own = self.specs[k], {} if self.own_size(k) else {"sigma": sigma}
+            spec, of_output = self.specs[k], {} if self.given_size(k) else {"sigma": sigma}
             for i, prior in enumerate(self._coefficient_priors[k]):
                 if not prior.fixed:
-                    own[spec.coefficients[i]] = coefficients[..., i]
+                    of_output[spec.coefficients[i]] = coefficients[..., i]
             for term, part in spec.split(coefficients):
                 derived = term.derived(part, sigma, self.clocks[k])
                 # What follows from fixed coefficients alone is no parameter.
-                own |= {name: x for name, x in derived.items() if x.size == 1 or np.ptp(x) > 0}
-            named |= {self.label(name, k): draws for name, draws in own.items()}
+                of_output |= {
+                    name: x for name, x in derived.items() if x.size == 1 or np.ptp(x) > 0
+                }
+            named |= {self.label(name, k): draws for name, draws in of_output.items()}
         return named
 
     def label(self, name: str, output: int) -> str:
         """A noise parameter's name in results, which never is one of the model's own."""
         if len(self.specs) > 1:
-            own = self.problem.outputs[output]
+            output_name = self.problem.outputs[output]
             alone = self.problem.columns and not any(self.problem.columns)  # the model has one
-            name += own.removeprefix(family(own)) if alone else f"_{own}"
+            name += output_name.removeprefix(family(output_name)) if alone else f"_{output_name}"
         while name in self.problem.priors or name in self.problem.derived:
             name = f"noise_{name}"
         return name
@@ -243,7 +250,7 @@ class Posterior:
             coefficients = np.empty((*values.shape[:-1], len(priors)))
             for i, prior in enumerate(priors):
                 coefficients[..., i] = prior.lower if prior.fixed else next(free)
-            sigma = values[..., first_sigma + k] ** (not self.own_size(k))
+            sigma = values[..., first_sigma + k] ** (not self.given_size(k))
             noise.append((sigma, from_sampled(spec, coefficients)))
         return noise
 
@@ -257,8 +264,8 @@ class Posterior:
         used: set[tuple[str, str | None]] = set()
         for k, spec in enumerate(self.specs):
             for name in ["sigma", *spec.coefficients]:
-                fixed = self._key(self.problem.fixed, name, k)
-                prior = self._key(self.problem.noise_priors, name, k)
+                fixed = self._key(self.problem.noise.fixed, name, k)
+                prior = self._key(self.problem.noise.priors, name, k)
                 used.add(("--fix", fixed) if fixed else ("--prior", prior))
         return used
 
@@ -267,7 +274,9 @@ class Posterior:
         spec = self.specs[output]
         prefixes = [f"{spec.name}:", f"{spec.fast_name}:", ""]
         label = self.label(name, output)
-        keys = [prefix + own for own in (label, family(label), name) for prefix in prefixes]
+        keys = [
+            prefix + candidate for candidate in (label, family(label), name) for prefix in prefixes
+        ]
         return next((key for key in keys if key in source), None)
 
     def _given(self, source: Mapping[str, T], name: str, output: int) -> T | None:
@@ -284,14 +293,14 @@ class Posterior:
     def _sigma_priors(self) -> list[Prior]:
         priors = []
         for k in range(len(self.specs)):
-            if self.own_size(k):
+            if self.given_size(k):
                 priors.append(Prior.of("lognormal", 0, 0.1))
                 continue
-            if self.problem.own_size(k):
+            if self.problem.given_size(k):
                 default = Prior.of("lognormal", 0, 2)
             else:
                 default = Prior.of("normal", 0, 2 * self._spread(k))
-            prior = self._given(self.problem.noise_priors, "sigma", k) or default
+            prior = self._given(self.problem.noise.priors, "sigma", k) or default
             priors.append(prior.within(0, np.inf, "sigma"))
         return priors
 
@@ -301,19 +310,19 @@ class Posterior:
 
     def _priors_of(self, output: int) -> list[Prior]:
         spec = self.specs[output]
-        fixed = [self._given(self.problem.fixed, name, output) for name in spec.coefficients]
+        fixed = [self._given(self.problem.noise.fixed, name, output) for name in spec.coefficients]
         for group in {parameter.group for parameter in spec.parameters} - {""}:
-            own = {
+            values_fixed = {
                 p.name: x for p, x in zip(spec.parameters, fixed, strict=True) if p.group == group
             }
-            if len({value is None for value in own.values()}) > 1:
-                raise InputError(f"fix all of {', '.join(own)} or none of them")
+            if len({value is None for value in values_fixed.values()}) > 1:
+                raise InputError(f"fix all of {', '.join(values_fixed)} or none of them")
         values = np.array([b if a is None else a for a, b in zip(fixed, spec.mild, strict=True)])
         priors = []
         for parameter, given, value in zip(
             spec.parameters, fixed, to_sampled(spec, values), strict=True
         ):
-            prior = self._given(self.problem.noise_priors, parameter.name, output)
+            prior = self._given(self.problem.noise.priors, parameter.name, output)
             if given is not None:
                 priors.append(Prior.of("uniform", value, value))
             elif prior:

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit, logit
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError, number, suggest
+from lagfit.numerics.arrays import Floats
 
 # The arguments, the support and SciPy's form, in the order of the codes in stan/priors.stan.
 _FAMILIES: dict[str, tuple[str, tuple[float, float], Any]] = {

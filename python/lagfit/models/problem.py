@@ -7,17 +7,18 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lagfit.arrays import Floats, Ints
-from lagfit.caution import Caution
 from lagfit.errors import InputError, number, suggest
 from lagfit.models.bounded import Bounded, as_sampled
-from lagfit.models.codegen.signal import SignalCode
+from lagfit.models.codegen.signal import SignalCode, StanData
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.derived import Quantity
+from lagfit.models.custom.keys import TomlTable
 from lagfit.models.population import RandomEffect
 from lagfit.models.priors import Prior
+from lagfit.numerics.arrays import Floats, Ints
+from lagfit.records.caution import Caution
 from lagfit.series.dataset import Dataset, Series
-from lagfit.series.experiment import Needs, family
+from lagfit.series.experiment import GivenSettings, Needs, family
 
 T = TypeVar("T")
 # How IID noise gets its size, if not from sigma: from the data alone, or from the model.
@@ -42,12 +43,40 @@ class Solver:
             max_steps=3 * self.max_steps,
         )
 
-    def to_stan(self) -> dict[str, Any]:
+    def to_stan(self) -> StanData:
         return {
             "relative_tolerance": float(self.relative_tolerance),
             "absolute_tolerance": float(self.absolute_tolerance),
             "max_steps": int(self.max_steps),
         }
+
+
+@dataclass(frozen=True)
+class Starts:
+    """Where the search for the optimum begins."""
+
+    values: Mapping[str, float] = field(default_factory=dict)  # else the prior's median
+    count: int = 8  # all but the first are scattered around `values`
+    unscattered: Sequence[str] = ()  # parameters that every start takes from `values`
+
+
+@dataclass(frozen=True)
+class NoiseSetup:
+    """What the model and the user say of the noise, whichever noise model is fitted."""
+
+    priors: Mapping[str, Prior] = field(default_factory=dict)  # by NAME or NOISE:NAME
+    fixed: Mapping[str, float] = field(default_factory=dict)  # coefficients
+    given_sizes: Sequence[int] = ()  # for each of the model's outputs, 0, KNOWN or MODELLED
+    size_parameters: Sequence[str] = ()  # those of the model that only such sizes use
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What a result stores, to make the same signal again at other times."""
+
+    settings: GivenSettings = field(default_factory=dict)  # for series that are already prepared
+    settings_from: Mapping[str, str] = field(default_factory=dict)  # each one's column
+    tables: TomlTable = field(default_factory=dict)  # of a model file
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,37 +87,49 @@ class Problem:
     signal: SignalCode
     dataset: Dataset
     priors: Mapping[str, Prior]  # of the signal's parameters, in the program's order
-    start: Mapping[str, float] = field(default_factory=dict)  # else the prior's median
-    n_starts: int = 8
-    unscattered: Sequence[str] = ()  # parameters that every start takes from `start`
+    starts: Starts = Starts()
+    noise: NoiseSetup = NoiseSetup()
+    recipe: Recipe = Recipe()
+
+    # The parameters
     units: Mapping[str, str] = field(default_factory=dict)
-    outputs: Sequence[str] = ("value",)
-    log_outputs: Sequence[int] = ()  # outputs whose data and signal are logarithms
-    noise_priors: Mapping[str, Prior] = field(default_factory=dict)  # by NAME or NOISE:NAME
-    fixed: Mapping[str, float] = field(default_factory=dict)  # noise coefficients
-    solver: Solver | None = None
-    notes: Sequence[str] = ()
-    cautions: Sequence[Caution] = ()
     owners: Mapping[str, int] = field(default_factory=dict)  # of parameters of one experiment
-    # If each experiment has noise of its own, it has outputs of its own: these are the model's.
-    columns: Sequence[int] = ()
-    complete: Dataset | None = None  # with the censored values, which `dataset` has as gaps
-    derived: Mapping[str, Quantity] = field(default_factory=dict)
-    definition: Mapping[str, Any] = field(default_factory=dict)  # the tables of a model file
-    # The settings that give the same signal at other times, from series that are already prepared.
-    settled: Mapping[str, Any] = field(default_factory=dict)
-    settings_from: Mapping[str, str] = field(default_factory=dict)  # each one's column
-    states: int = 0  # that the solver follows
-    solver_steps: int = 0  # of a fixed scheme; each costs at least as much as a sample
-    own_sizes: Sequence[int] = ()  # for each of the model's outputs, 0, KNOWN or MODELLED
-    noise_only: Sequence[str] = ()  # parameters that only such sizes use
     # The experiments that each parameter reaches, where that is not all of them.
     reach: Mapping[str, Sequence[int]] = field(default_factory=dict)
-    # Parameters that others bound, each after those. `priors` has their quantiles in their place.
+    # Those that others bound, each after those. `priors` has their quantiles in their place.
     bounded: Mapping[str, Bounded] = field(default_factory=dict)
-    # Parameters that vary between experiments. `priors` ends with their random effects.
+    # Those that vary between experiments. `priors` ends with their random effects.
     population: Mapping[str, RandomEffect] = field(default_factory=dict)
+    derived: Mapping[str, Quantity] = field(default_factory=dict)
+
+    # The outputs
+    outputs: Sequence[str] = ("value",)
+    log_outputs: Sequence[int] = ()  # those whose data and signal are logarithms
+    # With noise for each experiment, `outputs` has a copy for each. This has the model's output.
+    columns: Sequence[int] = ()
+    complete: Dataset | None = None  # with the censored values, which `dataset` has as gaps
+
+    # The solution
+    solver: Solver | None = None
+    states: int = 0  # that the solver follows
+    solver_steps: int = 0  # of a fixed scheme; each costs at least as much as a sample
+
+    # For the user
+    notes: Sequence[str] = ()
+    cautions: Sequence[Caution] = ()
     lacks_baseline: bool = False  # whether a setting would add one
+
+    def starting_at(self, values: Mapping[str, float], count: int | None = None) -> "Problem":
+        starts = replace(self.starts, values=values, count=count or self.starts.count)
+        return replace(self, starts=starts)
+
+    def with_noise(
+        self, priors: Mapping[str, Prior] | None = None, fixed: Mapping[str, float] | None = None
+    ) -> "Problem":
+        """With these in place of the noise's priors, or of its fixed coefficients."""
+        priors = self.noise.priors if priors is None else priors
+        fixed = self.noise.fixed if fixed is None else fixed
+        return replace(self, noise=replace(self.noise, priors=priors, fixed=fixed))
 
     @property
     def sampled(self) -> Dataset:
@@ -132,14 +173,14 @@ class Problem:
     def column_of(self, output: int) -> int:
         return self.columns[output] if self.columns else output
 
-    def own_size(self, output: int) -> int:
-        return self.own_sizes[self.column_of(output)] if self.own_sizes else 0
+    def given_size(self, output: int) -> int:
+        return self.noise.given_sizes[self.column_of(output)] if self.noise.given_sizes else 0
 
     @cached_property
     def of_signal(self) -> list[str]:
         """The parameters that get a VIR."""
         kept = (name for name in self.priors if name not in self.effects)
-        return [name for name in kept if family(name) not in self.noise_only]
+        return [name for name in kept if family(name) not in self.noise.size_parameters]
 
     @cached_property
     def effects(self) -> dict[str, RandomEffect]:
@@ -173,7 +214,7 @@ class Problem:
         if not self.bounded:
             return dict(values)
         medians = {name: prior.constrain(prior.centre) for name, prior in self.priors.items()}
-        return as_sampled(self.bounded, values, {**medians, **self.start})
+        return as_sampled(self.bounded, values, {**medians, **self.starts.values})
 
     def each_observation(self, of_series: Callable[[Series], int]) -> Ints:
         series = self.dataset.series
@@ -204,12 +245,12 @@ class SignalModel:
 
     name: str
     parameters: Sequence[str]
-    bind: Callable[[Dataset, Mapping[str, Any], Mapping[str, Prior], Collection[str]], Problem]
+    bind: Callable[[Dataset, GivenSettings, Mapping[str, Prior], Collection[str]], Problem]
     example: Mapping[str, float]  # values to simulate with, unless others are given
     example_times: str | None = None  # FIRST:LAST:COUNT
     outputs: Sequence[str] = ("value",)
     needs: Needs = field(default_factory=Needs)
-    own: Sequence[str] = ()  # parameters that the model itself gives to each experiment
+    per_experiment: Sequence[str] = ()  # parameters that the model itself gives to each experiment
     # Those that it makes a population of, each with any prior for its spread.
     population: Mapping[str, Prior | None] = field(default_factory=dict)
     source: Model | None = None  # if it is a user's

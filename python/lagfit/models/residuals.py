@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.models.problem import Problem
 from lagfit.noise.process import Process
+from lagfit.numerics.arrays import Floats
 from lagfit.theory.linearised import Linearised
 from lagfit.theory.mixed import Effects
 
@@ -20,7 +20,11 @@ def linearised(
     stacked = problem.split((problem.observed - signal) / size), problem.split(rows)
     parts = list(zip(problem.dataset.series, *stacked, strict=True))
     return [
-        [Linearised(series.grid, e, own) for series, e, own in parts if series.output == output]
+        [
+            Linearised(series.grid, e, slopes)
+            for series, e, slopes in parts
+            if series.output == output
+        ]
         for output in range(len(problem.outputs))
     ]
 
@@ -42,7 +46,7 @@ def effects_at(problem: Problem, z: Floats) -> Effects:
 
 def relative_signals(problem: Problem, signal: Floats) -> list[Floats]:
     """For each output, its signal over the root mean square of its data."""
-    return [own / typical_value(problem, k) for k, own in enumerate(problem.by_output(signal))]
+    return [part / typical_value(problem, k) for k, part in enumerate(problem.by_output(signal))]
 
 
 def typical_value(problem: Problem, output: int) -> float:

@@ -9,32 +9,32 @@ from typing import Any
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.models.assembly import assemble
 from lagfit.models.catalogue import find_model
 from lagfit.models.custom.definition import Model
 from lagfit.models.problem import Problem, SignalModel, Solver
 from lagfit.models.stored_checks import as_damage, check_form, check_names, check_needs, read_prior
 from lagfit.models.stored_doses import restated
-from lagfit.schema import StoredExperiment, StoredModel, StoredSeries, Summary
+from lagfit.numerics.arrays import Floats
+from lagfit.records.schema import StoredExperiment, StoredModel, StoredSeries, Summary
 from lagfit.series.dataset import Dataset, Series
-from lagfit.series.experiment import Experiment, family
+from lagfit.series.experiment import Experiment, GivenSettings, family
 from lagfit.series.grid import Grid
 from lagfit.series.protocol import Protocol
 
 
 def describe(problem: Problem) -> StoredModel:
     return {
-        "tables": dict(problem.definition),
-        "settings": _plain_settings(problem.settled),
-        "settings_from": dict(problem.settings_from),
+        "tables": dict(problem.recipe.tables),
+        "settings": _plain_settings(problem.recipe.settings),
+        "settings_from": dict(problem.recipe.settings_from),
         "own": list(dict.fromkeys(family(k) for k in problem.owners if k not in problem.effects)),
         "population": {k: list(astuple(each.prior)) for k, each in problem.population.items()},
         "own_noise": bool(problem.columns),
         "priors": {name: list(astuple(prior)) for name, prior in problem.priors.items()},
         "bounded": {family(k): list(astuple(b.prior)) for k, b in problem.bounded.items()},
-        "noise_priors": {key: list(astuple(p)) for key, p in problem.noise_priors.items()},
-        "fixed": dict(problem.fixed),
+        "noise_priors": {key: list(astuple(p)) for key, p in problem.noise.priors.items()},
+        "fixed": dict(problem.noise.fixed),
         "solver": list(astuple(problem.solver)) if problem.solver else [],
         "experiments": [_plain_experiment(each) for each in problem.dataset.experiments],
         "series": [_plain_series(problem, each) for each in problem.sampled.series],
@@ -63,8 +63,10 @@ def _restored(
     logged = [output.log_scale for output in source.outputs.values()] if source else [False]
     series, start = [], 0
     for entry in stored["series"]:
-        own = {key: values[start : start + entry["measured"]] for key, values in observed.items()}
-        series.append(_series(entry, own, logged[entry["output"]]))
+        of_series = {
+            key: values[start : start + entry["measured"]] for key, values in observed.items()
+        }
+        series.append(_series(entry, of_series, logged[entry["output"]]))
         start += entry["measured"]
     dataset = Dataset(
         series,
@@ -83,16 +85,15 @@ def _restored(
         model, dataset, settings, shared, stored["own"], stored["own_noise"], spreads
     )
     check_names(problem, summary, stored)
+    noise_priors = {key: read_prior(key, row) for key, row in stored["noise_priors"].items()}
     return model, replace(
-        problem,
+        problem.with_noise(noise_priors, stored["fixed"]),
         priors=priors,
-        noise_priors={key: read_prior(key, row) for key, row in stored["noise_priors"].items()},
-        fixed=stored["fixed"],
         solver=Solver(*stored["solver"]) if stored["solver"] and problem.solver else problem.solver,
     )
 
 
-def _plain_settings(settings: Mapping[str, Any]) -> dict[str, Any]:
+def _plain_settings(settings: GivenSettings) -> dict[str, Any]:
     return {k: vars(v) if isinstance(v, Protocol) else v for k, v in settings.items()}
 
 

@@ -7,15 +7,15 @@ from typing import Annotated, Any, Literal
 import msgspec
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError
 from lagfit.models.catalogue import BUILT_IN
 from lagfit.models.custom.definition import SECTIONS
-from lagfit.models.custom.keys import as_mapping, only_keys
+from lagfit.models.custom.keys import TomlTable, as_mapping, only_keys
 from lagfit.models.priors import Prior, parse_prior
 from lagfit.models.problem import Problem, SignalModel
-from lagfit.schema import StoredExperiment, StoredModel, StoredSeries, Summary
-from lagfit.series.experiment import Dose
+from lagfit.numerics.arrays import Floats
+from lagfit.records.schema import StoredExperiment, StoredModel, StoredSeries, Summary
+from lagfit.series.experiment import Dose, GivenSettings
 
 _Positive = Annotated[float, msgspec.Meta(gt=0)]
 _Steps = Annotated[int, msgspec.Meta(gt=0, lt=2**31)]
@@ -84,7 +84,7 @@ def read_prior(name: str, row: object) -> Prior:
     return Prior(family, tuple(arguments), *bounds)
 
 
-def _check_tables(name: str, tables: Mapping[str, Any]) -> None:
+def _check_tables(name: str, tables: TomlTable) -> None:
     """A result holds an SBML file's equations and a Stan file's code, never their paths."""
     _require(bool(tables) or name in BUILT_IN, f"it has no tables, and {name!r} is not built in")
     only_keys(tables, SECTIONS, "it", "section")
@@ -93,7 +93,7 @@ def _check_tables(name: str, tables: Mapping[str, Any]) -> None:
     _require(not named, "it names a file to read")
 
 
-def _check_settings(settings: Mapping[str, Any], has_protocol: bool) -> None:
+def _check_settings(settings: GivenSettings, has_protocol: bool) -> None:
     for key, value in settings.items():
         if key == "protocol" and has_protocol:
             _require(not isinstance(value, str), "it names a file to read")

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.models.custom.definition import Model
-from lagfit.schema import StoredModel
+from lagfit.numerics.arrays import Floats
+from lagfit.records.schema import StoredModel
 from lagfit.series.experiment import Dose
 
 

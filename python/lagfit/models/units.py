@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from lagfit.errors import InputError
+from lagfit.reading.times import SECONDS
 from lagfit.series.dataset import Dataset
-from lagfit.series.times import SECONDS
 
 AMPERES = {"pA": 1e-12, "nA": 1e-9, "uA": 1e-6, "mA": 1e-3, "A": 1.0}
 

@@ -7,20 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError
-from lagfit.models.codegen.signal import Datum, SignalCode
+from lagfit.models.codegen.signal import Datum, SignalCode, StanData
 from lagfit.models.experiments import bind_each
 from lagfit.models.priors import Prior
 from lagfit.models.problem import (
     Problem,
+    Recipe,
     SignalModel,
+    Starts,
     merge_priors,
     observed_times,
     read_settings,
 )
 from lagfit.models.units import in_seconds_and
+from lagfit.numerics.arrays import Floats
 from lagfit.series.dataset import Dataset
+from lagfit.series.experiment import GivenSettings
 
 UNITS = {"k0": "cm/s", "e0": "V", "alpha": "", "c_dl": "F/cm^2", "r_u": "ohm", "frequency": "Hz"}
 NODES_PER_PERIOD = 100
@@ -65,7 +68,7 @@ class Settings:
     current_unit: str | None = None
 
 
-def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Prior]) -> Problem:
+def bind(dataset: Dataset, settings: GivenSettings, priors: Mapping[str, Prior]) -> Problem:
     chosen = read_settings(Settings, settings)
     dataset = in_seconds_and("uA", dataset, chosen.current_unit)
     times = observed_times(dataset)
@@ -94,16 +97,18 @@ def bind(dataset: Dataset, settings: Mapping[str, Any], priors: Mapping[str, Pri
         _signal(chosen, _nodes(dataset, chosen, frequency) | {"sweeps": sweeps}),
         dataset,
         merged,
-        start={"k0": 0.02, "e0": centre, "alpha": 0.5, "c_dl": 2e-5, "frequency": frequency},
-        n_starts=4,
-        unscattered=["e0", "frequency"],
+        starts=Starts(
+            {"k0": 0.02, "e0": centre, "alpha": 0.5, "c_dl": 2e-5, "frequency": frequency},
+            count=4,
+            unscattered=["e0", "frequency"],
+        ),
         units=UNITS,
         outputs=MODEL.outputs,
-        settled={**settings, "current_unit": "uA"},
+        recipe=Recipe({**settings, "current_unit": "uA"}),
     )
 
 
-def _signal(chosen: Settings, grid: dict[str, Any]) -> SignalCode:
+def _signal(chosen: Settings, grid: StanData) -> SignalCode:
     count = 4 * BLOCK * (int(grid["node"].max()) // (4 * BLOCK) + 1)
     time = grid["origin"] + grid["h"] * np.arange(1, count + 1)
     slope = chosen.scan_rate if chosen.e_reverse > chosen.e_start else -chosen.scan_rate
@@ -145,7 +150,7 @@ def _from_spectrum(dataset: Dataset, chosen: Settings, prior: Prior | None) -> t
     return frequency, float(np.average(potential, weights=(current / np.abs(current).max()) ** 4))
 
 
-def _nodes(dataset: Dataset, chosen: Settings, frequency: float) -> dict[str, Any]:
+def _nodes(dataset: Dataset, chosen: Settings, frequency: float) -> StanData:
     """The solver's time grid. It passes through the samples if they are on one regular grid."""
     wanted = 1 / (NODES_PER_VOLT * chosen.scan_rate)
     if chosen.amplitude:

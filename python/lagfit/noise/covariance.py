@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.noise.process import Process
+from lagfit.numerics.arrays import Floats
 from lagfit.series.grid import Grid
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import solve_banded
 
-from lagfit.arrays import Floats
 from lagfit.noise.scan import Stages, predict
 from lagfit.noise.terms.base import Filter
+from lagfit.numerics.arrays import Floats
 from lagfit.series.grid import Grid
 
 

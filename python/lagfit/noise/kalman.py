@@ -8,9 +8,9 @@ one Kalman update corrects for a whole block of neighbouring samples.
 import numpy as np
 from scipy.signal import lfilter
 
-from lagfit.arrays import Floats, Ints
 from lagfit.noise.polynomials import companion, integrate, padded, state_covariance
 from lagfit.noise.scan import Stages, predict, shrinkage
+from lagfit.numerics.arrays import Floats, Ints
 from lagfit.series.grid import Grid
 
 NEGLIGIBLE = 1e-13

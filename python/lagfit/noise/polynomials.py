@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError
+from lagfit.numerics.arrays import Floats
 
 
 def pacf_to_ar(pacf: Floats) -> Floats:

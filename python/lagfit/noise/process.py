@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagfit.arrays import Floats, Ints
 from lagfit.errors import InputError
 from lagfit.noise.polynomials import autocovariance
 from lagfit.noise.spec import IID, NoiseSpec
 from lagfit.noise.terms.base import Clock, Filter, Term
+from lagfit.numerics.arrays import Floats, Ints
 from lagfit.series.grid import Grid, rates_differ
 
 ABSENT = 1e-12  # a fast coefficient that a smaller model lacks: 0, but inside every range
@@ -46,8 +46,8 @@ class Process:
 
     def plus(self, term: Term, values: Floats) -> "Process":
         spec = self.spec + term
-        own = dict(self.spec.split(self.coefficients)) | {term: values}
-        coefficients = np.concatenate([own[each] for each in (spec.first, *spec.rest)])
+        by_term = dict(self.spec.split(self.coefficients)) | {term: values}
+        coefficients = np.concatenate([by_term[each] for each in (spec.first, *spec.rest)])
         return replace(self, spec=spec, coefficients=coefficients)
 
     @property
@@ -65,14 +65,18 @@ class Process:
     def trends(self, grid: Grid) -> list[tuple[float, Floats]]:
         """The coefficients that give the noise a mean, each with what it multiplies."""
         parts = self.spec.split(self.coefficients)
-        return [pair for term, own in parts for pair in zip(own, term.trends(grid), strict=False)]
+        return [
+            pair for term, values in parts for pair in zip(values, term.trends(grid), strict=False)
+        ]
 
     def mean(self, grid: Grid) -> Floats | float:
         return sum(value * trend for value, trend in self.trends(grid))
 
     def size(self, relative_signal: Floats) -> Floats:
         parts = self.spec.split(self.coefficients)
-        return np.prod([term.size(own, relative_signal, self.sigma) for term, own in parts], axis=0)
+        return np.prod(
+            [term.size(values, relative_signal, self.sigma) for term, values in parts], axis=0
+        )
 
     @property
     def values(self) -> dict[str, float]:
@@ -128,7 +132,7 @@ def clock_of(grids: Sequence[Grid]) -> Clock:
 
 def to_sampled(spec: NoiseSpec, coefficients: Floats) -> Floats:
     """Coefficients on the scale that Stan samples, checked against their ranges."""
-    sampled = np.concatenate([term.to_sampled(own) for term, own in spec.split(coefficients)])
+    sampled = np.concatenate([term.to_sampled(values) for term, values in spec.split(coefficients)])
     for parameter, value in zip(spec.parameters, sampled, strict=True):
         if not (parameter.lower < value < parameter.upper or value == parameter.mild):
             raise InputError(
@@ -155,4 +159,6 @@ def nested_in(spec: NoiseSpec, process: Process) -> Process:
 
 def from_sampled(spec: NoiseSpec, sampled: Floats) -> Floats:
     """The inverse of `to_sampled`, along the last axis."""
-    return np.concatenate([term.from_sampled(own) for term, own in spec.split(sampled)], axis=-1)
+    return np.concatenate(
+        [term.from_sampled(values) for term, values in spec.split(sampled)], axis=-1
+    )

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.noise.process import Process
+from lagfit.numerics.arrays import Floats
 from lagfit.series.grid import Grid
 
 DIFFUSE = 1e8  # the variance of a level or a slope that nothing is known of

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError
 from lagfit.noise import CHOICES
 from lagfit.noise.terms.arima import Arima, Level
@@ -15,6 +14,7 @@ from lagfit.noise.terms.drift import Drift
 from lagfit.noise.terms.growing import Growing
 from lagfit.noise.terms.slow import Slow
 from lagfit.noise.terms.white import White
+from lagfit.numerics.arrays import Floats
 
 MAX_ORDER = 5
 MAX_SIMPLE = 2  # coefficients

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import eigh
 
-from lagfit.arrays import Floats
+from lagfit.numerics.arrays import Floats
 from lagfit.series.grid import Grid
 
 MOST_SPANS = 512  # between knots

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW, NoiseSpec
+from lagfit.numerics.arrays import Floats
 from lagfit.series.grid import Grid, end_to_end
 
 FEW_SERIES = 4

@@ -1,18 +1,18 @@
 """The median and the 95% band of the signal, or of a new observation, at any times."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError
 from lagfit.models.residuals import typical_value
+from lagfit.numerics.arrays import Floats
 from lagfit.prediction.forecast import Forecaster
 from lagfit.prediction.restored import Restored, Sample
-from lagfit.series.experiment import Experiment
+from lagfit.series.experiment import Experiment, GivenSettings
 
 MOST_VALUES = 20_000_000  # draws times values, held at once
 DRAWS = (200, 2000)  # the least and the most
@@ -35,7 +35,7 @@ class Band(NamedTuple):
 class Request:
     experiments: Sequence[Experiment]
     times: Sequence[Floats]  # for each, increasing
-    settings: Mapping[str, Any]
+    settings: GivenSettings
     observation: bool = False
     replicate: str | None = None  # whose noise a forecast continues
     level: float = 0.95
@@ -85,20 +85,20 @@ def _observed(
     series = problem.dataset.series
     labels = [experiment.label for experiment in problem.dataset.experiments]
     alike = [i for i, s in enumerate(series) if problem.column_of(s.output) == column]
-    own = [i for i in alike if labels[series[i].experiment] == run.label]
-    if problem.columns and not own:
+    measured = [i for i in alike if labels[series[i].experiment] == run.label]
+    if problem.columns and not measured:
         raise InputError(
             f"each experiment has noise of its own, and none was fitted for {run.label!r}; "
             "predict the signal alone, or name an experiment that was fitted"
         )
-    first = series[(own or alike)[0]]
+    first = series[(measured or alike)[0]]
     output, processes = first.output, sample.processes(first.output)
     typical = typical_value(problem, output)
     size = np.array([p.size(row / typical) for p, row in zip(processes, signal, strict=True)])
-    size *= np.interp(time, first.time, first.size) if own else np.median(first.size)
+    size *= np.interp(time, first.time, first.size) if measured else np.median(first.size)
     mean, spread = np.zeros_like(signal), np.full(signal.shape, np.nan)
     ahead = np.zeros(len(time), bool)
-    for i in _continued(sample, request, run, own):
+    for i in _continued(sample, request, run, measured):
         ahead = time > series[i].time[-1]
         if ahead.any():
             forecaster = Forecaster(processes[0], series[i].grid, time[ahead])
@@ -123,24 +123,26 @@ def _observed(
     return signal + noise, bool(ahead.any()) and sample.noise != "iid"
 
 
-def _continued(sample: Sample, request: Request, run: Experiment, own: list[int]) -> Iterator[int]:
+def _continued(
+    sample: Sample, request: Request, run: Experiment, measured: list[int]
+) -> Iterator[int]:
     """The series that a new observation continues, if there is one and its past is unchanged."""
     restored = sample.restored
     dataset = restored.problem.dataset
     if request.replicate is not None:
-        own = [i for i in own if dataset.series[i].replicate == request.replicate]
-    elif len({dataset.series[i].replicate for i in own}) > 1:
+        measured = [i for i in measured if dataset.series[i].replicate == request.replicate]
+    elif len({dataset.series[i].replicate for i in measured}) > 1:
         return
-    if not own or request.settings:
+    if not measured or request.settings:
         return
-    series = dataset.series[own[0]]
+    series = dataset.series[measured[0]]
     if run is not dataset.experiments[series.experiment]:
         if len(series.values) < 2:
             return
         one = {name: values[:1] for name, values in sample.draws.items()}
         again = restored.curves_at([run], [series.model_time], {})(one)[0]
         now = again.reshape(-1, len(series.values))[restored.problem.column_of(series.output)]
-        before = restored.problem.split(sample.signals[0])[own[0]]
+        before = restored.problem.split(sample.signals[0])[measured[0]]
         if not np.abs(now - before).max() <= 1e-4 * np.abs(before).max():
             return
-    yield own[0]
+    yield measured[0]

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from lagfit.importance import Proposal, Weighted
 from lagfit.inference.embedded import Density, rhat_and_ess
 from lagfit.inference.slow import marginalised, other_columns, slow_columns
 from lagfit.noise.process import ABSENT
+from lagfit.numerics.importance import Proposal, Weighted
 from lagfit.prediction.restored import Restored
 
 POINTS = 2048  # from the posterior at most, and as many from the proposal

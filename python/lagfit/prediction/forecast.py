@@ -7,13 +7,13 @@ can only widen it. Slow noise continues as the stationary process with the spect
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError
 from lagfit.noise.polynomials import autocovariance
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW
 from lagfit.noise.terms.slow import log_gains
 from lagfit.noise.waves import waves_of
+from lagfit.numerics.arrays import Floats
 from lagfit.series.grid import Grid
 
 LATEST, EARLIER = 50, 50  # residuals

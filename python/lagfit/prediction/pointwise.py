@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.special import expit
 
-from lagfit.arrays import Floats
 from lagfit.models.residuals import typical_value
 from lagfit.noise.covariance import simulate_noise
 from lagfit.noise.process import Process
@@ -12,6 +11,7 @@ from lagfit.noise.spec import SLOW
 from lagfit.noise.terms.slow import is_present, log_gains
 from lagfit.noise.waves import waves_of
 from lagfit.noise.whitening import whiten, without_drift
+from lagfit.numerics.arrays import Floats
 from lagfit.prediction.restored import Sample
 from lagfit.series.grid import Grid
 

@@ -1,7 +1,7 @@
 """From what a user asks of `predict` to its table."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError, number, suggest
+from lagfit.numerics.arrays import Floats
 from lagfit.prediction.bands import Request, bands
 from lagfit.prediction.restored import Restored
-from lagfit.series.columns import read_design
+from lagfit.published.recordings import recordings
+from lagfit.reading.columns import read_design
+from lagfit.reading.options import Reading
+from lagfit.reading.roles import matches
+from lagfit.reading.sources import Data, as_table
+from lagfit.reading.times import Times, read_times
 from lagfit.series.dataset import Series
-from lagfit.series.experiment import Experiment, Needs
-from lagfit.series.reading import Reading
-from lagfit.series.recordings import recordings
-from lagfit.series.roles import matches
-from lagfit.series.sources import Data, as_table
-from lagfit.series.times import Times, read_times
+from lagfit.series.experiment import Experiment, GivenSettings, Needs
 
 NEW = "new"  # an experiment of a population that was not measured
 
@@ -31,7 +31,7 @@ class Question(NamedTuple):
     times: Times | None
     at: "Data | None"
     experiment: str | None
-    settings: Mapping[str, Any]
+    settings: GivenSettings
     observation: bool
     replicate: str | None
     level: float
@@ -68,9 +68,9 @@ def answer(restored: Restored, noise: str, question: Question) -> pd.DataFrame:
             raise InputError(f"there is no experiment {experiment!r}; {cure}")
     _check_labels(restored, [run.label for run, _ in runs])
     asked = None if times is None else read_times(times, least=1)
-    if asked is None and any(len(own) == 0 for _, own in runs):
+    if asked is None and any(len(default) == 0 for _, default in runs):
         raise InputError("the table has no row to observe; give the times with --times")
-    each = [own if asked is None else asked for _, own in runs]
+    each = [default if asked is None else asked for _, default in runs]
     request = Request([run for run, _ in runs], each, settings, observation, replicate, level)
     found = bands(restored, [noise], request)[noise]
     logged, parts = {problem.column_of(k) for k in problem.log_outputs}, []
@@ -108,7 +108,7 @@ def _fitted(restored: Restored) -> list[tuple[Experiment, Floats]]:
 
 
 def _recorded(
-    restored: Restored, name: str, settings: Mapping[str, Any]
+    restored: Restored, name: str, settings: GivenSettings
 ) -> tuple[Series, dict[str, Any]]:
     """A published recording, less what a fit would mask, and its own settings."""
     if recordings()[name].model != restored.summary["model"] or restored.stored["tables"]:
@@ -121,7 +121,7 @@ def _recorded(
 
 
 def _from_table(
-    restored: Restored, at: Data, settings: Mapping[str, Any]
+    restored: Restored, at: Data, settings: GivenSettings
 ) -> list[tuple[Experiment, Floats]]:
     """Its columns replace those that were fitted. Without experiments, it holds for each."""
     table, fitted = as_table(at), restored.problem.dataset.experiments

@@ -3,14 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from lagfit.arrays import Floats, Ints
-from lagfit.fit_arrays import Arrays
 from lagfit.inference.accuracy import cannot_evaluate
 from lagfit.inference.embedded import Signal
 from lagfit.models.posterior import Posterior
@@ -19,9 +16,11 @@ from lagfit.models.problem import Problem
 from lagfit.models.stored import restore
 from lagfit.noise.process import Process, clock_of, to_sampled
 from lagfit.noise.spec import parse_noise
-from lagfit.schema import StoredModel, Summary
+from lagfit.numerics.arrays import Floats, Ints
+from lagfit.records.fit_arrays import Arrays
+from lagfit.records.schema import StoredModel, Summary
 from lagfit.series.dataset import stand_in
-from lagfit.series.experiment import Experiment, family, labelled
+from lagfit.series.experiment import Experiment, GivenSettings, family, labelled
 
 MOST_FAILED = 0.01  # of the draws
 
@@ -46,7 +45,7 @@ class Restored:
         self,
         experiments: Sequence[Experiment],
         times: Sequence[Floats],
-        settings: Mapping[str, Any],
+        settings: GivenSettings,
     ) -> "Curves":
         """Of every output, and within it every experiment. Each needs two times or more."""
         runs = [
@@ -61,7 +60,11 @@ class Restored:
         priors = self.model.for_simulation(centre)[0]
         problem = self.model.bind(
             dataset,
-            {**self.problem.settled, **settings, **({"mask": 0} if self.model.masks else {})},
+            {
+                **self.problem.recipe.settings,
+                **settings,
+                **({"mask": 0} if self.model.masks else {}),
+            },
             {name: parse_prior(text, name) for name, text in priors.items()}
             | {family(name): each.prior for name, each in self.problem.bounded.items()},
             [*self.stored["own"], *self.problem.population],
@@ -114,7 +117,7 @@ class Sample:
         if not any("slow_probability" in each for each in fit["noise"].values()):
             # Such a fit always has slow noise, under priors that may not be today's defaults.
             slow = {k: parse_prior(x, k) for k, x in fit["noise_priors"].items() if "slow_" in k}
-            problem = replace(problem, noise_priors={**slow, **problem.noise_priors})
+            problem = problem.with_noise(priors={**slow, **problem.noise.priors})
         return Posterior(problem, tuple(specs), summary["likelihood"] == "exact")
 
     @cached_property
@@ -144,7 +147,7 @@ class Sample:
         spec, clock = posterior.specs[output], clock_of(posterior.problem.sampled.grids_of(output))
         labels = [posterior.label(name, output) for name in ["sigma", *spec.coefficients]]
         columns = np.broadcast_arrays(*(self.draws.get(k, fixed.get(k, 0.0)) for k in labels))
-        columns = (columns[0] ** (not posterior.own_size(output)), *columns[1:])
+        columns = (columns[0] ** (not posterior.given_size(output)), *columns[1:])
         return [Process(spec, row[1:], float(row[0]), *clock) for row in np.column_stack(columns)]
 
     def unconstrained(self) -> Floats:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from lagfit.errors import InputError
+from lagfit.records.schema import DiagnosisSummary
 from lagfit.report import tables, text
-from lagfit.schema import DiagnosisSummary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

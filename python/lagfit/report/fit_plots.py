@@ -8,13 +8,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lagfit.arrays import Floats, Ints
 from lagfit.errors import InputError
-from lagfit.fit_arrays import Arrays
+from lagfit.numerics.arrays import Floats, Ints
 from lagfit.prediction.bands import Band, Request, bands
 from lagfit.prediction.restored import Restored
+from lagfit.records.fit_arrays import Arrays
+from lagfit.records.schema import StoredModel, Summary
 from lagfit.report.marks import colour_of, fit_label
-from lagfit.schema import StoredModel, Summary
 from lagfit.series.dataset import just_before
 from lagfit.series.experiment import family
 from lagfit.style import GREY, LIGHT_GREY, literal, panel
@@ -47,8 +47,8 @@ class FitPlots:
                 self.bands = self._bands(Restored(summary, model, arrays))
 
     def fits(self, output: str) -> list[Figure]:
-        own = [s for s in self.summary["series"] if family(s["output"]) == output]
-        labels = list(dict.fromkeys(s.get("experiment", "") for s in own))
+        of_output = [s for s in self.summary["series"] if family(s["output"]) == output]
+        labels = list(dict.fromkeys(s.get("experiment", "") for s in of_output))
         several = len({s.get("experiment") for s in self.summary["series"]}) > 1
         return [
             self._figure(output, labels[first : first + PANELS], several)
@@ -73,11 +73,13 @@ class FitPlots:
             )
         ax.axhline(0, color=GREY, lw=0.6)
         column = list(self.outputs).index(output)
-        own = [[band for band in each if band.output == column] for each in self.bands.values()]
-        if own and len(own[0]) == 1:  # at this scale the bands can be told apart
+        of_output = [
+            [band for band in each if band.output == column] for each in self.bands.values()
+        ]
+        if of_output and len(of_output[0]) == 1:  # at this scale the bands can be told apart
             most = 2 * np.abs(ax.get_ylim()).max()  # a very wide band must not flatten them
-            for k, (band,) in enumerate(own):
-                around = band.lower - own[0][0].median, band.upper - own[0][0].median
+            for k, (band,) in enumerate(of_output):
+                around = band.lower - of_output[0][0].median, band.upper - of_output[0][0].median
                 ax.fill_between(band.time, *around, zorder=4 - k, **self._shading(k))
             ax.set_ylim(*np.clip(ax.get_ylim(), -most, most))
             figure.legend(
@@ -164,12 +166,12 @@ class FitPlots:
         if self.model is None:
             return np.zeros((0, 2))
         labels = [each["label"] for each in self.model["experiments"]]
-        own = [
+        of_output = [
             s
             for s in self.model["series"]
             if (s["output"], labels[s["experiment"]]) == (column, experiment)
         ]
-        return np.array([row[:2] for s in own for row in s["censored"] if row[3] == side])
+        return np.array([row[:2] for s in of_output for row in s["censored"] if row[3] == side])
 
     def _bands(self, restored: Restored) -> dict[str, list[Band]]:
         dataset, times = restored.problem.sampled, []
@@ -183,8 +185,10 @@ class FitPlots:
         for e, run in enumerate(dataset.experiments):
             time = dataset.times_of(e)
             if len(time) > BAND_POINTS[1]:
-                own = [s.time[_envelope(y, BAND_POINTS[1])] for s, y in parts if s.experiment == e]
-                time = np.unique(np.concatenate([time[:1], *own]))
+                outlines = [
+                    s.time[_envelope(y, BAND_POINTS[1])] for s, y in parts if s.experiment == e
+                ]
+                time = np.unique(np.concatenate([time[:1], *outlines]))
             elif len(time) < BAND_POINTS[0] and not restored.model.masks:
                 jumps = np.concatenate([[], *(rows[:, 0] for rows in run.doses.values())])
                 first = min(time[0], jumps.min(initial=np.inf))

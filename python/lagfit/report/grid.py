@@ -7,13 +7,13 @@ from urllib.parse import quote
 
 import numpy as np
 
-from lagfit.arrays import Floats
-from lagfit.caution import Flag
-from lagfit.fit_arrays import Arrays
+from lagfit.numerics.arrays import Floats
+from lagfit.reading.wells import well_of
+from lagfit.records.caution import Flag
+from lagfit.records.fit_arrays import Arrays
+from lagfit.records.schema import Summary
 from lagfit.report import store, text
 from lagfit.report.page import template
-from lagfit.schema import Summary
-from lagfit.series.wells import well_of
 
 MARK = "<!DOCTYPE html>\n<!-- Many fits, by lagfit. -->"
 MOST_POINTS = 150

@@ -1,6 +1,6 @@
 """How every plot of the report tells the fits apart."""
 
-from lagfit.schema import Summary
+from lagfit.records.schema import Summary
 from lagfit.style import COLOURS, literal
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lagfit.errors import InputError
-from lagfit.schema import Summary
+from lagfit.records.schema import Summary
 
 
 def is_plain_file(path: Path) -> bool:

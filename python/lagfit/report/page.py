@@ -7,11 +7,11 @@ from collections.abc import Mapping
 import jinja2
 from matplotlib.figure import Figure
 
-from lagfit.fit_arrays import Arrays
+from lagfit.records.fit_arrays import Arrays
+from lagfit.records.schema import FitEntry, StoredModel, Summary
 from lagfit.report import text
 from lagfit.report.plots import MOST_OUTPUTS, result_figures
 from lagfit.report.verdict import REMINDER, short
-from lagfit.schema import FitEntry, StoredModel, Summary
 from lagfit.style import rendered
 
 

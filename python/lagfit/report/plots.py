@@ -6,14 +6,19 @@ from itertools import groupby
 import numpy as np
 from matplotlib.figure import Figure
 
-from lagfit.fit_arrays import Arrays
+from lagfit.records.fit_arrays import Arrays
+from lagfit.records.schema import StoredModel, Summary, WhitenessTest
 from lagfit.report.fit_plots import FitPlots
 from lagfit.report.marks import colour_of, fit_label
-from lagfit.report.posterior_plots import own_figure, pair_figure, posterior_figure, vir_figure
+from lagfit.report.posterior_plots import (
+    experiments_figure,
+    pair_figure,
+    posterior_figure,
+    vir_figure,
+)
 from lagfit.report.residual_plots import against_signal_figure, spectrum_figure
 from lagfit.report.tables import reported
 from lagfit.report.text import compared
-from lagfit.schema import StoredModel, Summary, WhitenessTest
 from lagfit.series.experiment import family
 from lagfit.style import GREY, LIGHT_GREY, literal, panel, styled
 
@@ -51,12 +56,14 @@ def result_figures(
                 noise["whitened"], title, i
             )
     for (stem, _), group in groupby(reported(summary), lambda k: (family(k), "[" in k)):
-        if len(own := list(group)) == 1:
-            sections["posterior"][f"posterior of {own[0]}"] = posterior_figure(
-                summary, arrays, own[0], order
+        if len(members := list(group)) == 1:
+            sections["posterior"][f"posterior of {members[0]}"] = posterior_figure(
+                summary, arrays, members[0], order
             )
         else:
-            sections["own"][f"each experiment's {stem}"] = own_figure(summary, own, order)
+            sections["own"][f"each experiment's {stem}"] = experiments_figure(
+                summary, members, order
+            )
     if len(summary["parameters"]) > 1:
         sections["pairs"]["pairs"] = pair_figure(summary, arrays, order)
     if len(order) > 1:
@@ -88,11 +95,13 @@ def _noise_figures(
     summary: Summary, arrays: Mapping[str, Arrays], output: str, of: str
 ) -> dict[str, Figure]:
     name, figures = summary["selected"], {}
-    own, iid = (summary["fits"][key]["noise"][output].get("spectrum") for key in (name, "iid"))
-    if own and iid:  # older results have none
+    corrected, iid = (
+        summary["fits"][key]["noise"][output].get("spectrum") for key in (name, "iid")
+    )
+    if corrected and iid:  # older results have none
         weighted = "+growing" in summary["fits"][name]["noise"][output]["model"]  # and IID's not
         figures[f"spectrum{of}"] = spectrum_figure(
-            own, None if weighted else iid, fit_label(summary, name), summary["time_unit"], of
+            corrected, None if weighted else iid, fit_label(summary, name), summary["time_unit"], of
         )
     observed, signal = arrays[name].observed, arrays[name].signal
     rows = np.array([series["output"] == output for series in summary["series"]])[

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter1d
 
-from lagfit.fit_arrays import Arrays
+from lagfit.records.fit_arrays import Arrays
+from lagfit.records.schema import Summary
 from lagfit.report.marks import colour_of, fit_label
 from lagfit.report.tables import reported
-from lagfit.schema import Summary
 from lagfit.series.experiment import family
 from lagfit.style import GREY, LIGHT_GREY, MARKERS, literal, panel
 
@@ -95,7 +95,7 @@ def vir_figure(summary: Summary, order: list[str]) -> Figure:
     return figure
 
 
-def own_figure(summary: Summary, names: Sequence[str], order: list[str]) -> Figure:
+def experiments_figure(summary: Summary, names: Sequence[str], order: list[str]) -> Figure:
     """One parameter's interval in each experiment, with the IID one inside the corrected one.
 
     Behind them is that of the population's value, if there is one.

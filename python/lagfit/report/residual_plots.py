@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from lagfit.arrays import Floats
-from lagfit.schema import SpectrumRows
+from lagfit.numerics.arrays import Floats
+from lagfit.records.schema import SpectrumRows
 from lagfit.style import BLUE, GREY, LIGHT_GREY, ORANGE, SKY, literal, panel
 
 MOST_POINTS = 5000
@@ -12,21 +12,23 @@ GROUPS = 15  # of the signal's values, in each of which the residuals' size is d
 
 
 def spectrum_figure(
-    own: SpectrumRows, iid: SpectrumRows | None, label: str, time_unit: str, of: str
+    corrected: SpectrumRows, iid: SpectrumRows | None, label: str, time_unit: str, of: str
 ) -> Figure:
     figure, ax = panel(height=3.1)
-    ax.axvspan(*own["band"], color=SKY, alpha=0.2, lw=0, label="what the parameters depend on")
-    ax.plot(own["frequency"], own["observed"], "o", ms=3, color=GREY, label="residuals")
+    ax.axvspan(
+        *corrected["band"], color=SKY, alpha=0.2, lw=0, label="what the parameters depend on"
+    )
+    ax.plot(corrected["frequency"], corrected["observed"], "o", ms=3, color=GREY, label="residuals")
 
     def line(rows: SpectrumRows) -> tuple[list[float], list[float]]:
         """The first value is a mean over all the slowest frequencies, so it spans them."""
-        lowest = min(own["band"][0], rows["frequency"][0])
+        lowest = min(corrected["band"][0], rows["frequency"][0])
         return [lowest, *rows["frequency"]], [rows["model"][0], *rows["model"]]
 
     if iid:
         ax.plot(*line(iid), color=ORANGE, lw=1.2, label="iid")
-    if own is not iid:
-        ax.plot(*line(own), "--", color=BLUE, lw=1.4, label=label)
+    if corrected is not iid:
+        ax.plot(*line(corrected), "--", color=BLUE, lw=1.4, label=label)
     ax.set(
         xscale="log",
         yscale="log",

@@ -9,9 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from lagfit import arviz_api
 from lagfit.errors import InputError, suggest
-from lagfit.fit_arrays import Arrays
 from lagfit.models.assembly import derived_quantities
 from lagfit.models.custom.derived import quantities, read_derived
 from lagfit.models.stored_checks import check_form
@@ -19,11 +17,13 @@ from lagfit.noise import ANCHORED
 from lagfit.prediction.pointwise import pointwise
 from lagfit.prediction.predict import Question, answer
 from lagfit.prediction.restored import Restored
+from lagfit.reading.sources import Data
+from lagfit.reading.times import Times
+from lagfit.records import arviz_api
+from lagfit.records.fit_arrays import Arrays
+from lagfit.records.schema import StoredModel, Summary
 from lagfit.report import store, tables, text
-from lagfit.schema import StoredModel, Summary
 from lagfit.series.experiment import family
-from lagfit.series.sources import Data
-from lagfit.series.times import Times
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -17,9 +17,9 @@ import numpy as np
 from filelock import FileLock
 
 from lagfit.errors import InputError
-from lagfit.files import cache_folder
+from lagfit.records.schema import StoredModel, Summary
 from lagfit.report.ownership import is_plain_file, require_contained, summary_in, written_by_lagfit
-from lagfit.schema import StoredModel, Summary
+from lagfit.runtime.files import cache_folder
 
 FORMAT = 1
 SUMMARY, REPORT, MODEL = "summary.json", "report.html", "model.json"

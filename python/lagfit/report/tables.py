@@ -8,19 +8,19 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError
-from lagfit.files import write_atomically
-from lagfit.fit_arrays import Arrays
 from lagfit.models.custom.derived import Quantity
 from lagfit.noise import ANCHORED
-from lagfit.schema import (
+from lagfit.numerics.arrays import Floats
+from lagfit.reading.layouts.cells import MAX_BYTES, read_bytes
+from lagfit.records.fit_arrays import Arrays
+from lagfit.records.schema import (
     Choice,
     FitEntry,
     Ratios,
     Summary,
 )
-from lagfit.series.cells import MAX_BYTES, read_bytes
+from lagfit.runtime.files import write_atomically
 from lagfit.theory.winsorised import of_draws
 
 
@@ -66,17 +66,17 @@ def derived(
 ) -> pd.DataFrame:
     rows = {}
     for name, quantity in asked.items():
-        own, iid = (quantity(arrays[key].draws) for key in (noise, "iid"))
-        if not (np.isfinite(own).all() and np.isfinite(iid).all()):
+        corrected, iid = (quantity(arrays[key].draws) for key in (noise, "iid"))
+        if not (np.isfinite(corrected).all() and np.isfinite(iid).all()):
             raise InputError(
                 f"{name} is not a finite number for some of the draws; look for a log or root of "
                 "a negative number, or a division by zero"
             )
         rows[name] = {
             prefix + key: np.quantile(draws, level)
-            for prefix, draws in [("", own), ("iid_", iid)]
+            for prefix, draws in [("", corrected), ("iid_", iid)]
             for key, level in [("estimate", 0.5), ("lower", 0.025), ("upper", 0.975)]
-        } | {"vir": variance_ratio(own, iid)}
+        } | {"vir": variance_ratio(corrected, iid)}
         if noise == ANCHORED:  # whose estimates are the best fit, and not medians
             best = {
                 k: np.array([x["median"]]) for k, x in summary["fits"][noise]["parameters"].items()

@@ -9,11 +9,18 @@ import pandas as pd
 
 from lagfit.errors import listed
 from lagfit.noise import ANCHORED
+from lagfit.reading.table import IN_MEMORY
+from lagfit.records.schema import (
+    Choice,
+    DiagnosisSummary,
+    Estimate,
+    FitEntry,
+    Summary,
+    WhitenessTest,
+)
 from lagfit.report.tables import reported
 from lagfit.report.verdict import short, span, widening
-from lagfit.schema import Choice, DiagnosisSummary, Estimate, FitEntry, Summary, WhitenessTest
 from lagfit.series.experiment import family
-from lagfit.series.table import IN_MEMORY
 
 Rows = list[list[str]]  # the first is the header
 ALWAYS_LISTED = ("iid", "ar1", "ma1", "arma11", "car1", "car1+white", "level", "drift", "trend")
@@ -54,7 +61,7 @@ def in_experiments(summary: Summary) -> str:
 
 def fit_title(name: str, fit: FitEntry) -> str:
     """The noise model with its estimates, and any reason for doubt."""
-    own = {
+    of_output = {
         k: v
         for k, v in fit["parameters"].items()
         if (
@@ -63,7 +70,7 @@ def fit_title(name: str, fit: FitEntry) -> str:
         )
         and "slow_" not in k
     }
-    values = [f"{k} {to_precision(v['median'], v['sd'])}" for k, v in own.items()]
+    values = [f"{k} {to_precision(v['median'], v['sd'])}" for k, v in of_output.items()]
     slow = [x["slow_probability"] for x in fit["noise"].values() if "slow_probability" in x]
     values += [f"probability of slow noise {span(slow, lambda x: f'{x:.2f}')}"] if slow else []
     values += [f"{k} fixed at {v:g}" for k, v in fit["fixed"].items()]
@@ -124,9 +131,9 @@ def shortened(rows: Rows) -> Rows:
         return rows
     kept = rows[:1]
     for (name, _), group in groupby(rows[1:], lambda row: (family(row[0]), "[" in row[0])):
-        own = list(group)
-        more = [f"({len(own) - SHOWN_OF_EACH} more of {name})", *[""] * (len(rows[0]) - 1)]
-        kept += own if len(own) <= SHOWN_OF_EACH + 1 else [*own[:SHOWN_OF_EACH], more]
+        members = list(group)
+        more = [f"({len(members) - SHOWN_OF_EACH} more of {name})", *[""] * (len(rows[0]) - 1)]
+        kept += members if len(members) <= SHOWN_OF_EACH + 1 else [*members[:SHOWN_OF_EACH], more]
     return kept
 
 

@@ -1,1 +1,1 @@
-"""Time series: users' files, time grids and gaps, and published recordings."""
+"""Data in memory: series, their grids of times, and each experiment's conditions."""

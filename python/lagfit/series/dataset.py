@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lagfit.arrays import Bools, Floats, Ints
-from lagfit.caution import Caution, Flag
 from lagfit.errors import InputError
+from lagfit.numerics.arrays import Bools, Floats, Ints
+from lagfit.records.caution import Caution, Flag
 from lagfit.series.experiment import Experiment
 from lagfit.series.grid import Grid
 
@@ -118,12 +118,14 @@ class Dataset:
 
     def times_of(self, experiment: int) -> Floats:
         """Every time at which the model is observed in it."""
-        own = [s.model_time for s in self.series if s.experiment == experiment]
-        return np.unique(np.concatenate([[], *own]))
+        times = [s.model_time for s in self.series if s.experiment == experiment]
+        return np.unique(np.concatenate([[], *times]))
 
     def only(self, experiment: int) -> "Dataset":
-        own = [replace(s, experiment=0) for s in self.series if s.experiment == experiment]
-        return replace(self, series=own, experiments=[self.experiments[experiment]])
+        of_experiment = [
+            replace(s, experiment=0) for s in self.series if s.experiment == experiment
+        ]
+        return replace(self, series=of_experiment, experiments=[self.experiments[experiment]])
 
     def without_empty_experiments(self) -> "Dataset":
         kept = sorted({s.experiment for s in self.series})

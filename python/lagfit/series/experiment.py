@@ -3,11 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lagfit.arrays import Floats
+from lagfit.numerics.arrays import Floats
+
+GivenSettings = Mapping[str, Any]  # a model's settings and constants by name, as the user gave them
 
 MODELLED_RATE, MODELLED_DURATION = -1, -2  # NONMEM's codes in RATE
 DEFAULT_COMPARTMENT = -1  # NONMEM's CMT 0

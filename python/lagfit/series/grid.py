@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lagfit.arrays import Floats, Ints
+from lagfit.numerics.arrays import Floats, Ints
 
 JITTER = 0.1  # an interval may be this share of a step away from a whole number of steps
 LEAST_NEIGHBOURS = 1 / 3  # a grid with fewer intervals of one step than this is not a grid

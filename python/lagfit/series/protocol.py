@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagfit.arrays import Bools, Floats
+from lagfit.numerics.arrays import Bools, Floats
 
 ROUNDING = 1e-9  # seconds; the same allowance as in stan/signals/protocol.stan
 

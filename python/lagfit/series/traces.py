@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.ndimage import median_filter
 
-from lagfit.arrays import Bools, Floats, Ints
+from lagfit.numerics.arrays import Bools, Floats, Ints
 from lagfit.series.protocol import Protocol
 
 SUDDEN = 8  # times the usual change between the samples around it

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import lagfit
 from lagfit.errors import suggest
-from lagfit.files import write_atomically
+from lagfit.runtime.files import write_atomically
 from lagfit.studies import claims, concepts, constant, herg, herg_figures, logistic, voltammetry
 from lagfit.studies.drawing import Drawn
 from lagfit.studies.study import NothingToDraw, Study

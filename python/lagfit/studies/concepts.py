@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 from scipy.stats import gaussian_kde
 
 import lagfit
@@ -174,5 +175,5 @@ def _inset(ax: Axes, panel: str, result: lagfit.Result) -> list[pd.DataFrame]:
     return tables
 
 
-def _series(panel: str, name: str, x: Any, y: Any) -> pd.DataFrame:
+def _series(panel: str, name: str, x: ArrayLike, y: ArrayLike) -> pd.DataFrame:
     return pd.DataFrame({"panel": panel, "series": name, "x": np.asarray(x), "y": np.asarray(y)})

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lagfit.arrays import Floats
+from lagfit.numerics.arrays import Floats
 from lagfit.style import BLUE, GREEN, GREY, MARKERS, ORANGE
 
 Drawn = tuple[Figure, pd.DataFrame]  # a figure, and the numbers that it plots

@@ -81,8 +81,8 @@ def posteriors(study: Study) -> Drawn:
         ):
             ax.axhline(TRUTH[name], color=GREY, ls="--", lw=0.8, label="true value")
             for noise, shift in [("iid", -0.17), ("ar1", 0.17)]:
-                own = rows[rows["noise"] == noise]
-                whiskers(ax, own["replicate"] + shift, own, **NOISE_STYLE[noise])
+                of_noise = rows[rows["noise"] == noise]
+                whiskers(ax, of_noise["replicate"] + shift, of_noise, **NOISE_STYLE[noise])
             ax.set_xticks(rows["replicate"].unique())
             ax.set(**({"title": rf"$\rho$ = {rho}"} if name == "r" else {"xlabel": "replicate"}))
         row[0].set_ylabel(f"{SHOWN[name]} ({UNITS[name]})")

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import pandas as pd
 
 import lagfit
-from lagfit.progress import Progress, silent
+from lagfit.runtime.progress import Progress, silent
 
 T = TypeVar("T")
 # A job, with the columns that identify it in a table.

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from lagfit.arrays import Floats
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW
 from lagfit.noise.terms.slow import log_gains
 from lagfit.noise.waves import waves_of
 from lagfit.noise.whitening import batched, whiten_each
+from lagfit.numerics.arrays import Floats
 from lagfit.series.grid import Grid
 
 LARGEST_LOG_GAIN = 21.0  # beyond it, taking the waves out of a form leaves only rounding
@@ -36,7 +36,7 @@ class Linearised(NamedTuple):
         return self._replace(values=self.values - self.jacobian @ step)
 
 
-class Forms:
+class QuadraticForms:
     """[J, residuals]' S^-1 [J, residuals], with sigma = 1 in the covariance S.
 
     It is summed over the series of each group. `groups` numbers them from 0; by default, all are 0.
@@ -100,7 +100,7 @@ class SlowWaves:
 
 
 class TangentForms:
-    """`Forms` for any coefficients near those of a process, with no further whitening.
+    """`QuadraticForms` for any coefficients near those of a process, with no further whitening.
 
     The whitened [J, residuals] are taken as linear in the coefficients, and in the root of one less
     the sum of the AR ones. For AR(1) noise that is all but exact up to the unit root, and for any

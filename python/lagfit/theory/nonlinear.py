@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.noise.covariance import quadratic_form
 from lagfit.noise.process import Process
 from lagfit.noise.terms.slow import log_gains
 from lagfit.noise.waves import waves_of
 from lagfit.noise.whitening import whiten
+from lagfit.numerics.arrays import Floats
 from lagfit.series.grid import Grid
-from lagfit.theory.linearised import Forms, Linearised
+from lagfit.theory.linearised import Linearised, QuadraticForms
 from lagfit.theory.winsorised import of_normal_mixture
 
 
@@ -73,9 +73,9 @@ def variances(
     information[:, random, random], meat[:, random, random] = real**-2.0, real**2 / assumed**4
     for s in series:  # most parameters of other experiments do not reach it
         reaching = np.flatnonzero(s.jacobian.any(axis=0))
-        own = replace(s, jacobian=s.jacobian[:, reaching])
-        information[:, reaching[:, None], reaching] += _information(own, exact)
-        meat[:, reaching[:, None], reaching] += _score_variance(own) if stationary else 0
+        reduced = replace(s, jacobian=s.jacobian[:, reaching])
+        information[:, reaching[:, None], reaching] += _information(reduced, exact)
+        meat[:, reaching[:, None], reaching] += _score_variance(reduced) if stationary else 0
     sandwich = np.sum((bread[:, :count] @ meat) * bread[:, :count], axis=-1)
     inverses, still_known = map(
         np.array, zip(*(_invert(x, claimed, gradients) for x in information), strict=True)
@@ -147,7 +147,7 @@ def _score_variance(s: Sensitivities) -> Floats:
 def _information(s: Sensitivities, exact: bool) -> Floats:
     """A matrix for each of the spectra, or just one, along the first axis."""
     if s.spectra is not None:
-        forms = Forms(s.process, [Linearised(s.grid, np.zeros(len(s.grid)), s.scaled)])
+        forms = QuadraticForms(s.process, [Linearised(s.grid, np.zeros(len(s.grid)), s.scaled)])
         return forms.under(s.spectra)[0][:, 0, :-1, :-1] / s.process.sigma**2
     white = np.nan_to_num(whiten(s.process, s.grid, s.scaled, exact))
     for _, trend in s.process.trends(s.grid):  # an unknown drift absorbs what resembles it

@@ -8,7 +8,7 @@ clipped to its 95% interval, over the same for a standard normal.
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from lagfit.arrays import Floats
+from lagfit.numerics.arrays import Floats
 
 TAIL, CAP = 0.025, 1.1
 

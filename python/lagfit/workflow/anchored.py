@@ -17,14 +17,13 @@ import numpy as np
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from lagfit.arrays import Floats
 from lagfit.diagnosis.averaging import NoiseMixture
-from lagfit.diagnosis.findings import Findings
 from lagfit.diagnosis.misfit import CHANCE
+from lagfit.diagnosis.residuals import ResidualDiagnosis
 from lagfit.inference.convergence import CHAINS, check_chains
-from lagfit.inference.curve import Curve
 from lagfit.inference.engine import Chains
 from lagfit.inference.mode import root_of_inverse
+from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.squares import spreads
 from lagfit.inference.weighted import resampled, without_gradients
 from lagfit.models.posterior import Posterior
@@ -33,17 +32,18 @@ from lagfit.models.residuals import effects_at, linearised, noise_sizes
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW
 from lagfit.noise.terms.slow import LOWEST
-from lagfit.theory.linearised import Forms, Linearised
+from lagfit.numerics.arrays import Floats
+from lagfit.theory.linearised import Linearised, QuadraticForms
 from lagfit.theory.mixed import Effects, Marginal
 from lagfit.theory.nonlinear import Sensitivities, variances
 from lagfit.workflow.cautions.misfit import LEAVES_DATA, residual_ratio
 from lagfit.workflow.fitted import Fit
 
-SPECTRA = 512  # of the noise, which the draws share
+N_SPECTRA = 512  # of the noise, which the draws share
 SEEN = 2.0  # cycles in the series: about the slowest wave that a fit leaves in its residuals
 
 
-def how_it_strays(curve: Curve, anchor: Floats, posterior: Posterior, values: Floats) -> str:
+def how_it_strays(curve: IidOptimum, anchor: Floats, posterior: Posterior, values: Floats) -> str:
     """Why a fit at these constrained `values` should give way to the anchored one, or else "".
 
     If the model is right, its estimates and the best fit's differ by no more than the latter's
@@ -79,7 +79,11 @@ def how_it_strays(curve: Curve, anchor: Floats, posterior: Posterior, values: Fl
 
 
 def anchored_fit(
-    curve: Curve, anchor: Floats, findings: Sequence[Findings], draws: int, rng: np.random.Generator
+    curve: IidOptimum,
+    anchor: Floats,
+    findings: Sequence[ResidualDiagnosis],
+    draws: int,
+    rng: np.random.Generator,
 ) -> Fit:
     """Around the signal's unconstrained parameters `anchor`, with so many `draws` a chain."""
     p, n = len(anchor), CHAINS * draws
@@ -112,10 +116,10 @@ def anchored_fit(
 
 
 def _sandwich_draws(
-    curve: Curve,
+    curve: IidOptimum,
     anchor: Floats,
     jacobian: Floats,
-    findings: Sequence[Findings],
+    findings: Sequence[ResidualDiagnosis],
     n: int,
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats]:
@@ -123,10 +127,10 @@ def _sandwich_draws(
     problem, p, effects = curve.problem, curve.problem.n_fixed, effects_at(curve.problem, anchor)
     axes, sizes = root_of_inverse(curve.curvature), np.concatenate([x.sizes for x in findings])
     columns = jacobian[:, :p] @ np.hstack([effects.of_fixed, axes])
-    forms = np.zeros((SPECTRA, len(effects.values), *[columns.shape[1] + 1] * 2))
+    forms = np.zeros((N_SPECTRA, len(effects.values), *[columns.shape[1] + 1] * 2))
     for k, series in enumerate(linearised(problem, curve.signal(anchor), columns, sizes)):
-        own = _forms(findings[k].mixture, series, effects.of_output(k).groups[0], rng)
-        forms[:, np.unique(effects.groups[k])] += own
+        of_output = _forms(findings[k].mixture, series, effects.of_output(k).groups[0], rng)
+        forms[:, np.unique(effects.groups[k])] += of_output
     of_priors = axes / spreads(problem)[:p, None]
     between = _spread_draws(problem, forms, effects, of_priors.T @ of_priors, rng)
     marginal = Marginal.of(forms, effects.values, between)
@@ -141,15 +145,15 @@ def _sandwich_draws(
     root = np.concatenate([root, root @ root.swapaxes(1, 2) @ score], axis=-1)
     normal = qmc.MultivariateNormalQMC(np.zeros(p + 1), seed=rng).random(2 ** (2 * n).bit_length())
     steps, which = (
-        np.array([root[i % SPECTRA] @ normal[i] for i in range(n)]),
-        np.arange(n) % SPECTRA,
+        np.array([root[i % N_SPECTRA] @ normal[i] for i in range(n)]),
+        np.arange(n) % N_SPECTRA,
     )
     if not problem.population:
         return steps @ axes.T, between[which]
     each = Marginal(*(part[which] for part in marginal))
-    own = each.effects_given(steps, normal[:n, -1])
-    own += each.scatter(rng.normal(size=own.shape))
-    return np.hstack([steps @ axes.T, own.swapaxes(1, 2).reshape(n, -1)]), between[which]
+    of_output = each.effects_given(steps, normal[:n, -1])
+    of_output += each.scatter(rng.normal(size=of_output.shape))
+    return np.hstack([steps @ axes.T, of_output.swapaxes(1, 2).reshape(n, -1)]), between[which]
 
 
 def _spread_draws(
@@ -210,15 +214,15 @@ def _forms(
     rng: np.random.Generator,
 ) -> Floats:
     """[J, residuals]' S^-1 [J, residuals] of one output, by draw of S and then by group."""
-    which, slow, sigma = _noise_draws(mixture, SPECTRA, rng)
-    forms = np.empty((SPECTRA, max(groups) + 1, *[series[0].jacobian.shape[1] + 1] * 2))
+    which, slow, sigma = _noise_draws(mixture, N_SPECTRA, rng)
+    forms = np.empty((N_SPECTRA, max(groups) + 1, *[series[0].jacobian.shape[1] + 1] * 2))
     for i in np.unique(which):
-        of_fast = Forms(mixture.components[i].process, series, groups)
+        of_fast = QuadraticForms(mixture.components[i].process, series, groups)
         forms[which == i] = of_fast.under(slow[which == i])[0]
     return forms / sigma[:, None, None, None] ** 2
 
 
-def _with_fixed_coefficients(curve: Curve, processes: Sequence[Process]) -> Posterior:
+def _with_fixed_coefficients(curve: IidOptimum, processes: Sequence[Process]) -> Posterior:
     """Only sigma and the slow coefficients are drawn. The others stay at their estimates."""
     free = Posterior(curve.problem, tuple(process.spec for process in processes))
     fixed = {
@@ -227,10 +231,12 @@ def _with_fixed_coefficients(curve: Curve, processes: Sequence[Process]) -> Post
         for parameter, value in zip(process.spec.parameters, process.coefficients, strict=True)
         if parameter not in SLOW.parameters and not parameter.is_rounding
     }
-    return replace(free, problem=replace(curve.problem, fixed=fixed, noise_priors={}))
+    return replace(free, problem=curve.problem.with_noise(priors={}, fixed=fixed))
 
 
-def _along_the_ridge(curve: Curve, anchor: Floats, jacobian: Floats, offsets: Floats) -> Floats:
+def _along_the_ridge(
+    curve: IidOptimum, anchor: Floats, jacobian: Floats, offsets: Floats
+) -> Floats:
     """The offsets, bent so that each changes the curve as the linearised signal says it would.
 
     Where the data fix a curved combination of parameters, a straight offset leaves that ridge, and

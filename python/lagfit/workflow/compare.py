@@ -2,21 +2,20 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError
 from lagfit.noise import ANCHORED
 from lagfit.noise.spec import SLOW
+from lagfit.numerics.arrays import Floats
 from lagfit.prediction.evidence import evidence_of
-from lagfit.progress import Progress, silent
 from lagfit.report.result import Result, load
 from lagfit.report.verdict import short
+from lagfit.runtime.progress import Progress, silent
 from lagfit.series.experiment import family
 from lagfit.workflow.fit import fit_problem
 from lagfit.workflow.options import Options
@@ -71,7 +70,7 @@ def _with_likelihood(result: Result) -> Result:
     start = {name: fit["parameters"][name]["median"] for name in problem.of_signal}
     noise = ",".join(dict.fromkeys(f"{family(k)}={x['model']}" for k, x in fit["noise"].items()))
     options = Options(noise=noise, engine="embedded", search="lazy", seed=result.summary["seed"])
-    return fit_problem(replace(problem, start=start, n_starts=1), options)
+    return fit_problem(problem.starting_at(start, count=1), options)
 
 
 def _names(given: Sequence[object], opened: Sequence[Result]) -> list[str]:

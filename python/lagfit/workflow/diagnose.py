@@ -9,11 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from lagfit.arrays import Floats
-from lagfit.caution import Caution, Flag, in_order
 from lagfit.diagnosis.correction import Correction
-from lagfit.diagnosis.findings import plain
 from lagfit.diagnosis.outliers import outlier_cautions
+from lagfit.diagnosis.residuals import plain
 from lagfit.diagnosis.selection import AGREE, Selection, select_noise, too_short
 from lagfit.diagnosis.spectrum import spectrum_under
 from lagfit.diagnosis.whiteness import whiteness_under
@@ -22,13 +20,15 @@ from lagfit.inference.accuracy import fit_accurately
 from lagfit.models.catalogue import ModelLike
 from lagfit.models.problem import Problem
 from lagfit.noise.spec import GROWING
-from lagfit.progress import silent
+from lagfit.numerics.arrays import Floats
+from lagfit.reading.columns import read_dataset
+from lagfit.reading.sources import Data, as_table
+from lagfit.records.caution import Caution, Flag, in_order
+from lagfit.records.schema import DiagnosisSummary
 from lagfit.report import store
 from lagfit.report.diagnosis import Diagnosis
-from lagfit.schema import DiagnosisSummary
-from lagfit.series.columns import read_dataset
+from lagfit.runtime.progress import silent
 from lagfit.series.dataset import Dataset
-from lagfit.series.sources import Data, as_table
 from lagfit.theory.constant import process_vir
 from lagfit.theory.linearised import Linearised
 from lagfit.workflow.least_squares import (

@@ -5,10 +5,10 @@ from importlib.metadata import version
 
 from lagfit import __version__
 from lagfit.errors import InputError
-from lagfit.files import cache_folder, shipped
 from lagfit.inference.choice import choose_engine
-from lagfit.progress import Progress
-from lagfit.series.recordings import recordings
+from lagfit.published.recordings import recordings
+from lagfit.runtime.files import cache_folder, shipped
+from lagfit.runtime.progress import Progress
 from lagfit.workflow.fit import fit
 from lagfit.workflow.simulate import simulate
 

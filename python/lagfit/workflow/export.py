@@ -10,15 +10,15 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lagfit.errors import InputError, suggest
-from lagfit.files import write_atomically
 from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.engine import to_json
 from lagfit.inference.nuts import SHORT_WARMUP, Nuts
 from lagfit.models.catalogue import ModelLike
 from lagfit.models.codegen.likelihood import GENERATED
 from lagfit.models.codegen.program import compose
-from lagfit.progress import Progress, silent
-from lagfit.series.sources import Data
+from lagfit.reading.sources import Data
+from lagfit.runtime.files import write_atomically
+from lagfit.runtime.progress import Progress, silent
 from lagfit.workflow.fitting import approximate
 from lagfit.workflow.noise_plan import examine, plan_noise
 from lagfit.workflow.options import FitKeywords, Options, generator, named_keywords

@@ -7,16 +7,16 @@ from typing import Unpack
 
 from threadpoolctl import threadpool_limits
 
-from lagfit.caution import Caution, Flag
-from lagfit.deadline import Deadline, OutOfTime, time_limit
 from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.choice import choose_engine
 from lagfit.models.catalogue import ModelLike
 from lagfit.models.problem import Problem
-from lagfit.progress import WARNING, Progress, silent
+from lagfit.reading.sources import Data
+from lagfit.records.caution import Caution, Flag
 from lagfit.report.result import Result
 from lagfit.report.store import SUMMARY, check_destination
-from lagfit.series.sources import Data
+from lagfit.runtime.deadline import Deadline, OutOfTime, time_limit
+from lagfit.runtime.progress import WARNING, Progress, silent
 from lagfit.workflow.fitting import Fitting
 from lagfit.workflow.noise_plan import examine, plan_noise
 from lagfit.workflow.options import FitKeywords, Options, generator, named_keywords

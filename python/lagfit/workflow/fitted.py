@@ -6,12 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from lagfit.arrays import Bools, Floats
-from lagfit.diagnosis.findings import plain
+from lagfit.diagnosis.residuals import plain
 from lagfit.diagnosis.spectrum import Spectrum, spectrum_under
 from lagfit.inference.approximation import Approximation
 from lagfit.inference.convergence import Draws
-from lagfit.inference.curve import Curve
+from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.slow import slow_values
 from lagfit.models.posterior import Posterior
 from lagfit.models.problem import Problem
@@ -21,13 +20,14 @@ from lagfit.noise.process import ABSENT, INDEPENDENT, Process, places_in
 from lagfit.noise.spec import GROWING, SLOW
 from lagfit.noise.terms.slow import is_present
 from lagfit.noise.whitening import log_likelihood
+from lagfit.numerics.arrays import Bools, Floats
 from lagfit.report.tables import variance_ratio
 from lagfit.theory.constant import process_vir
 from lagfit.theory.linearised import Linearised
 from lagfit.theory.nonlinear import Sensitivities, Variances, mean_vir, variances
 from lagfit.theory.winsorised import of_normal_mixture
 
-SPECTRA = 400  # draws of slow coefficients over which theory averages
+N_SPECTRA = 400  # draws of slow coefficients over which theory averages
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Fit:
 
     posterior: Posterior
     draws: Draws
-    curve: Curve
+    curve: IidOptimum
     modes: Sequence[Floats] = ()
     stalled: bool = False  # whether the search for the mode did
     anchor: Floats | None = None  # the best fit, if the draws are only errors around it
@@ -70,8 +70,8 @@ class Fit:
     @cached_property
     def widths(self) -> Floats:
         """Of the signal's parameters' 95% intervals."""
-        own = np.column_stack([self.draws.named[k].ravel() for k in self.problem.of_signal])
-        return np.ptp(np.quantile(own, [0.025, 0.975], axis=0), axis=0)
+        sampled = np.column_stack([self.draws.named[k].ravel() for k in self.problem.of_signal])
+        return np.ptp(np.quantile(sampled, [0.025, 0.975], axis=0), axis=0)
 
     @cached_property
     def derived(self) -> dict[str, Floats]:
@@ -153,7 +153,7 @@ class Fit:
             return None
         order = np.argsort(np.sum([np.log(slow[:, 0]) for slow in self._slow.values()], axis=0))
         # Each costs a matrix of the parameters. Many experiments pin the spectrum down.
-        count = int(np.clip(1e6 / len(self.problem.priors) ** 2, 16, SPECTRA))
+        count = int(np.clip(1e6 / len(self.problem.priors) ** 2, 16, N_SPECTRA))
         return self._slow[output][
             order[((np.arange(count) + 0.5) * len(order) / count).astype(int)]
         ]
@@ -219,11 +219,11 @@ def averaged(fit: Fit, rivals: Sequence[tuple[Fit, float]], rng: np.random.Gener
         places, free = np.split(free, [round(len(rows) * odds / total)])
         taken = np.arange(len(places)) * len(rival._values) // len(places)
         names = {
-            posterior.label(own, k): posterior.label(spec.coefficients[i], k)
+            posterior.label(in_smaller, k): posterior.label(spec.coefficients[i], k)
             for k, (spec, smaller) in enumerate(
                 zip(posterior.specs, rival.posterior.specs, strict=True)
             )
-            for own, i in zip(smaller.coefficients, places_in(spec, smaller), strict=True)
+            for in_smaller, i in zip(smaller.coefficients, places_in(spec, smaller), strict=True)
         }
         columns = [posterior.labels.index(names.get(x, x)) for x in rival.posterior.labels]
         rows[places] = ABSENT
@@ -251,9 +251,9 @@ class Comparison:
 
     @cached_property
     def empirical(self) -> Floats:
-        own, iid = self.fit.draws.named, self.iid.draws.named
+        corrected, iid = self.fit.draws.named, self.iid.draws.named
         return np.array(
-            [variance_ratio(own[name], iid[name]) for name in self.fit.problem.of_signal]
+            [variance_ratio(corrected[name], iid[name]) for name in self.fit.problem.of_signal]
         )
 
     def without_slow(self, below: float) -> Floats | None:
@@ -263,9 +263,9 @@ class Comparison:
             return None
         if self.fit.anchored:  # whose draws of the signal and of the noise are not paired
             return None
-        own, iid = self.fit.draws.named, self.iid.draws.named
+        corrected, iid = self.fit.draws.named, self.iid.draws.named
         return np.array(
-            [variance_ratio(own[k].ravel()[none], iid[k]) for k in self.fit.problem.of_signal]
+            [variance_ratio(corrected[k].ravel()[none], iid[k]) for k in self.fit.problem.of_signal]
         )
 
     @property
@@ -287,11 +287,13 @@ class Comparison:
         """The VIRs of independent noise with the same changing size, if there is one."""
         if not any(GROWING in spec for spec in self.fit.posterior.specs):
             return None
-        by_output = [np.concatenate([part.values for part in own]) for own in self.fit.residuals]
+        by_output = [
+            np.concatenate([part.values for part in series]) for series in self.fit.residuals
+        ]
         independent = [replace(INDEPENDENT, sigma=float(np.sqrt(np.mean(e**2)))) for e in by_output]
         pairs = zip(self._sensitivities, self.fit.problem.dataset.series, strict=True)
         return variances(
-            [replace(s, process=independent[own.output], spectra=None) for s, own in pairs],
+            [replace(s, process=independent[series.output], spectra=None) for s, series in pairs],
             gradients=self.fit.derived_gradients,
             spreads=self._spreads,
         ).vir

@@ -7,18 +7,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lagfit.caution import Caution, Flag
-from lagfit.deadline import check_time
-from lagfit.diagnosis.findings import Findings
+from lagfit.diagnosis.residuals import ResidualDiagnosis
 from lagfit.errors import InputError
 from lagfit.inference.approximation import Approximation
-from lagfit.inference.curve import Curve
 from lagfit.inference.engine import SamplingError
 from lagfit.inference.ladder import Sampling, climb
+from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.weighted import around_mode, around_optimum
 from lagfit.inference.work import cost_of
 from lagfit.models.posterior import Posterior
-from lagfit.progress import Progress
+from lagfit.records.caution import Caution, Flag
+from lagfit.runtime.deadline import check_time
+from lagfit.runtime.progress import Progress
 from lagfit.workflow.anchored import anchored_fit, how_it_strays
 from lagfit.workflow.cautions.misfit import signs_of_misfit
 from lagfit.workflow.fitted import Fit, averaged
@@ -34,7 +34,7 @@ MODEST, LITTLE = 1 / 32, 1 / 64
 class Fitting:
     """Keys are places in the list of plans, where IID is 0."""
 
-    curve: Curve
+    curve: IidOptimum
     options: Options
     progress: Progress
     plans: Plans | None = None
@@ -44,14 +44,14 @@ class Fitting:
     modes: dict[int, Approximation] = field(default_factory=dict)
     lost: dict[int, Caution] = field(default_factory=dict)
 
-    def run(self, findings: Sequence[Findings], plans: Plans) -> None:
+    def run(self, findings: Sequence[ResidualDiagnosis], plans: Plans) -> None:
         """All the modes first, as sampling may outlast the time limit. Then the selected fit."""
         self.plans, first = plans, plans.ranking[0]
         self.signs = signs_of_misfit(self.curve, findings)
         self._find_mode(0)
         if plans.automatic and self.signs:
             self.why_anchored = "the model does not fit"
-        elif plans.automatic and first and self.curve.hopeless:
+        elif plans.automatic and first and self.curve.uninformative:
             self.why_anchored = "the best curve is flat beside the noise"
         elif plans.automatic and self._find_mode(first):
             self._check_curve(self.modes[first].posterior, self.modes[first].modes[0])
@@ -67,7 +67,7 @@ class Fitting:
                 if plans.automatic and i == first and not self.why_anchored:
                     self._finish_automatic(first)
 
-    def finished(self, findings: Sequence[Findings]) -> tuple[list[Fit], list[Fit]]:
+    def finished(self, findings: Sequence[ResidualDiagnosis]) -> tuple[list[Fit], list[Fit]]:
         """Every fit, IID first, and those that were asked for from best to worst.
 
         One that has a mode and no draws gets its normal approximation.
@@ -107,7 +107,7 @@ class Fitting:
         """Of the budget. No amount of work makes a hopeless curve mean more."""
         assert self.plans
         if i == 0:
-            return LITTLE / 16 if self.curve.hopeless else 1
+            return LITTLE / 16 if self.curve.uninformative else 1
         if i in self.plans.named or (i == self.plans.ranking[0] and self.options.method != "auto"):
             return 1
         # A population has more to converge, and its anchored fit follows each experiment's noise.
@@ -172,7 +172,7 @@ class Fitting:
 
 
 def approximate(
-    curve: Curve, plan: NoisePlan, options: Options, progress: Progress
+    curve: IidOptimum, plan: NoisePlan, options: Options, progress: Progress
 ) -> Approximation:
     posterior = Posterior(curve.problem, plan.specs, options.likelihood == "exact")
     posterior.check()

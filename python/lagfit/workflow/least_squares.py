@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError
+from lagfit.numerics.arrays import Floats
 
 ROUTES = "for curve_fit, call diagnose(function, x, y, estimates)"
 

@@ -7,15 +7,15 @@ from functools import partial
 import numpy as np
 
 from lagfit.diagnosis.averaging import NoiseMixture
-from lagfit.diagnosis.findings import Findings
+from lagfit.diagnosis.residuals import ResidualDiagnosis
 from lagfit.inference.conditional import NoiseGuess
-from lagfit.inference.curve import Curve
+from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.squares import spreads
 from lagfit.models.problem import Problem
 from lagfit.models.residuals import effects_at, linearised, relative_signals
 from lagfit.noise.process import Process
 from lagfit.noise.spec import GROWING, IID, SLOW, NoiseSpec, parse_noise
-from lagfit.progress import Progress
+from lagfit.runtime.progress import Progress
 from lagfit.series.experiment import family
 from lagfit.workflow.options import Options, Request
 
@@ -46,7 +46,7 @@ class Plans:
     automatic: bool = False  # whether the best is `auto`'s
 
 
-def examine(curve: Curve, options: Options, progress: Progress) -> list[Findings]:
+def examine(curve: IidOptimum, options: Options, progress: Progress) -> list[ResidualDiagnosis]:
     """For each output."""
     problem, report = curve.problem, partial(progress, "comparing noise models")
     report(None)
@@ -59,7 +59,9 @@ def examine(curve: Curve, options: Options, progress: Progress) -> list[Findings
     pairs = enumerate(zip(by_output, relative_signals(problem, signal), strict=True))
     found = [
         # The size of a logarithm depends on the unit, so nothing can grow with it.
-        Findings.of(series, spread, relative, k not in problem.log_outputs, effects.of_output(k))
+        ResidualDiagnosis.of(
+            series, spread, relative, k not in problem.log_outputs, effects.of_output(k)
+        )
         for k, (series, relative) in pairs
     ]
     return (
@@ -69,7 +71,7 @@ def examine(curve: Curve, options: Options, progress: Progress) -> list[Findings
     )
 
 
-def plan_noise(findings: Sequence[Findings], problem: Problem, options: Options) -> Plans:
+def plan_noise(findings: Sequence[ResidualDiagnosis], problem: Problem, options: Options) -> Plans:
     """The best request is `auto` if that is among them, and else the one with the least BIC.
 
     `auto` brings the simple model with it, which is never selected in its place.
@@ -95,14 +97,14 @@ def plan_noise(findings: Sequence[Findings], problem: Problem, options: Options)
         if shared:
             request = _agreed(request, lambda found: found.automatic.spec, findings, outputs)
         ranks[index := add(request)] = -np.inf
-        if not (shared or problem.fixed or rivals):
+        if not (shared or problem.noise.fixed or rivals):
             rivals = _rivals(list(plans.values())[index], request, findings)
     ranking = sorted(ranks, key=ranks.__getitem__) or [0]
     named = [i for i in ranking if i in named]
     return Plans(list(plans.values()), ranking, named, rivals, -np.inf in ranks.values())
 
 
-def _fitted(found: Findings, spec: NoiseSpec | None) -> tuple[NoiseGuess, float]:
+def _fitted(found: ResidualDiagnosis, spec: NoiseSpec | None) -> tuple[NoiseGuess, float]:
     if spec is None:
         best = found.mixture.best if found.spans_slow_noise else None
         return _guess(found, found.automatic, best), 0.0
@@ -110,7 +112,7 @@ def _fitted(found: Findings, spec: NoiseSpec | None) -> tuple[NoiseGuess, float]
     return _guess(found, process, mixture), bic
 
 
-def _guess(found: Findings, process: Process, mixture: NoiseMixture | None) -> NoiseGuess:
+def _guess(found: ResidualDiagnosis, process: Process, mixture: NoiseMixture | None) -> NoiseGuess:
     """`mixture` is of one fast model, with slow noise and without."""
     if mixture is None:
         return NoiseGuess(process)
@@ -122,7 +124,7 @@ def _guess(found: Findings, process: Process, mixture: NoiseMixture | None) -> N
 
 
 def _rivals(
-    plan: NoisePlan, request: Request, findings: Sequence[Findings]
+    plan: NoisePlan, request: Request, findings: Sequence[ResidualDiagnosis]
 ) -> list[tuple[NoisePlan, float]]:
     """The two likeliest smaller fast models that would widen an interval by a twentieth or more.
 
@@ -147,8 +149,8 @@ def _rivals(
 
 def _agreed(
     request: Request,
-    choose: Callable[[Findings], NoiseSpec],
-    findings: Sequence[Findings],
+    choose: Callable[[ResidualDiagnosis], NoiseSpec],
+    findings: Sequence[ResidualDiagnosis],
     outputs: Sequence[str],
 ) -> Request:
     """`auto` filled in. Experiments with noise of their own take the choice that suits all best."""

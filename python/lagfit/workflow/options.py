@@ -13,9 +13,9 @@ from lagfit.errors import InputError, number, suggest
 from lagfit.inference.choice import ENGINES
 from lagfit.noise import ANCHORED
 from lagfit.noise.spec import NoiseSpec, parse_noise
+from lagfit.reading.options import Reading, read_ranges, read_window
+from lagfit.reading.times import SECONDS
 from lagfit.series.experiment import family
-from lagfit.series.reading import Reading, read_ranges, read_window
-from lagfit.series.times import SECONDS
 
 F = TypeVar("F", bound=Callable[..., object])
 Columns = str | int | Sequence[str]
@@ -166,7 +166,7 @@ class Options:
         )
 
     @property
-    def own(self) -> list[str]:
+    def separate(self) -> list[str]:
         """What each experiment has for itself."""
         return _names(self.per_experiment)
 
@@ -210,8 +210,8 @@ def named_keywords(keywords: type) -> Callable[[F], F]:
             )
             for key, kind in get_type_hints(keywords).items()
         ]
-        own = list(signature.parameters.values())[:-1]
-        function.__signature__ = signature.replace(parameters=own + named)  # type: ignore[attr-defined]
+        explicit = list(signature.parameters.values())[:-1]
+        function.__signature__ = signature.replace(parameters=explicit + named)  # type: ignore[attr-defined]
         return function
 
     return name

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from lagfit.caution import Caution, Flag
 from lagfit.errors import InputError, number, suggest
 from lagfit.models.assembly import assemble, derived_quantities
 from lagfit.models.catalogue import ModelLike, find_model
@@ -20,13 +19,14 @@ from lagfit.models.sbml.collection import is_petab, problem_file
 from lagfit.models.sbml.petab import read_petab
 from lagfit.models.sbml.translation import Translation
 from lagfit.noise.spec import IID, MAX_ORDER, NoiseSpec, arima, parse_noise
-from lagfit.series.abf import COMMAND, is_abf
-from lagfit.series.columns import read_dataset
+from lagfit.published.recordings import recordings
+from lagfit.reading.abf.sweeps import COMMAND, is_abf
+from lagfit.reading.columns import read_dataset
+from lagfit.reading.screening import excluded_rows
+from lagfit.reading.sources import Data
+from lagfit.records.caution import Caution, Flag
 from lagfit.series.dataset import Dataset
 from lagfit.series.experiment import Needs, family
-from lagfit.series.recordings import recordings
-from lagfit.series.screening import excluded_rows
-from lagfit.series.sources import Data
 from lagfit.workflow.options import Options
 
 NOISE = "noise"  # what --per-experiment calls all of the noise's parameters
@@ -75,23 +75,29 @@ def needs_of(model: SignalModel, options: Options) -> Needs:
     return replace(
         model.needs,
         settings=columns | {name: str(column) for name, column in options.settings_from.items()},
-        experiments=bool(model.own or options.own or model.population or options.varying),
+        experiments=bool(
+            model.per_experiment or options.separate or model.population or options.varying
+        ),
     )
 
 
 def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
-    for name in options.own:
+    for name in options.separate:
         if name not in [*model.parameters, NOISE]:
             cure = suggest(name, [*model.parameters, NOISE])
             raise InputError(f"--per-experiment names the unknown parameter {name!r}; {cure}")
     priors = {name: parse_prior(text, name) for name, text in options.priors.items()}
     varying = _varying(model, dataset, options)
     spreads = {k: priors.pop(f"{k}_spread", model.population.get(k)) for k in varying}
-    own = [k for k in model.parameters if k in [*model.own, *options.own] and k not in varying]
+    per_experiment = [
+        k
+        for k in model.parameters
+        if k in [*model.per_experiment, *options.separate] and k not in varying
+    ]
     given = {name: priors.pop(name) for name in model.parameters if name in priors}
-    own_noise = NOISE in options.own and NOISE not in model.parameters
+    separate_noise = NOISE in options.separate and NOISE not in model.parameters
     settings = {**dataset.settings, **options.settings}
-    problem = assemble(model, dataset, settings, given, own, own_noise, spreads)
+    problem = assemble(model, dataset, settings, given, per_experiment, separate_noise, spreads)
     singly = {name: priors.pop(name) for name in problem.owners if name in priors}
     problem = replace(
         problem,
@@ -100,21 +106,19 @@ def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
             for name, prior in problem.priors.items()
         },
         derived=derived_quantities(model, problem, options.derived),
-        settings_from=needs_of(model, options).settings,
+        recipe=replace(problem.recipe, settings_from=needs_of(model, options).settings),
     )
     if spreads:
         problem = replace(problem, notes=[*problem.notes, _population_note(problem)])
-    if (own or own_noise or model.population) and len(dataset.experiments) == 1:
+    if (per_experiment or separate_noise or model.population) and len(dataset.experiments) == 1:
         note = "the data is one experiment; if it has several, name their column with --experiment"
         problem = replace(problem, notes=[*problem.notes, note])
     start = _starts(problem, options)
     # A user's prior for every noise model beats the model's own for one of them.
-    defaults = {k: v for k, v in problem.noise_priors.items() if k.rpartition(":")[2] not in priors}
-    return replace(
-        problem,
-        start={**problem.start, **start},
-        noise_priors=defaults | priors,
-        fixed={name: number(value, name) for name, value in options.fix.items()},
+    defaults = {k: v for k, v in problem.noise.priors.items() if k.rpartition(":")[2] not in priors}
+    fixed = {name: number(value, name) for name, value in options.fix.items()}
+    return problem.starting_at({**problem.starts.values, **start}).with_noise(
+        defaults | priors, fixed
     )
 
 
@@ -124,10 +128,10 @@ def _varying(model: SignalModel, dataset: Dataset, options: Options) -> list[str
         if name not in model.parameters:
             cure = suggest(name, model.parameters)
             raise InputError(f"--population names the unknown parameter {name!r}; {cure}")
-        if name in options.own:
+        if name in options.separate:
             raise InputError(f"both --population and --per-experiment name {name}; keep one")
     if len(dataset.experiments) > 1:
-        named = {*model.population, *options.varying} - {*options.own}
+        named = {*model.population, *options.varying} - {*options.separate}
         return [name for name in model.parameters if name in named]
     if options.varying:
         raise InputError(

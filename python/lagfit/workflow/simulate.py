@@ -9,9 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError, number, suggest
-from lagfit.files import write_atomically
 from lagfit.inference.accuracy import cannot_evaluate
 from lagfit.inference.embedded import Signal
 from lagfit.inference.work import use_bdf_if_stiff
@@ -21,15 +19,17 @@ from lagfit.models.problem import Problem, SignalModel
 from lagfit.noise.covariance import simulate_noise
 from lagfit.noise.process import Process, clock_of
 from lagfit.noise.spec import IID
+from lagfit.numerics.arrays import Floats
+from lagfit.reading.columns import read_design
+from lagfit.reading.layouts.cells import MAX_BYTES, read_bytes
+from lagfit.reading.nonmem.items import event_columns
+from lagfit.reading.sources import Data, as_table
+from lagfit.reading.table import Table
+from lagfit.reading.times import Times, read_times
 from lagfit.report.tables import csv_text
-from lagfit.series.cells import MAX_BYTES, read_bytes
-from lagfit.series.columns import read_design
+from lagfit.runtime.files import write_atomically
 from lagfit.series.dataset import Dataset, stand_in
 from lagfit.series.experiment import Experiment, family
-from lagfit.series.nonmem import event_columns
-from lagfit.series.sources import Data, as_table
-from lagfit.series.table import Table
-from lagfit.series.times import Times, read_times
 from lagfit.workflow.options import Options, generator, whole_number
 from lagfit.workflow.prepare import bind, for_each_copy, needs_of
 
@@ -66,7 +66,7 @@ def simulate(
     )
     found = find_model(model, options.settings)
     given = {name: number(value, name) for name, value in (parameters or {}).items()}
-    own = {name: given.pop(name) for name in list(given) if family(name) in found.parameters}
+    of_signal = {name: given.pop(name) for name in list(given) if family(name) in found.parameters}
     named = [k for k in found.parameters if f"{k}_spread" in given.keys() - {*found.parameters}]
     spreads = {name: given.pop(f"{name}_spread") for name in named}
     if at is not None and times is not None:
@@ -79,7 +79,7 @@ def simulate(
         plain = set(needs.columns) <= {*needs.inputs.values()} and not event_columns(table, [])
         if plain and len(design.experiments) == 1:
             table, design = None, at_times(found, design.times_of(0), options, design.experiments)
-    signal, z = signal_at(found, own, design, replace(options, population=list(spreads)))
+    signal, z = signal_at(found, of_signal, design, replace(options, population=list(spreads)))
     problem = signal.problem
     z[problem.n_fixed :] = _random_effects(problem, spreads, generator(seed, "population"))
     posterior = Posterior(
@@ -150,10 +150,12 @@ def signal_at(
     """The model's signal in the design, and the unconstrained form of the parameters."""
     values = {name: number(value, name) for name, value in {**model.example, **parameters}.items()}
     priors, settings = model.for_simulation(values)
-    own = [family(name) for name in parameters if name != family(name)]
+    per_experiment = [family(name) for name in parameters if name != family(name)]
     settings |= options.settings
     problem = bind(
-        model, design, replace(options, priors=priors, settings=settings, per_experiment=own)
+        model,
+        design,
+        replace(options, priors=priors, settings=settings, per_experiment=per_experiment),
     )
     _refuse_unknown(
         parameters, [*model.parameters, *problem.owners, *problem.bounded], "this model"

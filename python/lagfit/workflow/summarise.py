@@ -5,19 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from lagfit import __version__
-from lagfit.arrays import Floats
-from lagfit.caution import Caution, in_order
-from lagfit.diagnosis.findings import Findings, plain
 from lagfit.diagnosis.outliers import outlier_cautions
+from lagfit.diagnosis.residuals import ResidualDiagnosis, plain
 from lagfit.diagnosis.whiteness import whiteness_under
-from lagfit.fit_arrays import Arrays
 from lagfit.inference.convergence import mixing_of
 from lagfit.models.problem import Problem
 from lagfit.models.stored import describe
+from lagfit.numerics.arrays import Floats
+from lagfit.records.caution import Caution, in_order
+from lagfit.records.fit_arrays import Arrays
+from lagfit.records.schema import About, Estimate, FitEntry, NoiseEntry, Ratios, Summary
 from lagfit.report import store
 from lagfit.report.result import Result
 from lagfit.report.tables import variance_ratio
-from lagfit.schema import About, Estimate, FitEntry, NoiseEntry, Ratios, Summary
 from lagfit.workflow.cautions.derived import derived_cautions, usable_derived
 from lagfit.workflow.cautions.misfit import misfit_cautions, misfit_size
 from lagfit.workflow.cautions.noise import noise_cautions
@@ -30,7 +30,7 @@ from lagfit.workflow.verdict import verdict
 
 
 def summarise(
-    findings: Sequence[Findings],
+    findings: Sequence[ResidualDiagnosis],
     fits: Sequence[Fit],
     requested: Sequence[Fit],
     work: Fitting,
@@ -60,7 +60,9 @@ def summarise(
                 for c in sampling_cautions(fit, fit in (iid, selected))
             ),
             *misfit_cautions(findings, work.signs, iid, requested, selected),
-            *outlier_cautions(dataset, [part.values for own in selected.residuals for part in own]),
+            *outlier_cautions(
+                dataset, [part.values for of_output in selected.residuals for part in of_output]
+            ),
             *parameter_cautions(comparisons[selected]),
             *noise_cautions(findings, selected, requested),
             *(() if lost else option_cautions(options, selected, [iid, *requested])),
@@ -177,8 +179,8 @@ def _entry(comparison: Comparison, derived: Sequence[str]) -> FitEntry:
 def _reported(fit: Fit, derived: Sequence[str]) -> dict[str, Floats]:
     """The signal's parameters, the derived quantities, and then the noise's parameters."""
     spreads = [each.spread for each in fit.problem.population.values()]
-    own = {name: fit.draws.named[name] for name in [*fit.problem.priors, *spreads]}
-    every = own | {name: fit.derived[name] for name in derived} | dict(fit.draws.named)
+    of_signal = {name: fit.draws.named[name] for name in [*fit.problem.priors, *spreads]}
+    every = of_signal | {name: fit.derived[name] for name in derived} | dict(fit.draws.named)
     return {name: draws for name, draws in every.items() if name not in fit.posterior.hidden}
 
 
@@ -220,13 +222,13 @@ def _noise(comparison: Comparison, output: int) -> NoiseEntry:
 
 def _ratios(comparison: Comparison, derived: Sequence[str]) -> dict[str, Ratios]:
     theory, from_size, ratios = comparison.theory, comparison.from_size, {}
-    own, iid = (_reported(fit, derived) for fit in (comparison.fit, comparison.iid))
+    corrected, iid = (_reported(fit, derived) for fit in (comparison.fit, comparison.iid))
     problem = comparison.fit.problem
     for i, name in enumerate([*problem.priors, *problem.derived]):
         if name not in [*problem.of_signal, *derived]:
             continue
         ratios[name] = Ratios(
-            empirical=variance_ratio(own[name], iid[name]),
+            empirical=variance_ratio(corrected[name], iid[name]),
             theory=(theory.sandwich_vir if comparison.fit.anchored else theory.vir)[i],
             sandwich=theory.sandwich_vir[i],
         )
@@ -234,7 +236,7 @@ def _ratios(comparison: Comparison, derived: Sequence[str]) -> dict[str, Ratios]
             ratios[name]["variance"] = from_size[i]
             ratios[name]["correlation"] = theory.vir[i] / from_size[i]
     for name in (each.spread for each in problem.population.values()):
-        measured = variance_ratio(own[name], iid[name])
+        measured = variance_ratio(corrected[name], iid[name])
         ratios[name] = Ratios(empirical=measured, theory=None, sandwich=None)
     return ratios
 

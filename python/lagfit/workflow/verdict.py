@@ -8,11 +8,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from lagfit.caution import Caution, Flag
-from lagfit.diagnosis.findings import Findings
+from lagfit.diagnosis.residuals import ResidualDiagnosis
 from lagfit.noise.spec import GROWING, IID, SLOW
+from lagfit.records.caution import Caution, Flag
+from lagfit.records.schema import Misfit
 from lagfit.report.verdict import short, span, widening
-from lagfit.schema import Misfit
 from lagfit.workflow.cautions.noise import MUCH_WIDER
 from lagfit.workflow.fitted import Comparison, Fit
 
@@ -24,7 +24,7 @@ _OF_MISFIT = {Flag.MODEL_MISFIT, Flag.CORRELATION_REMAINS, Flag.CHANGING_VARIANC
 
 def verdict(
     comparison: Comparison,
-    findings: Sequence[Findings],
+    findings: Sequence[ResidualDiagnosis],
     cautions: Sequence[Caution],
     misfit: Mapping[str, Misfit],
     laplace: bool,
@@ -91,7 +91,7 @@ def _misfit_sentences(comparison: Comparison, misfit: Misfit) -> str:
     )
 
 
-def _shows_correlation(fit: Fit, output: int, found: Findings) -> bool:
+def _shows_correlation(fit: Fit, output: int, found: ResidualDiagnosis) -> bool:
     spec = fit.posterior.specs[output]
     if SLOW not in spec:
         return found.selection.chosen.spec != IID
@@ -100,7 +100,9 @@ def _shows_correlation(fit: Fit, output: int, found: Findings) -> bool:
     return remains and found.mixture.white_probability < 1 - SHOWN
 
 
-def _noise_sentence(comparison: Comparison, findings: Sequence[Findings], sure: bool) -> str:
+def _noise_sentence(
+    comparison: Comparison, findings: Sequence[ResidualDiagnosis], sure: bool
+) -> str:
     fit, specs = comparison.fit, comparison.fit.posterior.specs
     correlated = any(_shows_correlation(fit, k, found) for k, found in enumerate(findings))
     if fit is comparison.iid:

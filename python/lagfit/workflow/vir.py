@@ -5,17 +5,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError, number
+from lagfit.numerics.arrays import Floats
 from lagfit.theory import constant
 
 if TYPE_CHECKING:  # the constant-mean VIR must not wait for SciPy, pandas and Stan to load
     import pandas as pd
 
     from lagfit.models.catalogue import ModelLike
+    from lagfit.reading.sources import Data
+    from lagfit.reading.times import Times
     from lagfit.series.grid import Grid
-    from lagfit.series.sources import Data
-    from lagfit.series.times import Times
 
 FORMS = ("exact", "conditional", "sandwich", "initial-state")
 
@@ -90,9 +90,9 @@ def vir(
 def _from_jacobian(
     jacobian: "Data | None", times: "Times | None"
 ) -> tuple[list[str], list[tuple["Grid", Floats]]]:
+    from lagfit.reading.sources import as_table
+    from lagfit.reading.times import read_times
     from lagfit.series.grid import Grid
-    from lagfit.series.sources import as_table
-    from lagfit.series.times import read_times
 
     rows, names = as_table(jacobian).as_jacobian()
     grid = Grid.even(len(rows)) if times is None else Grid.from_times(read_times(times))

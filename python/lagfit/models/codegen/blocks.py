@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lagfit.models.codegen.signal import Datum
+from lagfit.models.codegen.signal import Datum, StanData
 from lagfit.models.codegen.text import call, commented
 from lagfit.models.priors import Prior
 
@@ -23,7 +23,7 @@ class Blocks:
     transformed_parameters: list[str] = field(default_factory=list)
     model: list[str] = field(default_factory=list)
     generated_quantities: list[str] = field(default_factory=list)
-    values: dict[str, Any] = field(default_factory=dict)  # of the data
+    values: StanData = field(default_factory=dict)  # of the data
     places: dict[str, int | list[int]] = field(default_factory=dict)  # of parameters, in a point
 
     def given(self, name: str, kind: str, value: Any, size: str = "", comment: str = "") -> str:

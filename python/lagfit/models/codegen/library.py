@@ -3,8 +3,8 @@
 import re
 from functools import cache, lru_cache
 
-from lagfit.files import shipped
 from lagfit.models.codegen.text import without_comments
+from lagfit.runtime.files import shipped
 
 _TYPE = r"(?:array\[\] )?(?:void|int|real|vector|row_vector|matrix)"
 _FUNCTION = re.compile(rf"(?ms)^(?:/\*\*(?:(?!\*/).)*\*/\n)?{_TYPE} (\w+)\([^;{{]*\{{\n.*?^\}}\n")
@@ -28,9 +28,9 @@ def functions_for(code: str) -> list[str]:
 
 def clashes(users: str, ours: str) -> set[str]:
     """The names that both declare, and one of them as a function, which Stan does not allow."""
-    theirs, own = (_DECLARED.findall(without_comments(code)) for code in (users, ours))
-    functions = {name for name, bracket in theirs + own if bracket}
-    return functions & {name for name, _ in theirs} & {name for name, _ in own}
+    theirs, lagfits = (_DECLARED.findall(without_comments(code)) for code in (users, ours))
+    functions = {name for name, bracket in theirs + lagfits if bracket}
+    return functions & {name for name, _ in theirs} & {name for name, _ in lagfits}
 
 
 @cache
@@ -46,5 +46,7 @@ def _library() -> dict[str, str]:
 def _called(code: str) -> list[str]:
     """The library's functions that the code uses, and does not declare itself."""
     code = without_comments(code)
-    own = {name for name, _ in _DECLARED.findall(code)}
-    return [name for name in re.findall(r"\w+", code) if name in _library() and name not in own]
+    declared = {name for name, _ in _DECLARED.findall(code)}
+    return [
+        name for name in re.findall(r"\w+", code) if name in _library() and name not in declared
+    ]

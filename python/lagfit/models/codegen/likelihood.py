@@ -27,7 +27,7 @@ def add_likelihood(seen: Observations, posterior: Posterior, generate: Collectio
 
     def form(k: int) -> object:
         fixed = [prior.fixed for prior in priors[k].values()]
-        size = posterior.own_size(k), problem.dataset.has_sd(k)
+        size = posterior.given_size(k), problem.dataset.has_sd(k)
         return posterior.specs[k], fixed, size, k in posterior.spectra
 
     runs = [list(run) for _, run in groupby(range(len(priors)), form)]
@@ -37,9 +37,9 @@ def add_likelihood(seen: Observations, posterior: Posterior, generate: Collectio
         about = "where each censored value lies: see censored_excess"
         seen.censored  # noqa: B018 (declares the size)
         blocks.declare("latent", [], places, "n_censored", about)
-    modelled = MODELLED in problem.own_sizes
+    modelled = MODELLED in problem.noise.given_sizes
     lines = [f"vector[N] mean_y = {seen.observed('signal', not modelled)};"]
-    if any(posterior.own_size(k) == MODELLED for k in range(len(priors))):
+    if any(posterior.given_size(k) == MODELLED for k in range(len(priors))):
         sizes = "tail(signal, rows(signal) %/% 2)"
         lines += [f"vector[N] modelled_sd = {seen.observed(sizes, True)};"]
     lines = lines if seen.several or modelled else []
@@ -59,13 +59,16 @@ class _Group:
         self.seen, self.posterior, self.outputs, self.suffix = seen, posterior, outputs, suffix
         self.blocks: Blocks = seen.blocks
         self.spec, self.size = posterior.specs[outputs[0]], str(len(outputs)) * (len(outputs) > 1)
-        self.own_size, self.summed = posterior.own_size(outputs[0]), outputs[0] in posterior.spectra
+        self.given_size, self.marginalised = (
+            posterior.given_size(outputs[0]),
+            outputs[0] in posterior.spectra,
+        )
         self.series = [i for i, s in enumerate(seen.series) if s.output in outputs]
-        modelled = MODELLED in posterior.problem.own_sizes
+        modelled = MODELLED in posterior.problem.noise.given_sizes
         self.mean = seen.part("mean_y" if seen.several or modelled else "signal")
         self._names: dict[str, str] = {}
         self._declare()
-        self.sigma = "1.0" if self.own_size else self.value("sigma")
+        self.sigma = "1.0" if self.given_size else self.value("sigma")
         self.fast = FastNoise(self.spec, seen, self.value)
 
     def value(self, name: str) -> str:
@@ -86,7 +89,7 @@ class _Group:
             lines += _either(alone, self.fast.log_likelihood(self.sigma, self.posterior.exact))
         else:
             lines += self.fast.log_likelihood(self.sigma, self.posterior.exact)
-        if not self.summed:
+        if not self.marginalised:
             return self._each_series(lines)
         total, count = f"by_spectrum{self.suffix}", len(self.outputs)
         return [
@@ -105,11 +108,13 @@ class _Group:
                 "result of a fit with to_arviz()"
             )
         declared, score, noise = self.fast.pointwise(self.sigma)
-        sized, own = bool(self._log_sizes), self.seen.part
+        sized, of_series = bool(self._log_sizes), self.seen.part
         lines = [*self._residuals(), *declared]
-        lines += [f"{own('log_lik')} = {score}{' - log_size' * sized};"] * ("log_lik" in names)
+        lines += [f"{of_series('log_lik')} = {score}{' - log_size' * sized};"] * (
+            "log_lik" in names
+        )
         noise = "exp(log_size) .* " * sized + noise
-        lines += [f"{own('y_rep')} = {self.mean} + {noise};"] * ("y_rep" in names)
+        lines += [f"{of_series('y_rep')} = {self.mean} + {noise};"] * ("y_rep" in names)
         return self._each_series(lines)
 
     def _declare(self) -> None:
@@ -118,16 +123,16 @@ class _Group:
         partial_of = {"rho": spec.p > 1, "phi": spec.q > 1}
         groups = {parameter.name: parameter.group for parameter in spec.parameters}
         for name in each[0]:
-            priors = [own[name] for own in each]
+            priors = [of_output[name] for of_output in each]
             pacf = partial_of.get(groups.get(name, ""), False)
             self._names[name] = variable = name + "_pacf" * pacf + self.suffix
             about = "a partial autocorrelation" if pacf else _ABOUT.get(name, "")
             if not priors[0].fixed:
                 places = [posterior.labels.index(posterior.label(name, k)) for k in self.outputs]
-                idle = name == "sigma" and self.own_size
+                idle = name == "sigma" and self.given_size
                 about = "plays no part, as the noise's size is known" if idle else about
                 self.blocks.parameter(variable, priors, places, self.size, about)
-            elif not (self.summed and name in _SLOW):
+            elif not (self.marginalised and name in _SLOW):
                 self.blocks.constant(variable, [prior.lower for prior in priors], self.size, about)
         if spec.continuous:
             intervals = [posterior.clocks[k].interval for k in self.outputs]
@@ -155,9 +160,9 @@ class _Group:
     @property
     def _log_sizes(self) -> list[str]:
         terms = []
-        if self.own_size == MODELLED:
+        if self.given_size == MODELLED:
             terms += [f"log({self.seen.part('modelled_sd')})"]
-        elif self.own_size or self.posterior.problem.dataset.has_sd(self.outputs[0]):
+        elif self.given_size or self.posterior.problem.dataset.has_sd(self.outputs[0]):
             terms += [f"log({self.seen.sd})"]
         return terms + [f"growing_log_size(relative, growth, {self.sigma})"] * (
             GROWING in self.spec
@@ -206,7 +211,7 @@ class _Group:
 
     def _slow(self) -> list[str]:
         which, waves, progress = self.seen.waves
-        if not self.summed:
+        if not self.marginalised:
             density = call("slow_lpdf", ["filtered | slow", self.sigma, waves, progress])
             return [
                 f"vector[3] slow = [{', '.join(map(self.value, _SLOW))}]';",
@@ -222,13 +227,13 @@ class _Group:
         self.blocks.given("n_spectra", "int", len(tables[0]))
         about = "slow noise is summed over these: crossover, knee, slope and log prior weight"
         self.blocks.given(spectra, "4", np.vstack(tables), f"{len(tables)} * n_spectra", about)
-        own = (
+        spectrum = (
             f"block({spectra}, ({column} - 1) * n_spectra + 1, 1, n_spectra, 4)"
             if self.size
             else spectra
         )
-        each = [f"{shares}[:, {which}] = slow_shares({own}, {waves});"]
-        each += [f"{weights}[:, {column}] -= 0.5 * slow_log_dets({own}, {waves});"]
+        each = [f"{shares}[:, {which}] = slow_shares({spectrum}, {waves});"]
+        each += [f"{weights}[:, {column}] -= 0.5 * slow_log_dets({spectrum}, {waves});"]
         self.blocks.transformed_data += [
             f"matrix[n_spectra, n_waves] {shares} = rep_matrix(0, n_spectra, n_waves);",
             f"matrix[n_spectra, {len(tables)}] {weights}",

@@ -73,8 +73,8 @@ class Observations:
         size = self.blocks.given("n_runs", "int", sum(map(len, starts)), "", "of unbroken samples")
         self.blocks.given("run_start", "int", np.concatenate(starts) + 1, size, "within its series")
         self.blocks.given("run_gap", "int", np.concatenate(gaps), size, "samples missing before it")
-        own = self._slice("first_run", list(map(len, starts)), "in run_start")
-        return [f"run_start{own}", f"run_gap{own}"]
+        index = self._slice("first_run", list(map(len, starts)), "in run_start")
+        return [f"run_start{index}", f"run_gap{index}"]
 
     @cached_property
     def censored(self) -> tuple[str, str, str]:
@@ -87,9 +87,9 @@ class Observations:
             "censored_place", "int", np.concatenate(places) + 1, size, "in its series"
         )
         self.blocks.given("censored_side", "vector", side, size, "1: above its limit. -1: below.")
-        own = self._slice("first_censored", list(map(len, places)), "in censored_place")
+        index = self._slice("first_censored", list(map(len, places)), "in censored_place")
         count = "first_censored[s + 1] - first_censored[s]" if self.several else size
-        return count, f"censored_place{own}", f"censored_side{own}"
+        return count, f"censored_place{index}", f"censored_side{index}"
 
     @cached_property
     def waves(self) -> tuple[str, str, str]:
@@ -116,10 +116,10 @@ class Observations:
             "matrix[n_waves, most_waves(first_sample) + 1] waves",
             f"    = stacked_waves({time}, first_sample, first_wave, span);",
         ]
-        own = "first_wave[s]:(first_wave[s + 1] - 1)"
+        index = "first_wave[s]:(first_wave[s + 1] - 1)"
         return (
-            own,
-            f"waves[{own}, 1:(first_wave[s + 1] - first_wave[s] + 1)]",
+            index,
+            f"waves[{index}, 1:(first_wave[s + 1] - first_wave[s] + 1)]",
             self.part("progress"),
         )
 

@@ -51,8 +51,8 @@ def add_transformed(blocks: Blocks, problem: Problem) -> Mapping[str, str]:
             lines += [f"for (e in 1:n_experiments) {variable}[e] = {cut};"]
     for name, effect in problem.population.items():
         linked = f"{_LINKS[effect.scale][0].format(name + suffix)} + {name}_effect{suffix}"
-        own = _LINKS[effect.scale][1].format(linked)
-        lines += [f"vector[n_experiments] {name}_each{suffix} = {own};"]
+        unlinked = _LINKS[effect.scale][1].format(linked)
+        lines += [f"vector[n_experiments] {name}_each{suffix} = {unlinked};"]
         values[name + suffix] = f"{name}_each{suffix}[e]"
     return values
 

@@ -2,20 +2,19 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from lagfit.arrays import Floats, Ints
 from lagfit.models.codegen.blocks import Blocks
 from lagfit.models.codegen.library import clashes, functions_for
 from lagfit.models.codegen.likelihood import add_likelihood
 from lagfit.models.codegen.observations import Observations
 from lagfit.models.codegen.parameters import add_parameters, add_random_effects, add_transformed
-from lagfit.models.codegen.signal import SOLVER_CALL, TIMES, USERS_FUNCTION, SignalCode
+from lagfit.models.codegen.signal import SOLVER_CALL, TIMES, USERS_FUNCTION, SignalCode, StanData
 from lagfit.models.codegen.text import block, call, renamed
 from lagfit.models.posterior import Posterior
 from lagfit.models.problem import Problem
+from lagfit.numerics.arrays import Floats, Ints
 
 _BLOCKS = ["data", "transformed data", "parameters", "transformed parameters", "model"]
 
@@ -25,7 +24,7 @@ class Program:
     """Self-contained Stan code, with its data."""
 
     code: str
-    data: Mapping[str, Any]
+    data: StanData
     places: Mapping[str, int | list[int]]  # of each of Stan's parameters, in a `Posterior`'s point
 
     @property
@@ -33,7 +32,7 @@ class Program:
         """`point[order]` has the parameters in the order in which the program declares them."""
         return np.hstack(list(self.places.values()))
 
-    def by_name(self, point: Floats) -> dict[str, Any]:
+    def by_name(self, point: Floats) -> StanData:
         """A constrained point, in the form of CmdStan's starting values."""
         return {name: point[places].tolist() for name, places in self.places.items()}
 
@@ -116,9 +115,12 @@ def _add_signal(blocks: Blocks, problem: Problem, posterior: Posterior | None) -
 def _add_signal_data(blocks: Blocks, problem: Problem, count: str) -> dict[str, str]:
     """Returns the part of each datum that experiment e has, if there are several."""
     code, stacked, sizes = problem.signal, _is_stacked(problem), {"times": count}
-    values = [{"t": t, **own} for t, own in zip(problem.times_of_each, code.values, strict=True)]
+    values = [
+        {"t": t, **of_experiment}
+        for t, of_experiment in zip(problem.times_of_each, code.values, strict=True)
+    ]
     for datum in [TIMES, *code.data]:
-        parts = [own[datum.name] for own in values]
+        parts = [of_experiment[datum.name] for of_experiment in values]
         if datum.rows and stacked:
             starts = np.cumsum([1, *map(len, parts)])
             about = f"where each experiment's {datum.rows} begin"

@@ -9,6 +9,7 @@ import numpy as np
 from lagfit.models.codegen.text import commented
 
 SOLVER_CALL = "ode_METHOD_tol"  # stands for the solver that is chosen once the data is seen
+StanData = dict[str, Any]  # by the names of a data block: numbers, and arrays of them
 USERS_FUNCTION = "USERS_FUNCTION"  # stands for the user's own, which may have to be renamed
 
 
@@ -54,7 +55,7 @@ class SignalCode:
     function: str
     arguments: Sequence[str]
     data: Sequence[Datum] = ()
-    values: Sequence[Mapping[str, Any]] = ({},)  # of the data, for each experiment
+    values: Sequence[StanData] = ({},)  # of the data, for each experiment
     definitions: str = ""  # of functions that are not in `stan/`
     sizes: Mapping[str, int] = field(default_factory=dict)  # the experiments share the largest
     prepared: Sequence[str] = ()  # transformed data, from those sizes

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.models.custom.layout import BENDS
+from lagfit.numerics.arrays import Floats
 from lagfit.series.protocol import Protocol
 
 LONG = 10  # times a neighbour's length

@@ -3,12 +3,9 @@
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from lagfit.arrays import Floats
-from lagfit.caution import Caution, Flag
 from lagfit.errors import InputError
 from lagfit.models.bounded import QUANTILE
 from lagfit.models.custom.constants import constants_by_label, constants_data, noise_only, reach_of
@@ -17,19 +14,24 @@ from lagfit.models.custom.ordering import bounded_parameters, for_each_experimen
 from lagfit.models.custom.program import signal_code
 from lagfit.models.custom.solvable import solvable
 from lagfit.models.custom.states import compartments
-from lagfit.models.experiments import with_own_parameters
+from lagfit.models.experiments import with_parameters_per_experiment
 from lagfit.models.priors import Prior
 from lagfit.models.problem import (
     KNOWN,
     MODELLED,
+    NoiseSetup,
     Problem,
+    Recipe,
     SignalModel,
     Solver,
+    Starts,
     observed_times,
     read_settings,
 )
+from lagfit.numerics.arrays import Floats
+from lagfit.records.caution import Caution, Flag
 from lagfit.series.dataset import Dataset, far_from_start
-from lagfit.series.experiment import Endpoint, Needs
+from lagfit.series.experiment import Endpoint, GivenSettings, Needs
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,9 @@ def signal_model(model: Model) -> SignalModel:
         example,
         outputs=list(model.outputs),
         needs=needs,
-        own=[name for name, parameter in model.parameters.items() if parameter.own],
+        per_experiment=[
+            name for name, parameter in model.parameters.items() if parameter.per_experiment
+        ],
         population={name: p.spread for name, p in model.parameters.items() if p.varies},
         source=model,
     )
@@ -77,13 +81,15 @@ def _endpoint(model: Model, output: Output) -> Endpoint:
 def bind_model(
     model: Model,
     dataset: Dataset,
-    settings: Mapping[str, Any],
+    settings: GivenSettings,
     priors: Mapping[str, Prior],
-    own: Collection[str],
+    per_experiment: Collection[str],
 ) -> Problem:
     """Settings replace constants, or else keys of [solver]."""
     sampled, given = model.sampled_names, model.priors(priors)
-    own = [name for name in sampled if name in own or sampled[name] in own]
+    per_experiment = [
+        name for name in sampled if name in per_experiment or sampled[name] in per_experiment
+    ]
     bounded = bounded_parameters(model.parameters, given, ())
     others = {key: value for key, value in settings.items() if key not in model.constants}
     chosen = read_settings(SolverSettings, model.solver | others)
@@ -101,7 +107,7 @@ def bind_model(
         exactly=not {"method", "relative_tolerance"} & {*model.solver, *others},
     )
     values = [
-        part | constants_data(model, each, own, linked)
+        part | constants_data(model, each, per_experiment, linked)
         for part, each in zip(parts, constants.values(), strict=True)
     ]
     solver = None
@@ -118,7 +124,7 @@ def bind_model(
         signal_code(solved, values, linked),
         _on_log_scale(dataset, logged),
         {sampled[name]: QUANTILE if name in bounded else prior for name, prior in given.items()},
-        n_starts=16,
+        starts=Starts(count=16),
         units={name: p.unit for name, p in model.parameters.items() if name not in bounded},
         outputs=list(model.outputs),
         log_outputs=logged,
@@ -127,16 +133,18 @@ def bind_model(
         solver_steps=int(4 * sum(part.get("exact_work", 0) for part in parts)),
         notes=[*notes, *about_inputs],
         cautions=[*cautions, *_unused(model, others, priors)],
-        settled=settings,
-        own_sizes=[MODELLED if o.sd else KNOWN * o.known_sd for o in model.outputs.values()],
+        recipe=Recipe(settings),
+        noise=NoiseSetup(
+            given_sizes=[MODELLED if o.sd else KNOWN * o.known_sd for o in model.outputs.values()],
+            size_parameters=[sampled[name] for name in noise_only(model, constants)],
+        ),
         reach=reach_of(model, constants),
-        noise_only=[sampled[name] for name in noise_only(model, constants)],
         bounded=bounded,
     )
     start = {name: p.start for name, p in model.parameters.items() if p.start is not None}
-    problem = replace(problem, start=problem.as_sampled(start))
-    problem = with_own_parameters(problem, [sampled[name] for name in own])
-    return replace(problem, bounded=for_each_experiment(bounded, own, list(constants)))
+    problem = problem.starting_at(problem.as_sampled(start))
+    problem = with_parameters_per_experiment(problem, [sampled[name] for name in per_experiment])
+    return replace(problem, bounded=for_each_experiment(bounded, per_experiment, list(constants)))
 
 
 def _about_the_start(model: Model, times: Floats) -> tuple[list[str], list[Caution]]:

@@ -5,16 +5,17 @@ from typing import Any
 
 from lagfit.errors import InputError, number, suggest
 from lagfit.models.bounded import behind
+from lagfit.models.codegen.signal import StanData
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.expression import Node
 from lagfit.models.custom.stan_text import stan_name
-from lagfit.series.experiment import Experiment
+from lagfit.series.experiment import Experiment, GivenSettings
 
 Constants = Mapping[str, Mapping[str, float | str]]  # by experiment's label, and then by name
 
 
 def constants_by_label(
-    model: Model, settings: Mapping[str, Any], experiments: Sequence[Experiment]
+    model: Model, settings: GivenSettings, experiments: Sequence[Experiment]
 ) -> Constants:
     for key in experiments[0].settings:
         if key not in model.constants:
@@ -26,19 +27,22 @@ def constants_by_label(
         return number(given.get(name, model.constants[name]), name)
 
     merged = {each.label: {**settings, **each.settings} for each in experiments}
-    return {k: {name: value(name, own) for name in model.constants} for k, own in merged.items()}
+    return {
+        k: {name: value(name, of_experiment) for name in model.constants}
+        for k, of_experiment in merged.items()
+    }
 
 
 def constants_data(
     model: Model,
     constants: Mapping[str, float | str],
-    own: Collection[str],
+    per_experiment: Collection[str],
     linked: Collection[str],
-) -> dict[str, Any]:
-    """Of one experiment. `own` are the parameters that differ between experiments."""
-    data: dict[str, Any] = {}
+) -> StanData:
+    """Of one experiment. `per_experiment` are the parameters that differ between experiments."""
+    data: StanData = {}
     for name, value in constants.items():
-        if value in own:
+        if value in per_experiment:
             raise InputError(
                 f"{name} stands for {value}, so that cannot be fitted for each experiment; "
                 "give each a parameter of its own by name"
@@ -59,7 +63,7 @@ def reach_of(model: Model, constants: Constants) -> dict[str, list[int]]:
         return {}
     used = _used(model, model.columns) | {*model.bounded} | _bounds(model, model.bounded)
     return {
-        name: [e for e, own in enumerate(constants.values()) if name in own.values()]
+        name: [e for e, values in enumerate(constants.values()) if name in values.values()]
         for name in model.parameters
         if name not in used
     }
@@ -68,7 +72,7 @@ def reach_of(model: Model, constants: Constants) -> dict[str, list[int]]:
 def noise_only(model: Model, constants: Constants) -> list[str]:
     def parameters(nodes: Sequence[Node]) -> set[object]:
         names = _used(model, nodes)
-        direct = {own.get(name, name) for own in constants.values() for name in names}
+        direct = {values.get(name, name) for values in constants.values() for name in names}
         return direct | _bounds(model, direct)
 
     of_noise = parameters(model.columns) - parameters(model.columns[: len(model.outputs)])
@@ -85,6 +89,6 @@ def _used(model: Model, nodes: Sequence[Node]) -> set[str]:
         (s.initial, s.rate, s.dose_scale, s.rested, *s.terms.values())
         for s in model.states.values()
     ]
-    names = model.needed([*nodes, *(node for own in parts for node in own if node)])
+    names = model.needed([*nodes, *(node for part in parts for node in part if node)])
     names |= model.needed([node for name, node in model.delays.items() if name in names])
     return names | {other for name, other in model.before.items() if name in names}

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError
+from lagfit.numerics.arrays import Floats
 
 Function = Callable[[Mapping[str, Floats]], Floats]  # of {"t": times}
 CELLS = 2**16

@@ -6,20 +6,19 @@ import tomllib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from lagfit.errors import InputError, number
 from lagfit.models.custom.derived import Formula, read_derived
 from lagfit.models.custom.expression import NAME, Node, in_order, names_through, parse
 from lagfit.models.custom.inputs import Input, read_input
-from lagfit.models.custom.keys import as_mapping, inline_table, only_keys, whole_number
+from lagfit.models.custom.keys import TomlTable, as_mapping, inline_table, only_keys, whole_number
 from lagfit.models.custom.ordering import bounded_parameters
 from lagfit.models.custom.parameters import read_parameter
 from lagfit.models.custom.plan import Plan
 from lagfit.models.custom.states import State, read_state
 from lagfit.models.priors import Prior
 from lagfit.models.sbml.model_file import sbml_tables
-from lagfit.series.cells import decode, read_bytes
+from lagfit.reading.layouts.cells import decode, read_bytes
 
 MAX_FILE_BYTES = 1_000_000
 MAX_NAMES = 3000
@@ -49,9 +48,7 @@ class Model:
     ```
     """
 
-    def __init__(
-        self, name: str = "model", folder: str | Path = ".", **tables: Mapping[str, Any]
-    ) -> None:
+    def __init__(self, name: str = "model", folder: str | Path = ".", **tables: TomlTable) -> None:
         self.name = name
         only_keys(tables, SECTIONS, "the model", "section")
         sections = {key: as_mapping(tables.get(key, {}), f"[{key}]") for key in SECTIONS}
@@ -135,7 +132,7 @@ class Model:
         model.expressions = {**self.expressions, **(expressions or {})}
         return model
 
-    def formulas(self, more: Mapping[str, Any]) -> dict[str, Formula]:
+    def formulas(self, more: TomlTable) -> dict[str, Formula]:
         """Those of [derived], and more in the same form."""
         table = {**self.tables.get("derived", {}), **more}
         return read_derived(table, self.names, self.expressions, self._steady_names)
@@ -188,7 +185,7 @@ class Model:
                     "give them an input without one"
                 )
 
-    def _read_time(self, table: Mapping[str, Any]) -> None:
+    def _read_time(self, table: TomlTable) -> None:
         only_keys(table, ["start", "steady_state", "before", "switch_width"], "[time]")
         self.start_time = number(table.get("start", 0), "time.start")
         number(table.get("switch_width", 0), "time.switch_width")  # allowed, and of no effect
@@ -204,7 +201,7 @@ class Model:
                     f"time.before has {name!r}; pair parameters or constants, and set steady_state"
                 )
 
-    def _output(self, name: str, given: Any, known: Collection[str]) -> Output:
+    def _output(self, name: str, given: object, known: Collection[str]) -> Output:
         key = f"outputs.{name}"
         if not re.fullmatch(r"\w[\w .-]{0,59}", name):
             raise InputError(
@@ -227,7 +224,7 @@ class Model:
         return Output(value, logged, sd, known_sd, str(entry.get("dvid", "")), cmt)
 
 
-def _declared_names(sections: Mapping[str, Mapping[str, Any]]) -> list[str]:
+def _declared_names(sections: Mapping[str, TomlTable]) -> list[str]:
     owner = {"t": "time"}
     if sum(map(len, sections.values())) > MAX_NAMES:
         raise InputError(
@@ -248,7 +245,7 @@ def _declared_names(sections: Mapping[str, Mapping[str, Any]]) -> list[str]:
     return list(owner)
 
 
-def _constant(name: str, given: Any) -> float | str:
+def _constant(name: str, given: object) -> float | str:
     """A number, or the column that holds one for each experiment."""
     if isinstance(given, Mapping):
         only_keys(given, ["column"], f"constants.{name}")
@@ -256,7 +253,7 @@ def _constant(name: str, given: Any) -> float | str:
     return number(given, f"constants.{name}")
 
 
-def _stan_source(sections: Mapping[str, Mapping[str, Any]], folder: Path) -> tuple[str, str]:
+def _stan_source(sections: Mapping[str, TomlTable], folder: Path) -> tuple[str, str]:
     stan = sections["stan"]
     if not stan:
         return "", ""

@@ -1,13 +1,14 @@
 """Inputs with a delay. Each is a constant and a list of changes, whose times Stan moves."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from lagfit.arrays import Floats, Ints
 from lagfit.errors import InputError
+from lagfit.models.codegen.signal import StanData
 from lagfit.models.custom.definition import Model
+from lagfit.numerics.arrays import Floats, Ints
 from lagfit.series.protocol import Protocol
 
 MOST_CHANGES = 2000
@@ -22,7 +23,7 @@ class Changes(NamedTuple):
     jump: Floats
     bend: Floats  # the change of slope
 
-    def to_stan(self, n_inputs: int) -> dict[str, Any]:
+    def to_stan(self, n_inputs: int) -> StanData:
         of = np.eye(n_inputs)[self.of]
         sizes = {"change_jump": of * self.jump[:, None], "change_bend": of * self.bend[:, None]}
         return {"change_time": self.time, "change_of": of, **sizes}
@@ -32,9 +33,11 @@ class Changes(NamedTuple):
         distinct, which = np.unique(lengths, return_inverse=True)
         most = np.zeros(len(distinct), np.int64)
         for i in np.unique(self.of):
-            own = np.sort(self.time[self.of == i])
-            ends = own + distinct[:, None] * (1 + 1e-9) + 1e-12 * np.abs(own)
-            most += (np.searchsorted(own, ends, side="right") - np.arange(len(own))).max(axis=1)
+            moments = np.sort(self.time[self.of == i])
+            ends = moments + distinct[:, None] * (1 + 1e-9) + 1e-12 * np.abs(moments)
+            most += (np.searchsorted(moments, ends, side="right") - np.arange(len(moments))).max(
+                axis=1
+            )
         return most[which]
 
     def cuts(self, times: Floats) -> Floats:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError
 from lagfit.models.bounded import Bounded, with_values
 from lagfit.models.custom.expression import NAME, Node, in_order, names_through, parse
-from lagfit.models.custom.keys import inline_table
+from lagfit.models.custom.keys import TomlTable, inline_table
 from lagfit.models.population import Individual
+from lagfit.numerics.arrays import Floats
 from lagfit.series.experiment import labelled
 
 # Stan's functions that NumPy has under no name, or another.
@@ -69,8 +69,10 @@ class Quantity:
     individuals: Mapping[str, Individual] = field(default_factory=dict)  # likewise
 
     def __call__(self, draws: Mapping[str, Floats]) -> Floats:
-        own = {k: each.value(draws) for k, each in self.individuals.items() if k not in draws}
-        draws = with_values(self.bounded, {**draws, **own})
+        individual = {
+            k: each.value(draws) for k, each in self.individuals.items() if k not in draws
+        }
+        draws = with_values(self.bounded, {**draws, **individual})
         known = {k: draws[v] if isinstance(v, str) else v for k, v in self.sources.items()}
         with np.errstate(all="ignore"):
             for name, node in self.formula.steps:
@@ -79,7 +81,7 @@ class Quantity:
 
 
 def read_derived(
-    table: Mapping[str, Any],
+    table: TomlTable,
     known: Collection[str],
     expressions: Mapping[str, Node],
     steady: Mapping[str, bool],
@@ -126,10 +128,10 @@ def quantities(
     for name, formula in formulas.items():
         each: dict[str, dict[str, str | float]] = {
             label: {
-                key: own.get(key, key if key in parameters else labelled(key, label))
+                key: of_experiment.get(key, key if key in parameters else labelled(key, label))
                 for key in formula.uses
             }
-            for label, own in constants.items()
+            for label, of_experiment in constants.items()
         }
         first, *others = each.values()
         apart = any(isinstance(v, str) and v != key for key, v in first.items())

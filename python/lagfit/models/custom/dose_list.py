@@ -1,15 +1,15 @@
 """The doses of one experiment as a list for the event loop, and those that each segment needs."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError
+from lagfit.models.codegen.signal import StanData
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.delays import Changes
 from lagfit.models.custom.dosing import Doses, moves, nominal_length
+from lagfit.numerics.arrays import Floats
 from lagfit.series.experiment import Dose
 
 MOST_PIECES = 20_000
@@ -68,7 +68,7 @@ def loop_data(
     end: float,
     restarts: Sequence[float],
     changes: Changes | None,
-) -> dict[str, Any]:
+) -> StanData:
     """A segment needs the doses since the latest reset, less the first ones if they are over."""
     listed, ends, plan = doses[:, _LISTED], np.append(starts[1:], end), model.plan
     resets = np.append(-np.inf, np.sort(restarts))
@@ -88,14 +88,14 @@ def loop_data(
             f"the doses, switches and delays of one experiment could restart the solver over "
             f"{MOST_PIECES:,} times; let the inputs change less often, or fit a part with --window"
         )
-    data: dict[str, Any] = {"n_pieces": pieces}
+    data: StanData = {"n_pieces": pieces}
     if plan.dosed:
         data["dose_list"] = doses[:, [Dose.TIME, Dose.AMOUNT, Dose.RATE, Dose.DURATION]]
         data["dose_into"] = 1.0 * (doses[:, [_STATE]] == np.arange(1, len(model.states) + 1))
         data["first_dose"], data["last_dose"] = np.where(empty, 1, [first + 1, last])
     if plan.steady_doses:
         trains = [np.flatnonzero((doses[:, Dose.STEADY] > 0) & (listed == t)) + 1 for t in starts]
-        data["first_steady"] = np.array([own[0] if len(own) else 0 for own in trains])
-        data["last_steady"] = np.array([own[-1] if len(own) else 0 for own in trains])
+        data["first_steady"] = np.array([train[0] if len(train) else 0 for train in trains])
+        data["last_steady"] = np.array([train[-1] if len(train) else 0 for train in trains])
         data["steady_adds"] = (doses[data["first_steady"] - 1, Dose.STEADY] == 2).astype(int)
     return data

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from lagfit.arrays import Bools, Floats
 from lagfit.errors import InputError
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.events import Events
@@ -13,6 +12,7 @@ from lagfit.models.custom.expression import Node
 from lagfit.models.custom.inputs import Input
 from lagfit.models.custom.states import State, compartments
 from lagfit.models.custom.trees import ONE, chain
+from lagfit.numerics.arrays import Bools, Floats
 from lagfit.series.experiment import (
     DEFAULT_COMPARTMENT,
     MODELLED_DURATION,
@@ -37,20 +37,20 @@ def doses_by_state(model: Model, experiments: Sequence[Experiment]) -> list[Dose
         elif state.dose:
             rows = dose_table(state.dose.among({}))
             rows[:, Dose.RATE] = next((v for k, v in _MODELLED.items() if k in state.terms), 0)
-            for own in found:
-                own[name] = rows
+            for by_state in found:
+                by_state[name] = rows
     for column, names in takers.items():
         tables = [dose_table(each.doses[column]) for each in experiments]
         targets = _targets(model, column, names, np.vstack(tables))
-        for own, rows in zip(found, tables, strict=True):
+        for by_state, rows in zip(found, tables, strict=True):
             for (number, turning), states in targets.items():
                 chosen = (rows[:, Dose.COMPARTMENT] == number) & (_turns(rows) == turning)
                 for name in states:
-                    own[name] = np.vstack([own[name], rows[chosen]])
+                    by_state[name] = np.vstack([by_state[name], rows[chosen]])
     for name, state in model.states.items():
-        for own in found:
-            own[name] = own[name][np.argsort(own[name][:, Dose.TIME], kind="stable")]
-        _check_infusions(name, state, np.vstack([own[name] for own in found]))
+        for by_state in found:
+            by_state[name] = by_state[name][np.argsort(by_state[name][:, Dose.TIME], kind="stable")]
+        _check_infusions(name, state, np.vstack([by_state[name] for by_state in found]))
     return found
 
 
@@ -76,13 +76,13 @@ def with_turns(
     """A state that is turned off is emptied, and stays so until a row or a dose turns it on."""
     changed, given = list(experiments), [{k: v[~_turns(v)] for k, v in d.items()} for d in doses]
     for name, state in model.states.items():
-        if not any((own[name][:, Dose.TURN] < 0).any() for own in doses):
+        if not any((by_state[name][:, Dose.TURN] < 0).any() for by_state in doses):
             continue
         key = model.unused_name(f"{name}_is_on")
-        for e, (run, own) in enumerate(zip(changed, doses, strict=True)):
-            off = own[name][own[name][:, Dose.TURN] < 0, Dose.TIME]
+        for e, (run, by_state) in enumerate(zip(changed, doses, strict=True)):
+            off = by_state[name][by_state[name][:, Dose.TURN] < 0, Dose.TIME]
             _check_idle(name, state, given[e][name], off)
-            on = [*run.restarts, *own[name][own[name][:, Dose.TURN] >= 0, Dose.TIME]]
+            on = [*run.restarts, *by_state[name][by_state[name][:, Dose.TURN] >= 0, Dose.TIME]]
             levels = {-np.inf: 1.0, **dict.fromkeys(off, 0.0), **dict.fromkeys(on, 1.0)}
             time, level = np.array(sorted(levels.items())).T
             time[0] = _before(model)
@@ -108,14 +108,14 @@ def with_infusions(
         share = given.terms.get("bioavailability")
         scale = chain("*", given.dose_scale, share) if share else given.dose_scale
         state, inputs = replace(given, dose_scale=scale, terms={}), {}
-        if any(len(infused(own[name])) for own in doses):
+        if any(len(infused(by_state[name])) for by_state in doses):
             key = model.unused_name(f"infusion_into_{name}")
             state = replace(
                 state, rate=chain("+", state.rate, chain("*", scale, Node("name", key)))
             )
             inputs[key] = Input(column=key)
-            for e, (run, own) in enumerate(zip(changed, doses, strict=True)):
-                flow = _flow(infused(own[name]), run.restarts, _before(model))
+            for e, (run, by_state) in enumerate(zip(changed, doses, strict=True)):
+                flow = _flow(infused(by_state[name]), run.restarts, _before(model))
                 changed[e] = replace(run, inputs={**run.inputs, key: flow})
         model = model.changed(states={name: state}, inputs=inputs)
     return model, changed

@@ -62,8 +62,8 @@ def loop(model: Model) -> list[str]:
         )
     if model.has_events:
         segment += ["state = kept_share[k]' .* state + reset_to[k]';"]
-    own = "stops[first_stop[k]:(first_stop[k + 1] - 1)]"
-    given = ["state", "segment_start[k]", f"to_vector({own})", "n_pieces[k]"]
+    segment_stops = "stops[first_stop[k]:(first_stop[k + 1] - 1)]"
+    given = ["state", "segment_start[k]", f"to_vector({segment_stops})", "n_pieces[k]"]
     given += _passed(model, _SEGMENT, ["input_start[k]", "input_slope[k]"])
     segment = [
         "int n_stops = first_stop[k + 1] - first_stop[k];",
@@ -149,13 +149,13 @@ def _dose_course(model: Model) -> list[str]:
             continue
         terms = {"bioavailability": ONE, **state.terms}
         lag = terms.pop("lag", None)
-        own = _values(model, [state.dose_scale, *terms.values()], "input")
-        own += [f"scale = {to_stan(state.dose_scale)};"]
-        own += [f"fraction = {to_stan(terms['bioavailability'])};"]
+        for_state = _values(model, [state.dose_scale, *terms.values()], "input")
+        for_state += [f"scale = {to_stan(state.dose_scale)};"]
+        for_state += [f"fraction = {to_stan(terms['bioavailability'])};"]
         for code, name in [(-1, "rate"), (-2, "duration")]:
             if node := terms.get(f"dose_{name}"):
-                own += [f"if (dose[3] == {code}) {name} = {to_stan(node)};"]
-        body += block(f"if (into[{j}] == 1)", own)
+                for_state += [f"if (dose[3] == {code}) {name} = {to_stan(node)};"]
+        body += block(f"if (into[{j}] == 1)", for_state)
         if lag:
             lagged = [*_values(model, [lag], "input_at_row"), f"lag = {to_stan(lag)};"]
             body += block(f"if (into[{j}] == 1)", lagged)

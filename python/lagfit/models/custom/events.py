@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError, number
+from lagfit.numerics.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,18 +7,19 @@ however many legs take it. Ramps and traces are left to the general solver, and 
 so many different intervals that it is quicker.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from lagfit.arrays import Bools, Floats
+from lagfit.models.codegen.signal import StanData
 from lagfit.models.codegen.text import block, call
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.layout import BENDS
 from lagfit.models.custom.rates import definitions, rate_parameters
 from lagfit.models.custom.stan_text import stan_name, to_stan
+from lagfit.numerics.arrays import Bools, Floats
 
 
 class _Leg(NamedTuple):
@@ -26,7 +27,7 @@ class _Leg(NamedTuple):
     step: float  # the time from one to the next
 
 
-def exact_schedule(model: Model, schedule: Mapping[str, Any]) -> dict[str, Any]:
+def exact_schedule(model: Model, schedule: StanData) -> StanData:
     """The Stan data of one experiment's levels, spans and legs, from that of its segments."""
     starts, first_time = schedule["segment_start"], schedule["first_time"]
     stops = np.split(schedule["stops"], schedule["first_stop"][1:-1] - 1)
@@ -37,9 +38,11 @@ def exact_schedule(model: Model, schedule: Mapping[str, Any]) -> dict[str, Any]:
         for k in np.flatnonzero(constant).tolist()
     }
     for level in range(len(levels)):
-        own = [k for k in np.flatnonzero(level_of == level).tolist() if k in legs]
-        if _work(model, [leg for k in own for leg in legs[k]]) > _solver_work(model, own, stops):
-            legs = {k: each for k, each in legs.items() if k not in own}
+        at_level = [k for k in np.flatnonzero(level_of == level).tolist() if k in legs]
+        if _work(model, [leg for k in at_level for leg in legs[k]]) > _solver_work(
+            model, at_level, stops
+        ):
+            legs = {k: each for k, each in legs.items() if k not in at_level}
     spans: dict[tuple[int, str], tuple[int, float]] = {}
 
     def span(k: int, length: float) -> int:
@@ -62,7 +65,7 @@ def exact_schedule(model: Model, schedule: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
-def work_in_loop(model: Model, schedule: Mapping[str, Any]) -> tuple[float, float]:
+def work_in_loop(model: Model, schedule: StanData) -> tuple[float, float]:
     """In the event loop, that of one experiment if it is solved exactly, and by the solver.
 
     The loop's times are variables, so it takes a matrix exponential for each stop of each piece.
@@ -151,7 +154,7 @@ def _size(model: Model) -> int:
     return max(len(model.states) + 1, 3)
 
 
-def _levels(model: Model, schedule: Mapping[str, Any], stops: Sequence[Floats]) -> Floats:
+def _levels(model: Model, schedule: StanData, stops: Sequence[Floats]) -> Floats:
     """For each segment, the inputs that the rates use, and then where its switches are taken."""
     middles = (schedule["segment_start"] + [each[-1] for each in stops]) / 2 * model.plan.held
     inputs = [schedule["input_start"] * _in_rates(model)] if model.inputs else []
@@ -163,7 +166,7 @@ def _in_rates(model: Model) -> Bools:
     return np.array([name in used for name in model.inputs])
 
 
-def _constant(model: Model, schedule: Mapping[str, Any]) -> Bools:
+def _constant(model: Model, schedule: StanData) -> Bools:
     if not model.inputs:
         return np.ones(len(schedule["segment_start"]), bool)
     changing, traced = schedule["input_slope"] != 0, [x.traced for x in model.inputs.values()]

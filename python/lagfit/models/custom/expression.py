@@ -41,8 +41,8 @@ class Node:
 
     @property
     def names(self) -> set[str]:
-        own = {self.text} if self.kind == "name" else set()
-        return own.union(*(operand.names for operand in self.operands))
+        itself = {self.text} if self.kind == "name" else set()
+        return itself.union(*(operand.names for operand in self.operands))
 
 
 def parse(source: object, key: str, known: Collection[str]) -> Node:

@@ -2,14 +2,13 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError, number
 from lagfit.models.custom.expression import Node, parse
 from lagfit.models.custom.keys import inline_table
+from lagfit.numerics.arrays import Floats
 from lagfit.series.protocol import Protocol
 from lagfit.series.traces import jumps_in, trace_protocol
 
@@ -95,7 +94,7 @@ def carried_back(logged: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
     return np.append(lead, np.nextafter(time[:-1], np.inf)), values
 
 
-def read_input(given: Any, key: str, known: Collection[str]) -> Input:
+def read_input(given: object, key: str, known: Collection[str]) -> Input:
     entry = inline_table(given, key, "column", ["table", "between", "delay"])
     delay = parse(entry["delay"], f"{key}.delay", known) if "delay" in entry else None
     if ("column" in entry) == ("table" in entry):

@@ -5,16 +5,16 @@ from typing import Any
 
 from lagfit.errors import InputError, suggest
 
+TomlTable = Mapping[str, Any]  # of a model file, before its values are checked
 
-def as_mapping(value: Any, key: str) -> Mapping[str, Any]:
+
+def as_mapping(value: object, key: str) -> TomlTable:
     if not isinstance(value, Mapping):
         raise InputError(f"{key} must be a table of names and values; see the model file reference")
     return value
 
 
-def only_keys(
-    table: Mapping[str, Any], allowed: Collection[str], where: str, kind: str = "key"
-) -> None:
+def only_keys(table: TomlTable, allowed: Collection[str], where: str, kind: str = "key") -> None:
     for key in table:
         if key not in allowed:
             raise InputError(
@@ -22,14 +22,14 @@ def only_keys(
             )
 
 
-def inline_table(value: Any, key: str, main: str, others: list[str]) -> Mapping[str, Any]:
+def inline_table(value: object, key: str, main: str, others: list[str]) -> TomlTable:
     """An inline table, for which its main value alone may stand."""
     entry = value if isinstance(value, Mapping) else {main: value}
     only_keys(entry, [main, *others], key)
     return entry
 
 
-def whole_number(value: Any, key: str) -> int:
+def whole_number(value: object, key: str) -> int:
     if isinstance(value, bool) or not isinstance(value, int) or value < 1:
         raise InputError(f"{key} is {value!r}; give a whole number from 1")
     return value

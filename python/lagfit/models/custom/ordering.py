@@ -45,16 +45,19 @@ def bounded_parameters(
 
 
 def for_each_experiment(
-    bounded: Mapping[str, Bounded], own: Collection[str], labels: Sequence[str]
+    bounded: Mapping[str, Bounded], per_experiment: Collection[str], labels: Sequence[str]
 ) -> dict[str, Bounded]:
-    """By their names in results. `own` are the parameters that each experiment has for itself."""
+    """By their names in results. `per_experiment` names those that each experiment has."""
     copies = {}
     for name, each in bounded.items():
-        if name in own:
+        if name in per_experiment:
             for label in labels:
-                names = [each.quantile, *(other for other in each.others if other in own)]
+                names = [
+                    each.quantile,
+                    *(other for other in each.others if other in per_experiment),
+                ]
                 copies[labelled(name, label)] = each.renamed({k: labelled(k, label) for k in names})
-        elif apart := [other for other in each.others if other in own]:
+        elif apart := [other for other in each.others if other in per_experiment]:
             raise InputError(
                 f"each experiment has its own {apart[0]}, which bounds {name}; "
                 f"give each its own {name} too"

@@ -1,7 +1,6 @@
 """A model file's parameters."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -17,13 +16,13 @@ class Parameter:
     start: float | None
     unit: str
     limits: tuple[float, float]  # to which a prior that replaces this one is kept
-    own: bool  # whether each experiment has its own
+    per_experiment: bool  # whether each experiment has its own
     bounded_by: tuple[str, str] = ("", "")  # the parameters that are its lower and upper bounds
     varies: bool = False  # whether the experiments' values are those of a population
     spread: Prior | None = None  # the prior of their spread, if it is not the default
 
 
-def read_parameter(name: str, given: Any) -> Parameter:
+def read_parameter(name: str, given: object) -> Parameter:
     key = f"parameters.{name}"
     entry = inline_table(given, key, "prior", ["lower", "upper", "start", "unit", "per", "spread"])
     if entry.get("per", "experiment") != "experiment":
@@ -52,8 +51,8 @@ def read_parameter(name: str, given: Any) -> Parameter:
     unit = str(entry.get("unit", ""))
     varies = (given := entry.get("spread", False)) is not False
     spread = None if isinstance(given, bool) else parse_prior(given, f"{key}.spread")
-    own = "per" in entry and not varies
-    return Parameter(prior, start, unit, (lower, upper), own, others, varies, spread)
+    per_experiment = "per" in entry and not varies
+    return Parameter(prior, start, unit, (lower, upper), per_experiment, others, varies, spread)
 
 
 def _other(bound: object) -> str:

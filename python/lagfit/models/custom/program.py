@@ -1,10 +1,9 @@
 """Write the Stan function of a user's model, for one experiment."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Sequence
 
-from lagfit.models.codegen.signal import TIMES, USERS_FUNCTION, Datum, SignalCode
+from lagfit.models.codegen.signal import TIMES, USERS_FUNCTION, Datum, SignalCode, StanData
 from lagfit.models.codegen.text import block, call
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.event_loop import loop_functions
@@ -15,9 +14,7 @@ from lagfit.models.custom.solving import known_start, paths, solution
 from lagfit.models.custom.stan_text import is_vector, stan_name, to_stan, vectorises
 
 
-def signal_code(
-    model: Model, values: Sequence[Mapping[str, Any]], linked: Collection[str]
-) -> SignalCode:
+def signal_code(model: Model, values: Sequence[StanData], linked: Collection[str]) -> SignalCode:
     """`values` has each experiment's data. In some, the constants in `linked` are a parameter."""
     data = [Datum(stan_name(name), "real") for name in model.constants if name not in linked]
     for name in linked:

@@ -1,18 +1,18 @@
 """The Stan data that lays out one experiment: its inputs, its events, and the solver's stops."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from lagfit.arrays import Floats, Ints
 from lagfit.errors import InputError
+from lagfit.models.codegen.signal import StanData
 from lagfit.models.custom.bends import bends_within, restarts_of
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.delays import without_changes
 from lagfit.models.custom.dose_list import input_times, listed_doses, loop_data, steady_times
 from lagfit.models.custom.dosing import NO_DOSES, Doses, nominal_length
 from lagfit.models.custom.layout import SHORTEST
+from lagfit.numerics.arrays import Floats, Ints
 from lagfit.series.dataset import just_before
 from lagfit.series.experiment import Dose, Experiment
 from lagfit.series.protocol import Protocol
@@ -31,7 +31,7 @@ def schedule(
     times: Floats,
     tolerance: float,
     switches: Floats,
-) -> dict[str, Any]:
+) -> StanData:
     """`tolerance` is how closely the solver follows a sampled trace, as a share of its range."""
     begin = min(model.start_time, times[0])
     protocols = [
@@ -39,7 +39,7 @@ def schedule(
         for name, item in model.inputs.items()
     ]
     protocols, changes = without_changes(model, protocols)
-    data: dict[str, Any] = {"input_values": _at(protocols, times, 0)} if protocols else {}
+    data: StanData = {"input_values": _at(protocols, times, 0)} if protocols else {}
     data |= changes.to_stan(len(protocols)) if changes else {}
     changes = changes if model.plan.delayed else None
     if not model.states:
@@ -126,7 +126,7 @@ def _starts(begin: float, bends: Floats, jumps: Floats, end: float, close: float
     return starts
 
 
-def _stops(starts: Floats, times: Floats) -> dict[str, Any]:
+def _stops(starts: Floats, times: Floats) -> StanData:
     """A sample at a jump closes the segment before it."""
     first = np.append(np.searchsorted(times, starts, side="right"), len(times))
     # The last segment may begin at the last sample, and the solver must still have a way to go.
@@ -134,12 +134,12 @@ def _stops(starts: Floats, times: Floats) -> dict[str, Any]:
     stops = []
     for k, end in enumerate(np.append(starts[1:], max(times[-1], starts[-1] + least))):
         inside = times[first[k] : first[k + 1]]
-        own = inside if len(inside) and inside[-1] == end else np.append(inside, end)
-        stops.append(np.maximum(own, starts[k] + 1e-14 * abs(starts[k]) + SHORTEST))
+        to_end = inside if len(inside) and inside[-1] == end else np.append(inside, end)
+        stops.append(np.maximum(to_end, starts[k] + 1e-14 * abs(starts[k]) + SHORTEST))
     return _segments(starts, first, stops)
 
 
-def _loop_stops(starts: Floats, times: Floats) -> dict[str, Any]:
+def _loop_stops(starts: Floats, times: Floats) -> StanData:
     """A sample at a jump opens the segment after it, and each segment has one stop more."""
     first = np.append(np.searchsorted(times, starts), len(times))
     last = max(starts[-1], times[-1])
@@ -148,7 +148,7 @@ def _loop_stops(starts: Floats, times: Floats) -> dict[str, Any]:
     return _segments(starts, first, stops)
 
 
-def _segments(starts: Floats, first: Ints, stops: Sequence[Floats]) -> dict[str, Any]:
+def _segments(starts: Floats, first: Ints, stops: Sequence[Floats]) -> StanData:
     return {
         "segment_start": starts,
         "first_time": first + 1,
@@ -157,7 +157,7 @@ def _segments(starts: Floats, first: Ints, stops: Sequence[Floats]) -> dict[str,
     }
 
 
-def _resets(starts: Floats, resets: Sequence[Floats], restarts: Sequence[float]) -> dict[str, Any]:
+def _resets(starts: Floats, resets: Sequence[Floats], restarts: Sequence[float]) -> StanData:
     reset_to = np.zeros((len(starts), len(resets)))
     kept = np.ones_like(reset_to)
     for j, rows in enumerate(resets):
@@ -168,7 +168,7 @@ def _resets(starts: Floats, resets: Sequence[Floats], restarts: Sequence[float])
     return {"restart": restart, "kept_share": kept, "reset_to": reset_to}
 
 
-def _boluses(starts: Floats, times: Floats, doses: Sequence[Floats]) -> dict[str, Any]:
+def _boluses(starts: Floats, times: Floats, doses: Sequence[Floats]) -> StanData:
     bolus = np.zeros((len(starts), len(doses)))
     for j, rows in enumerate(doses):
         rows = rows[(nominal_length(rows) == 0) & (rows[:, Dose.TIME] <= starts[-1])]

@@ -2,12 +2,11 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError
+from lagfit.models.codegen.signal import StanData
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.dosing import (
     NO_DOSES,
@@ -24,6 +23,7 @@ from lagfit.models.custom.linear import with_coefficients
 from lagfit.models.custom.plan import Plan
 from lagfit.models.custom.schedule import schedule
 from lagfit.models.custom.switches import Switches
+from lagfit.numerics.arrays import Floats
 from lagfit.series.experiment import Dose, Experiment
 
 
@@ -35,7 +35,7 @@ def solvable(
     fitted: Collection[str],
     tolerance: float,
     exactly: bool,
-) -> tuple[Model, list[dict[str, Any]], list[str]]:
+) -> tuple[Model, list[StanData], list[str]]:
     """The model to write, each experiment's schedule, and notes of how the data was taken.
 
     `tolerance` is how closely the solver follows a sampled trace, as a share of its range. A linear
@@ -45,7 +45,9 @@ def solvable(
     runs = [_with_covariates(model, each) for each in experiments]
     model, runs, doses = with_turns(model, runs, doses_by_state(model, runs))
     notes += _unused_terms(model, doses)
-    switches = Switches(_with_traces(model, runs), fitted, constants, [own[-1] for own in times])
+    switches = Switches(
+        _with_traces(model, runs), fitted, constants, [sampled[-1] for sampled in times]
+    )
     model = switches.held()
     model.plan = _plan(model, runs, doses, switches)
     if not model.plan.looped:
@@ -62,9 +64,13 @@ def solvable(
     ]
     linear = with_coefficients(model) if exactly and model.states else None
     if linear and model.plan.looped:
-        own, general = np.transpose([work_in_loop(linear, part) for part in parts])
-        if own.sum() < general.sum():
-            return linear, [p | {"exact_work": x} for p, x in zip(parts, own, strict=True)], notes
+        by_exponential, general = np.transpose([work_in_loop(linear, part) for part in parts])
+        if by_exponential.sum() < general.sum():
+            return (
+                linear,
+                [p | {"exact_work": x} for p, x in zip(parts, by_exponential, strict=True)],
+                notes,
+            )
     elif linear:
         exact = [part | exact_schedule(linear, part) for part in parts]
         legs = np.concatenate([np.diff(part["first_leg"]) for part in exact])
@@ -78,7 +84,7 @@ def _plan(
     model: Model, runs: Sequence[Experiment], doses: Sequence[Doses], switches: Switches
 ) -> Plan:
     plan = replace(model.plan, restarts=bool(model.states) and any(e.restarts for e in runs))
-    by_state = {name: np.vstack([own[name] for own in doses]) for name in model.states}
+    by_state = {name: np.vstack([each[name] for each in doses]) for name in model.states}
     every = np.vstack([NO_DOSES, *by_state.values()])
     steady = bool(every[:, Dose.STEADY].any())
     if steady and (switches.jumps or switches.moving):
@@ -92,8 +98,8 @@ def _plan(
             "a dose has SS, but the rates use an input with a delay; write out the earlier doses "
             "with ADDL"
         )
-    for own in doses if steady else ():
-        at = np.concatenate([rows[rows[:, Dose.STEADY] > 0, Dose.TIME] for rows in own.values()])
+    for each in doses if steady else ():
+        at = np.concatenate([rows[rows[:, Dose.STEADY] > 0, Dose.TIME] for rows in each.values()])
         if len(set(at.tolist())) < len(at):
             raise InputError("several states take one dose with SS; give each its own row and CMT")
     varying = any(
@@ -130,13 +136,13 @@ def _with_covariates(model: Model, experiment: Experiment) -> Experiment:
 
 def _covariate_notes(model: Model, experiments: Sequence[Experiment]) -> Iterator[str]:
     for name, item in model.inputs.items():
-        own = [e for e in experiments if name in e.covariates and np.ptp(e.inputs[name][1])]
-        if own and _is_backward(model, name, own[0]):
+        varying = [e for e in experiments if name in e.covariates and np.ptp(e.inputs[name][1])]
+        if varying and _is_backward(model, name, varying[0]):
             yield (
                 f"each value of {name} is carried backward to the row before, as in NONMEM; "
                 'between = "hold" carries it forward'
             )
-        elif own and not item.linear:
+        elif varying and not item.linear:
             yield (
                 f"each value of {name} is carried forward to the next row; "
                 'between = "backward" carries it backward, as NONMEM does'
@@ -146,7 +152,7 @@ def _covariate_notes(model: Model, experiments: Sequence[Experiment]) -> Iterato
 def _unused_terms(model: Model, doses: Sequence[Doses]) -> Iterator[str]:
     for name, state in model.states.items():
         for key, code in [("dose_rate", -1), ("dose_duration", -2)]:
-            if key in state.terms and not any(code in own[name][:, Dose.RATE] for own in doses):
+            if key in state.terms and not any(code in each[name][:, Dose.RATE] for each in doses):
                 yield f"states.{name}.{key} was not used: no dose into it has RATE {code}"
 
 

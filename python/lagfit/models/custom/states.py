@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 from lagfit.errors import InputError
 from lagfit.models.custom.events import Events, read_events
@@ -27,7 +26,7 @@ class State:
 
 def read_state(
     name: str,
-    given: Any,
+    given: object,
     known: Collection[str],
     expressions: Mapping[str, Node],
     steady: Collection[str],
@@ -53,14 +52,14 @@ def read_state(
         return node
 
     dose, reset = (read_events(entry.get(part), f"{key}.{part}") for part in ("dose", "reset"))
-    own = parse(entry.get("rested", 1), f"{key}.rested", known).names & {name}
+    itself = parse(entry.get("rested", 1), f"{key}.rested", known).names & {name}
     return State(
         checked("initial"),
         parse(entry["rate"], f"{key}.rate", known),
         dose,
         reset,
         checked("dose_scale") if dose else None,
-        checked("rested", own) if "rested" in entry else None,
+        checked("rested", itself) if "rested" in entry else None,
         {part: checked(part, inputs) for part in DOSE_TERMS if part in entry},
         whole_number(entry["cmt"], f"{key}.cmt") if "cmt" in entry else 0,
     )

@@ -12,13 +12,13 @@ from itertools import product, zip_longest
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.errors import InputError
 from lagfit.models.custom.crossings import crossings
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.derived import Formula, Quantity
 from lagfit.models.custom.expression import Node
 from lagfit.models.custom.trees import ONE, ZERO, chain, parts_of, rebuilt
+from lagfit.numerics.arrays import Floats
 
 MIDDLE = Node("number", "middle")  # Stan's variable, which is written out as a number would be
 MOST_KINKS = 500  # A solver does not step over what bends as often as that.
@@ -110,8 +110,10 @@ class Switches:
         side = Node("call", "trunc", (_gap(node),)) if node.text == "fmod" else node
         side = chain(">", _gap(node), ZERO) if node.text in _KINKS else side
         known, found = dict[object, Floats](), []
-        for own, end, inner in zip(constants, ends, self.times, strict=True):
-            sources = {"t": "t"} | {name: value for name, value in own.items() if name in used}
+        for of_experiment, end, inner in zip(constants, ends, self.times, strict=True):
+            sources = {"t": "t"} | {
+                name: value for name, value in of_experiment.items() if name in used
+            }
             if (key := (*sources.values(), end, inner.tobytes())) not in known:
                 at, gap = (
                     Quantity(Formula([*steps, ("", each)], [], ""), sources)

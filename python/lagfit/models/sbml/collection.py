@@ -3,8 +3,8 @@
 import tomllib
 from pathlib import Path
 
-from lagfit.files import shipped
-from lagfit.series.download import Published
+from lagfit.published.download import Published
+from lagfit.runtime.files import shipped
 
 
 def published_problems() -> dict[str, Published]:

@@ -63,8 +63,10 @@ class Conditions:
     def settings(self, condition: str, value: Callable[[object, str], Value]) -> dict[str, Value]:
         settings: dict[str, Value] = {}
         for key, given in self._table.loc[condition].items():
-            own = [0.0, 0.0] if pd.isna(given) else [value(given, f"{key} in {condition}"), 1.0]
-            settings.update(zip(self._constants_of(key), own, strict=False))
+            value_and_flag = (
+                [0.0, 0.0] if pd.isna(given) else [value(given, f"{key} in {condition}"), 1.0]
+            )
+            settings.update(zip(self._constants_of(key), value_and_flag, strict=False))
         return settings
 
     def _constants_of(self, key: str) -> list[str]:

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from lagfit.errors import InputError
-from lagfit.models.sbml.maths import children, library, unsupported
-from lagfit.series.cells import decode, read_bytes
+from lagfit.models.sbml.maths import Element, MathTree, children, library, unsupported
+from lagfit.reading.layouts.cells import decode, read_bytes
 
 MAX_BYTES = 20_000_000
 _DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>'  # true of any text once it is decoded
@@ -20,7 +20,7 @@ _UNREADABLE = re.compile(r"MustBe(Boolean|Double|Integer)|must be an? (boolean|d
 class Sbml:
     """A model whose functions are written out, and whose local parameters are made global."""
 
-    document: Any  # libSBML's, which owns all the rest
+    document: Element  # libSBML's, which owns all the rest
     promoted: dict[str, list[str]]  # by a local parameter's ID, its new one in each reaction
 
     @property
@@ -49,7 +49,7 @@ def read_sbml(path: Path) -> Sbml:
     return Sbml(document, _promote_local_parameters(document.getModel()))
 
 
-def participants(reaction: Any) -> list[tuple[str, Any]]:
+def participants(reaction: Element) -> list[tuple[str, Any]]:
     """Its reactants and products, each after the sign of its change."""
     return [
         *(("-", part) for part in reaction.getListOfReactants()),
@@ -69,7 +69,7 @@ def _loses_content(error: Any) -> bool:
     return bool(error.isFatal() or (error.isError() and unread))
 
 
-def _refuse_packages(document: Any) -> None:
+def _refuse_packages(document: Element) -> None:
     """A package is marked as required if it can change the model's mathematics."""
     spaces, model = document.getNamespaces(), document.getModel()
     for uri in map(spaces.getURI, range(spaces.getLength() if spaces else 0)):
@@ -81,7 +81,7 @@ def _refuse_packages(document: Any) -> None:
             raise unsupported(f"SBML's package {match[1][:20]!r}")
 
 
-def _drop_empty_formulas(model: Any) -> None:
+def _drop_empty_formulas(model: Element) -> None:
     """From Level 3 Version 2, an element without its formula is as if it were absent."""
     lists = [model.getListOfRules(), model.getListOfInitialAssignments()]
     lists += [event.getListOfEventAssignments() for event in model.getListOfEvents()]
@@ -96,14 +96,14 @@ def _drop_empty_formulas(model: Any) -> None:
             elements.remove(i)
 
 
-def _refuse_unsupported(model: Any) -> None:
+def _refuse_unsupported(model: Element) -> None:
     if any(rule.isAlgebraic() for rule in model.getListOfRules()):
         raise unsupported("SBML's algebraic rules")
     if any(r.isSetFast() and r.getFast() for r in model.getListOfReactions()):
         raise unsupported("SBML's fast reactions")
 
 
-def _contradiction(model: Any) -> str:
+def _contradiction(model: Element) -> str:
     """Where the model says two things of one quantity, or changes one that it lacks."""
     rules = model.getListOfRules()
     parts = [part for r in model.getListOfReactions() for _, part in participants(r)]
@@ -139,7 +139,7 @@ def _repeated(keys: list[str]) -> set[str]:
     return {key for key, count in Counter(keys).items() if count > 1}
 
 
-def _expand_functions(document: Any, path: Path) -> None:
+def _expand_functions(document: Element, path: Path) -> None:
     sbml = library("libsbml")
     wanted = sbml.ConversionProperties()
     wanted.addOption("expandFunctionDefinitions", True)
@@ -151,13 +151,13 @@ def _expand_functions(document: Any, path: Path) -> None:
         )
 
 
-def _promote_local_parameters(model: Any) -> dict[str, list[str]]:
+def _promote_local_parameters(model: Element) -> dict[str, list[str]]:
     """Each becomes REACTION_PARAMETER, as in libSBML's converter, which keeps no record."""
     promoted: dict[str, list[str]] = {}
     for reaction in model.getListOfReactions():
         law = reaction.getKineticLaw()
-        own = [law.getParameter(i) for i in range(law.getNumParameters())] if law else []
-        for local in own:
+        locals_of_law = [law.getParameter(i) for i in range(law.getNumParameters())] if law else []
+        for local in locals_of_law:
             key = stem = f"{reaction.getId()}_{local.getId()}"
             count = 0
             while model.getElementBySId(key) or law.getParameter(key):
@@ -172,7 +172,7 @@ def _promote_local_parameters(model: Any) -> dict[str, list[str]]:
     return promoted
 
 
-def _rename(tree: Any, old: str, new: str) -> None:
+def _rename(tree: MathTree, old: str, new: str) -> None:
     if tree.getType() == library("libsbml").AST_NAME and tree.getName() == old:
         tree.setName(new)
     for child in children(tree):

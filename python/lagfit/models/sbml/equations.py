@@ -11,7 +11,15 @@ from lagfit.models.custom.derived import Formula, Quantity
 from lagfit.models.custom.expression import NAME, parse
 from lagfit.models.sbml.document import Sbml, participants
 from lagfit.models.sbml.events import event_targets, timed_changes
-from lagfit.models.sbml.maths import expression, identifiers, literal, names_in, unsupported
+from lagfit.models.sbml.maths import (
+    Element,
+    MathTree,
+    expression,
+    identifiers,
+    literal,
+    names_in,
+    unsupported,
+)
 
 MAX_STATES = 100
 Text = Callable[[], str]  # an expression that is written only if it is needed
@@ -132,12 +140,12 @@ class Equations:
     def sources(self, text: str) -> set[str]:
         """The names that an expression uses, directly or through others."""
         names = names_in(text)
-        for name, own in reversed(self.expressions.items()):
+        for name, formula in reversed(self.expressions.items()):
             if name in names:
-                names |= names_in(own)
+                names |= names_in(formula)
         return names
 
-    def fixed(self, tree: Any) -> float | None:
+    def fixed(self, tree: MathTree) -> float | None:
         """A formula's value, if the SBML file's own numbers decide it.
 
         Those numbers become expressions, since --set would change a constant but not this value.
@@ -158,11 +166,11 @@ class Equations:
         if not (used := self.sources(text)) <= {*self.constants, *self.expressions}:
             return None
         texts = [*(pair for pair in self.expressions.items() if pair[0] in used), ("", text)]
-        steps = [(name, parse(own, name or "a formula", used)) for name, own in texts]
+        steps = [(name, parse(source, name or "a formula", used)) for name, source in texts]
         value = float(Quantity(Formula(steps, [], ""), self.constants)({}))
         return value if math.isfinite(value) else None
 
-    def _uses_a_state(self, tree: Any) -> bool:
+    def _uses_a_state(self, tree: MathTree) -> bool:
         used = self.sources(expression(tree, self.value))
         return not used.isdisjoint(map(self.name, self.state_ids))
 
@@ -178,7 +186,7 @@ class Equations:
                 self._unfinished.pop()
         return name
 
-    def _at_start(self, tree: Any) -> str:
+    def _at_start(self, tree: MathTree) -> str:
         self.copied |= set(map(self.name, identifiers(tree) & {*self.computed, *self.state_ids}))
         return expression(tree, self.at_start, literal(self._start))
 
@@ -212,7 +220,7 @@ class Equations:
             rate = f"({rate}) / {self.value(species.getCompartment())}"
         return rate
 
-    def _stoichiometry(self, part: Any) -> str:
+    def _stoichiometry(self, part: Element) -> str:
         if part.isSetStoichiometryMath():
             if (tree := part.getStoichiometryMath().getMath()) is None:
                 raise InputError("an SBML stoichiometryMath has no formula; give it one")
@@ -221,10 +229,10 @@ class Equations:
 
     def _initial(self, key: str) -> str:
         if key in self.overrides:
-            return self.overrides[key](lambda: self._own_initial(key))
-        return self._own_initial(key)
+            return self.overrides[key](lambda: self._declared_initial(key))
+        return self._declared_initial(key)
 
-    def _own_initial(self, key: str) -> str:
+    def _declared_initial(self, key: str) -> str:
         if key in self.given:
             return self.given_name(key)
         if key in self._assigned:
@@ -232,14 +240,14 @@ class Equations:
         if (species := self._species.get(key)) is None:
             return literal(self._number(key))
         if is_amount := species.isSetInitialAmount():
-            own = literal(species.getInitialAmount())
+            initial = literal(species.getInitialAmount())
         elif species.isSetInitialConcentration():
-            own = literal(species.getInitialConcentration())
+            initial = literal(species.getInitialConcentration())
         else:
             return "0.0"
         if is_amount != self._is_concentration(key):
-            return own
-        return f"{own} {'/' if is_amount else '*'} {self.at_start(species.getCompartment())}"
+            return initial
+        return f"{initial} {'/' if is_amount else '*'} {self.at_start(species.getCompartment())}"
 
     def _number(self, key: str) -> float:
         if key in self._references:
@@ -259,6 +267,6 @@ class Equations:
         return float(value)
 
 
-def _count(part: Any) -> float:
+def _count(part: Element) -> float:
     count = float(part.getStoichiometry() / part.getDenominator())
     return 1.0 if math.isnan(count) else count

@@ -6,10 +6,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from lagfit.errors import InputError
-from lagfit.models.sbml.maths import children, identifiers, library, unsupported
+from lagfit.models.sbml.maths import Element, MathTree, children, identifiers, library, unsupported
 
 Changes = dict[str, dict[str, list[list[float]]]]  # by identifier, rows of "dose" and of "reset"
-Fixed = Callable[[Any], float | None]  # a formula's value, unless it varies or is given elsewhere
+Fixed = Callable[
+    [MathTree], float | None
+]  # a formula's value, unless it varies or is given elsewhere
 _NOT_FIXED = "not a fixed number of the SBML file alone"
 
 
@@ -19,7 +21,7 @@ class _Assignment(NamedTuple):
     from_trigger_time: bool
 
 
-def event_targets(model: Any) -> list[str]:
+def event_targets(model: Element) -> list[str]:
     return [
         assignment.getVariable()
         for event in _acting(model)
@@ -28,7 +30,7 @@ def event_targets(model: Any) -> list[str]:
 
 
 def timed_changes(
-    model: Any, fixed: Fixed, uses_a_state: Callable[[Any], bool], start: float
+    model: Element, fixed: Fixed, uses_a_state: Callable[[MathTree], bool], start: float
 ) -> Changes:
     coinciding: dict[tuple[str, float], list[_Assignment]] = defaultdict(list)
     for event in _acting(model):
@@ -51,7 +53,7 @@ def timed_changes(
     return changes
 
 
-def _acting(model: Any) -> list[Any]:
+def _acting(model: Element) -> list[Any]:
     """An event does nothing if its trigger has no formula, or if it assigns nothing."""
     if not all(event.isSetTrigger() for event in model.getListOfEvents()):
         raise unsupported("events without a trigger")
@@ -62,7 +64,7 @@ def _acting(model: Any) -> list[Any]:
     ]
 
 
-def _firing_time(trigger: Any, fixed: Fixed, start: float) -> float:
+def _firing_time(trigger: MathTree, fixed: Fixed, start: float) -> float:
     """The first time at which it is true, which for `time > 1` is the number next after 1."""
     sbml, sides = library("libsbml"), children(trigger)
     forms = {
@@ -84,13 +86,13 @@ def _firing_time(trigger: Any, fixed: Fixed, start: float) -> float:
     return math.nextafter(time, math.inf) if strict else time
 
 
-def _change(key: str, tree: Any, fixed: Fixed) -> tuple[str, float]:
+def _change(key: str, tree: MathTree, fixed: Fixed) -> tuple[str, float]:
     sbml, operands = library("libsbml"), children(tree)
     kind, sign, amount = "reset", 1, tree
     if len(operands) == 2 and tree.getType() in (sbml.AST_PLUS, sbml.AST_MINUS):
         adds = tree.getType() == sbml.AST_PLUS
-        own, other = operands[::-1] if adds and key in identifiers(operands[1]) else operands
-        if own.getType() == sbml.AST_NAME and own.getName() == key:
+        first, other = operands[::-1] if adds and key in identifiers(operands[1]) else operands
+        if first.getType() == sbml.AST_NAME and first.getName() == key:
             kind, sign, amount = "dose", 1 if adds else -1, other
     if (size := fixed(amount)) is None:
         raise unsupported(
@@ -114,5 +116,5 @@ def _joint_size(key: str, time: float, assignments: list[_Assignment]) -> float:
     return assignments[0].size
 
 
-def _written(tree: Any) -> str:
+def _written(tree: MathTree) -> str:
     return str(library("libsbml").formulaToL3String(tree))[:80]

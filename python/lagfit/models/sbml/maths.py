@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import reduce
 from importlib import import_module
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 from lagfit.errors import InputError
 from lagfit.models.custom.expression import UNARY
@@ -42,6 +42,10 @@ _DEFINED = {
     "quotient": "trunc({0} / {1})",
 }
 
+# libSBML is an optional import, and has no type hints.
+MathTree: TypeAlias = Any  # its ASTNode
+Element: TypeAlias = Any  # its SBase: a document, a model, a reaction and so on
+
 
 def library(name: str) -> Any:
     try:
@@ -57,7 +61,7 @@ def unsupported(what: str) -> InputError:
     return InputError(f"lagfit does not support {what}; remove that from the model")
 
 
-def formula_tree(text: object, model: Any, where: str) -> Any:
+def formula_tree(text: object, model: Element, where: str) -> MathTree:
     """From a formula of PEtab's, in which log is natural and takes any base last."""
     sbml = library("libsbml")
     settings = sbml.L3ParserSettings()
@@ -86,13 +90,13 @@ def _chains_powers(text: str) -> bool:
     return True
 
 
-def children(tree: Any) -> list[Any]:
+def children(tree: MathTree) -> list[MathTree]:
     return [tree.getChild(i) for i in range(tree.getNumChildren())]
 
 
-def identifiers(tree: Any) -> set[str]:
-    own = {tree.getName()} if tree.getType() == library("libsbml").AST_NAME else set()
-    return own.union(*map(identifiers, children(tree)))
+def identifiers(tree: MathTree) -> set[str]:
+    itself = {tree.getName()} if tree.getType() == library("libsbml").AST_NAME else set()
+    return itself.union(*map(identifiers, children(tree)))
 
 
 def names_in(text: str) -> set[str]:
@@ -106,7 +110,7 @@ def literal(value: float) -> str:
     return f"({value!r})" if math.copysign(1, value) < 0 else repr(value)
 
 
-def expression(tree: Any, names: Names, time: str = "t") -> str:
+def expression(tree: MathTree, names: Names, time: str = "t") -> str:
     """One that needs no brackets around it."""
     sbml, kind = library("libsbml"), tree.getType()
 
@@ -139,7 +143,7 @@ def expression(tree: Any, names: Names, time: str = "t") -> str:
     return _function("power" if is_power else str(tree.getName()), operands)
 
 
-def _operands(tree: Any) -> list[Any]:
+def _operands(tree: MathTree) -> list[MathTree]:
     """libSBML nests a long sum or product in pairs, which would be too deep to parse."""
     sbml, operands = library("libsbml"), children(tree)
     if tree.getType() in (sbml.AST_PLUS, sbml.AST_TIMES):

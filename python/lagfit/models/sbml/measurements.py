@@ -68,14 +68,16 @@ def runs_of(rows: pd.DataFrame, known: Collection[str], distant: float | None) -
     )
     keys = ["simulationConditionId", "preequilibrationConditionId", "steady"]
     rows["variant"] = rows.groupby([*keys, "observableId"])["overrides"].transform(
-        lambda own: pd.factorize(own)[0]
+        lambda group: pd.factorize(group)[0]
     )
     runs = []
-    for (condition, before, at_rest, variant), own in rows.groupby([*keys, "variant"], sort=False):
+    for (condition, before, at_rest, variant), group in rows.groupby(
+        [*keys, "variant"], sort=False
+    ):
         label = f"{before} then " * bool(before) + condition + " at steady state" * bool(at_rest)
         label += f" ({variant + 1})" * bool(variant)
         before = condition if at_rest and distant is None else before
-        runs.append(Run(label, condition, before, bool(at_rest), own))
+        runs.append(Run(label, condition, before, bool(at_rest), group))
     return runs
 
 
@@ -91,13 +93,13 @@ def dataset_of(
     for e, run in enumerate(runs):
         ordered = run.rows.sort_values("time", kind="stable")
         repeat = ordered.groupby(["observableId", "time"]).cumcount()
-        for (key, count), own in ordered.groupby([ordered["observableId"], repeat]):
-            time, values = (own[name].to_numpy(float) for name in ("time", "measurement"))
-            sd = sizes[own.index].to_numpy()
+        for (key, count), group in ordered.groupby([ordered["observableId"], repeat]):
+            time, values = (group[name].to_numpy(float) for name in ("time", "measurement"))
+            sd = sizes[group.index].to_numpy()
             series.append(
                 replace(
                     make_series(time, values, 1, key),
-                    rows=own.index.to_numpy(),
+                    rows=group.index.to_numpy(),
                     output=observables.index(key),
                     experiment=e,
                     repeat=count,

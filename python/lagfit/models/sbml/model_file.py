@@ -2,25 +2,25 @@
 
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
 
 from lagfit.errors import InputError, listed, number
+from lagfit.models.custom.keys import TomlTable
 from lagfit.models.sbml.document import Sbml, read_sbml
 from lagfit.models.sbml.equations import Equations
 from lagfit.models.sbml.maths import names_in
 
 SMALL = 1e-3  # a start below which the solver's absolute tolerance follows it, as in molar units
-Tables = Mapping[str, Mapping[str, Any]]
+Tables = Mapping[str, TomlTable]
 
 
-def sbml_tables(path: Path, tables: Tables) -> dict[str, Mapping[str, Any]]:
+def sbml_tables(path: Path, tables: Tables) -> dict[str, TomlTable]:
     """A model file's tables with an SBML model's equations. Its own names replace SBML's values."""
-    own = {name for key in ("parameters", "constants", "inputs") for name in tables[key]}
+    in_toml = {name for key in ("parameters", "constants", "inputs") for name in tables[key]}
     sbml, start = read_sbml(path), number(tables["time"].get("start", 0), "time.start")
-    replaced = _replaced_locals(sbml, own)
+    replaced = _replaced_locals(sbml, in_toml)
     overrides = {key: lambda _, name=name: name for key, name in replaced.items()}
-    equations = Equations(sbml, own, overrides, start=start)
-    for key in sorted(own & {*equations.state_ids, *equations.computed}):
+    equations = Equations(sbml, in_toml, overrides, start=start)
+    for key in sorted(in_toml & {*equations.state_ids, *equations.computed}):
         raise InputError(
             f"{key!r} varies in the SBML model, so it cannot be given a value; to fit a state's "
             "start, give it an initial assignment from a parameter"
@@ -56,11 +56,11 @@ def sbml_tables(path: Path, tables: Tables) -> dict[str, Mapping[str, Any]]:
     }
 
 
-def _replaced_locals(sbml: Sbml, own: Collection[str]) -> dict[str, str]:
+def _replaced_locals(sbml: Sbml, in_toml: Collection[str]) -> dict[str, str]:
     """For each local parameter that one of the model file's names replaces, that name."""
     replaced: dict[str, str] = {}
-    for name in sorted(sbml.promoted.keys() & set(own)):
-        keys = [key for key in sbml.promoted[name] if key not in own]
+    for name in sorted(sbml.promoted.keys() & set(in_toml)):
+        keys = [key for key in sbml.promoted[name] if key not in in_toml]
         model = sbml.model
         shadowed = model.getParameter(name) or model.getSpecies(name) or model.getCompartment(name)
         if len(keys) + bool(shadowed) > 1:

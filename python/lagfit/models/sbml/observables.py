@@ -10,7 +10,7 @@ import pandas as pd
 from lagfit.errors import InputError
 from lagfit.models.sbml.conditions import Value
 from lagfit.models.sbml.equations import Equations
-from lagfit.models.sbml.maths import expression, formula_tree
+from lagfit.models.sbml.maths import MathTree, expression, formula_tree
 from lagfit.models.sbml.petab import log_factor
 
 _PLACEHOLDER = re.compile(r"(observable|noise)Parameter([1-9]\d*)(_\w*)?")
@@ -52,12 +52,12 @@ class Observable:
 
     def settings(self, rows: pd.DataFrame) -> dict[str, Value]:
         """Its placeholders in a run with these measurements; 1 if it is not among them."""
-        own = rows[rows["observableId"] == self.key]
-        if own.empty:
+        measured = rows[rows["observableId"] == self.key]
+        if measured.empty:
             return dict.fromkeys(self._placeholders, 1.0)
         return {
             name: self._value(
-                [*own[column].iloc[0].split(";"), *[""] * place][place - 1],
+                [*measured[column].iloc[0].split(";"), *[""] * place][place - 1],
                 f"number {place} of the {column} of {self.key}",
             )
             for name, (column, place) in self._placeholders.items()
@@ -75,7 +75,7 @@ class Observable:
         self._placeholders[name] = f"{kind}Parameters", place
         return name
 
-    def _given_sizes(self, noise: Any) -> pd.Series | None:
+    def _given_sizes(self, noise: MathTree) -> pd.Series | None:
         cells = self._rows["noiseParameters"]
         if noise.isNumber():
             sizes = pd.Series(noise.getValue(), cells.index, float)
@@ -93,7 +93,7 @@ class Observable:
         return sizes
 
     def _refuse_surplus(self, column: str, least: int) -> None:
-        places = [place for own, place in self._placeholders.values() if own == column]
+        places = [place for in_column, place in self._placeholders.values() if in_column == column]
         for cell in self._rows[column].unique():
             if cell and len(cell.rstrip(";").split(";")) > max([least, *places]):
                 raise InputError(

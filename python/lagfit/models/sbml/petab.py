@@ -12,7 +12,7 @@ import pandas as pd
 from lagfit.errors import InputError
 from lagfit.models.sbml.document import MAX_BYTES, Sbml, read_sbml
 from lagfit.models.sbml.maths import library, unsupported
-from lagfit.series.cells import read_bytes
+from lagfit.reading.layouts.cells import read_bytes
 
 _NEEDED = {
     "measurement": ["observableId", "simulationConditionId", "time", "measurement"],

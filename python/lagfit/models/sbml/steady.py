@@ -8,24 +8,25 @@ nothing if x has long settled. The weight is smooth because a solver cannot rest
 from collections.abc import Mapping
 from typing import Any
 
+from lagfit.models.custom.keys import TomlTable
 from lagfit.models.sbml.equations import Equations
 
 DISTANT = 1e6  # times the latest measurement or event, and at least a thousand times this
 SETTLED = 1e-3  # the most that a state may drift, as a share of its size
 
 
-def event_times(states: Mapping[str, Mapping[str, Any]]) -> list[float]:
+def event_times(states: Mapping[str, TomlTable]) -> list[float]:
     return [
         row[0] for s in states.values() for kind in ("dose", "reset") for row in s.get(kind, ())
     ]
 
 
-def depends_on_time(equations: Equations, states: Mapping[str, Mapping[str, Any]]) -> bool:
+def depends_on_time(equations: Equations, states: Mapping[str, TomlTable]) -> bool:
     rates = " ".join(state["rate"] + "," for state in states.values())
     return bool(event_times(states)) or "t" in equations.sources(rates)
 
 
-def distant_time(latest: float, states: Mapping[str, Mapping[str, Any]]) -> float:
+def distant_time(latest: float, states: Mapping[str, TomlTable]) -> float:
     return DISTANT * max(1e3, latest, *event_times(states))
 
 

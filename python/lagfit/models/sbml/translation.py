@@ -78,12 +78,12 @@ class Translation:
             for key, row in table.drop(self._estimated).iterrows()
             if not pd.isna(row.get("nominalValue")) or self._is_used(key, states, by_key)
         }
-        own = {name: {"column": name} for name in experiments[0].settings}
+        from_columns = {name: {"column": name} for name in experiments[0].settings}
         path = self.petab.path
         model = Model(
             (path.resolve().parent.name if path.stem == "problem" else "") or path.stem,
             parameters=parameters or {equations.name("unused"): _ANY_PRIOR},
-            constants={**equations.constants, **fixed, **own},
+            constants={**equations.constants, **fixed, **from_columns},
             expressions=equations.expressions,
             states=states,
             outputs={
@@ -94,8 +94,8 @@ class Translation:
             solver={"method": "bdf"} if distant and states else {},
         )
         sizes = pd.Series(np.nan, rows.index)
-        for own_sizes in known.values():
-            sizes[own_sizes.index] = own_sizes
+        for given_sizes in known.values():
+            sizes[given_sizes.index] = given_sizes
         return model, dataset_of(self.petab, runs, experiments, list(by_key), sizes)
 
     def _check_parameters(self, in_formulas: set[str]) -> None:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter
 
-from lagfit.arrays import Floats, Ints
 from lagfit.errors import InputError
 from lagfit.noise.first_order import FirstOrder
 from lagfit.noise.kalman import ArimaFilter
@@ -19,6 +18,7 @@ from lagfit.noise.polynomials import (
     stationary_pacf,
 )
 from lagfit.noise.terms.base import Clock, FastTerm, Filter, Parameter
+from lagfit.numerics.arrays import Floats, Ints
 from lagfit.series.grid import Grid
 
 

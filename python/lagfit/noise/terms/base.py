@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from lagfit.arrays import Floats
+from lagfit.numerics.arrays import Floats
 from lagfit.series.grid import Grid
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.noise.first_order import FirstOrder
 from lagfit.noise.terms.base import Clock, FastTerm, Filter, Parameter
+from lagfit.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

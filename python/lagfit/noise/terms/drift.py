@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagfit.arrays import Floats
 from lagfit.noise.terms.base import Parameter, Term
+from lagfit.numerics.arrays import Floats
 from lagfit.series.grid import Grid
 
 

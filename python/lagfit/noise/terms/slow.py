@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagfit.arrays import Bools, Floats
 from lagfit.noise.terms.base import Clock, Filter, Parameter, Term
 from lagfit.noise.waves import waves_of
+from lagfit.numerics.arrays import Bools, Floats
 
 LOWEST = 0.25  # cycles. Anything slower is an offset, whose power the spectrum there stands for.
 PRIOR_PROBABILITY = 0.5  # that there is any slow noise

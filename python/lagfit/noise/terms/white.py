@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from lagfit.arrays import Floats
 from lagfit.noise.first_order import FirstOrder
 from lagfit.noise.terms.base import Clock, Filter, Parameter, Term
+from lagfit.numerics.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from lagfit.caution import Caution, Flag
+from lagfit.records.caution import Caution, Flag
 from lagfit.workflow.fitted import Fit
 
 

@@ -4,15 +4,15 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lagfit.arrays import Floats
-from lagfit.caution import Caution, Flag
-from lagfit.diagnosis.findings import Findings
 from lagfit.diagnosis.misfit import differing_parameters, jump_excess, repeated_share
+from lagfit.diagnosis.residuals import ResidualDiagnosis
 from lagfit.errors import listed
-from lagfit.inference.curve import Curve
+from lagfit.inference.optimum import IidOptimum
 from lagfit.models.problem import Problem
+from lagfit.numerics.arrays import Floats
+from lagfit.records.caution import Caution, Flag
+from lagfit.records.schema import Misfit
 from lagfit.report.verdict import short
-from lagfit.schema import Misfit
 from lagfit.workflow.fitted import Fit
 
 LEAVES_DATA = 1.4  # times the best fit's residuals: the curve then misses by as much as they are
@@ -20,7 +20,7 @@ _CURE = "look at the residuals, and add what the model lacks, such as a baseline
 
 
 def misfit_cautions(
-    findings: Sequence[Findings],
+    findings: Sequence[ResidualDiagnosis],
     signs: Sequence[str],
     iid: Fit,
     requested: Sequence[Fit],
@@ -51,7 +51,7 @@ def misfit_cautions(
             )
 
 
-def residual_ratio(curve: Curve, signal: Floats, best: Floats) -> float:
+def residual_ratio(curve: IidOptimum, signal: Floats, best: Floats) -> float:
     """Of root mean squares, in the output where it is largest."""
     problem = curve.problem
     left, least = (problem.by_output((problem.observed - x) / problem.sd) for x in (signal, best))
@@ -79,12 +79,12 @@ def misfit_size(iid: Fit, output: int) -> Misfit:
     )
 
 
-def signs_of_misfit(curve: Curve, findings: Sequence[Findings]) -> list[str]:
+def signs_of_misfit(curve: IidOptimum, findings: Sequence[ResidualDiagnosis]) -> list[str]:
     """They need only the IID optimum, so they are known before anything is sampled."""
     return [sign for k, found in enumerate(findings) for sign in _signs(curve, k, found)]
 
 
-def _signs(curve: Curve, output: int, found: Findings) -> Iterator[str]:
+def _signs(curve: IidOptimum, output: int, found: ResidualDiagnosis) -> Iterator[str]:
     problem, of = curve.problem, curve.problem.of_output(output)
     several = len(problem.dataset.experiments) > 1 and not problem.columns
     run = "experiment" if several else "replicate"
@@ -107,7 +107,7 @@ def _signs(curve: Curve, output: int, found: Findings) -> Iterator[str]:
         )
 
 
-def _differing(problem: Problem, found: Findings) -> str:
+def _differing(problem: Problem, found: ResidualDiagnosis) -> str:
     """In which parameters, and the options that would let them."""
     names, taken = list(problem.priors), {*problem.owners, *problem.population, *problem.reach}
     shared = [i for i, name in enumerate(names) if name in problem.of_signal and name not in taken]
@@ -120,7 +120,7 @@ def _differing(problem: Problem, found: Findings) -> str:
     )
 
 
-def _missed_share(curve: Curve, output: int) -> float:
+def _missed_share(curve: IidOptimum, output: int) -> float:
     """The share of the data's variance in the IID residuals, if it is large and they are smooth.
 
     A signal that does not move claims none of that variance, and so misses none.

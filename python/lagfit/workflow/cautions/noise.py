@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import fdtrc
 
-from lagfit.caution import Caution, Flag
-from lagfit.diagnosis.findings import Findings
 from lagfit.diagnosis.outliers import outliers
+from lagfit.diagnosis.residuals import ResidualDiagnosis
 from lagfit.diagnosis.selection import AGREE, too_short
 from lagfit.diagnosis.size import size_in_time, squared_innovations, understated
 from lagfit.noise.spec import GROWING, SLOW
 from lagfit.noise.whitening import whiten
+from lagfit.records.caution import Caution, Flag
 from lagfit.report.verdict import short
 from lagfit.series.grid import rates_differ
 from lagfit.theory.constant import process_vir
@@ -21,7 +21,7 @@ MUCH_WIDER = 1.5
 
 
 def noise_cautions(
-    findings: Sequence[Findings], selected: Fit, requested: Sequence[Fit]
+    findings: Sequence[ResidualDiagnosis], selected: Fit, requested: Sequence[Fit]
 ) -> Iterator[Caution]:
     """`requested` holds the fits that the user asked for, the selected one among them."""
     problem = selected.problem
@@ -81,7 +81,9 @@ def _shared_by_repeats(fit: Fit, output: int) -> Iterator[Caution]:
         )
 
 
-def _left_over(fit: Fit, output: int, found: Findings, selected: bool) -> Iterator[Caution]:
+def _left_over(
+    fit: Fit, output: int, found: ResidualDiagnosis, selected: bool
+) -> Iterator[Caution]:
     of, spec = fit.problem.of_output(output), fit.posterior.specs[output]
     if spec.per_step and rates_differ(fit.problem.dataset.grids_of(output)):
         yield Caution(
@@ -101,7 +103,7 @@ def _left_over(fit: Fit, output: int, found: Findings, selected: bool) -> Iterat
         )
 
 
-def _changing_size(fit: Fit, output: int, found: Findings) -> Iterator[Caution]:
+def _changing_size(fit: Fit, output: int, found: ResidualDiagnosis) -> Iterator[Caution]:
     of, process, series = (
         fit.problem.of_output(output),
         fit.processes[output],

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
-from lagfit.caution import Caution, Flag
 from lagfit.noise.spec import SLOW
+from lagfit.records.caution import Caution, Flag
 from lagfit.series.experiment import family
 from lagfit.workflow.fitted import Fit
 from lagfit.workflow.options import Options

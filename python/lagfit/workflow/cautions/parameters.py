@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lagfit.arrays import Floats
-from lagfit.caution import Caution, Flag
 from lagfit.errors import listed
 from lagfit.models.priors import FLAT, Prior
+from lagfit.numerics.arrays import Floats
+from lagfit.records.caution import Caution, Flag
 from lagfit.workflow.fitted import Comparison
 
 PRIOR_TAIL = 0.002

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from lagfit.arrays import Floats
-from lagfit.caution import Caution, Flag
 from lagfit.errors import listed
-from lagfit.inference.curve import Curve
+from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.slow import slow_columns
+from lagfit.numerics.arrays import Floats
+from lagfit.records.caution import Caution, Flag
 from lagfit.workflow.fitted import Fit
 
 
@@ -71,7 +71,7 @@ def _swapped(fit: Fit, mode: Floats) -> list[str]:
     return names[moved].tolist() if within[range(len(names)), order].all() else []
 
 
-def optimum_cautions(curve: Curve) -> Iterator[Caution]:
+def optimum_cautions(curve: IidOptimum) -> Iterator[Caution]:
     if not curve.optima[0].converged:
         fault = "the search for the IID optimum stalled before it converged"
     elif not curve.confirmed:

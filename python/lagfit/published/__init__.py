@@ -1,0 +1,1 @@
+"""Published recordings, which are downloaded when they are first used."""

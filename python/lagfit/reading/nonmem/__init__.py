@@ -1,0 +1,1 @@
+"""NONMEM's layout of doses and observations."""

@@ -1,0 +1,1 @@
+"""The form of what a result holds: its summary, its draws and its warnings."""
