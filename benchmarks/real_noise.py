@@ -1,39 +1,38 @@
 """Stretches of what real instruments record when nothing happens. data/noise.toml has the files."""
 
-import os
 import tomllib
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
 import numpy as np
-import pooch
 import pyabf
 
 from lagfit.numerics.arrays import Floats
-from lagfit.runtime.files import cache_folder, shipped
+from lagfit.published.download import Published
+from lagfit.runtime.files import shipped
 
 SETS = ("amplifier", "cell", "membrane", "counter")
 TRANSIENT = slice(174, 1074)  # the samples of a sweep in which a voltage step's current decays
 
 
-def folder() -> Path:
-    return Path(os.environ.get("LAGFIT_NOISE") or cache_folder("noise"))
-
-
-def manifest() -> dict[str, tuple[str, str]]:
-    """Each file's address and hash."""
+def noise_files() -> Published:
     sources = tomllib.loads(shipped("data", "noise.toml").read_text(encoding="utf-8"))["source"]
     address = "https://raw.githubusercontent.com/{repository}/{commit}/{path}"
-    return {
-        name: (address.format(**source) + name, digest)
-        for source in sources
-        for name, digest in source["files"].items()
-    }
+    digests = {name: digest for source in sources for name, digest in source["files"].items()}
+    addresses = {name: address.format(**s) + name for s in sources for name in s["files"]}
+    return Published("the real noise", "noise", "", digests, addresses)
 
 
+def folder() -> Path:
+    return noise_files().location
+
+
+@cache
 def fetch(name: str) -> str:
-    url, digest = manifest()[name]
-    return pooch.retrieve(url, f"sha256:{digest}", name, folder())
+    files = noise_files()
+    (path,) = replace(files, digests={name: files.digests[name]}).fetch()
+    return str(path)
 
 
 def sweeps(name: str) -> Floats:
@@ -75,4 +74,4 @@ def _pieces(samples: Floats, length: int = 2000) -> Floats:
 
 
 if __name__ == "__main__":
-    print(*map(fetch, manifest()), sep="\n")
+    print(*noise_files().fetch(), sep="\n")

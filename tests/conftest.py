@@ -42,9 +42,9 @@ def recordings_or_skip(request, private_cache):
 @pytest.fixture(autouse=True)
 def real_noise_or_skip(request, private_cache):
     if request.node.get_closest_marker("real_noise"):
-        from benchmarks.real_noise import folder, manifest
+        from benchmarks.real_noise import noise_files
 
-        if not all((folder() / name).exists() for name in manifest()):
+        if not noise_files().present:
             reason = "the files of data/noise.toml are not here: set LAGFIT_NOISE"
             (pytest.fail if os.environ.get("LAGFIT_REQUIRE_RECORDINGS") else pytest.skip)(reason)
 

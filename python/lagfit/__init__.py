@@ -12,7 +12,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from lagfit.batch.jobs import Job, diagnosis_job, fit_job
     from lagfit.batch.plate import fit_each_column
-    from lagfit.batch.runner import run_jobs
+    from lagfit.batch.runner import Outcome, run_jobs
     from lagfit.errors import InputError
     from lagfit.models.custom.definition import Model
     from lagfit.published.recordings import RecordingUnavailable
@@ -20,18 +20,21 @@ if TYPE_CHECKING:
     from lagfit.report.result import Result, load, predict
     from lagfit.workflow.compare import compare
     from lagfit.workflow.diagnose import diagnose, residuals
-    from lagfit.workflow.evaluate import evaluate
+    from lagfit.workflow.evaluate import Evaluation, evaluate
     from lagfit.workflow.export import export
-    from lagfit.workflow.fit import fit
+    from lagfit.workflow.fit import Interrupted, fit
     from lagfit.workflow.simulate import simulate
     from lagfit.workflow.vir import vir
 
 # Each name is imported when first used, so that `lagfit --help` does not wait for Stan and SciPy.
 _HOMES = {
     "Diagnosis": "report.diagnosis",
+    "Evaluation": "workflow.evaluate",
     "InputError": "errors",
+    "Interrupted": "workflow.fit",
     "Job": "batch.jobs",
     "Model": "models.custom.definition",
+    "Outcome": "batch.runner",
     "RecordingUnavailable": "published.recordings",
     "Result": "report.result",
     "compare": "workflow.compare",
@@ -51,9 +54,12 @@ _HOMES = {
 }
 __all__ = [
     "Diagnosis",
+    "Evaluation",
     "InputError",
+    "Interrupted",
     "Job",
     "Model",
+    "Outcome",
     "RecordingUnavailable",
     "Result",
     "compare",

@@ -59,7 +59,18 @@ def fit_job(
     report: bool = False,
     **options: Unpack[FitKeywords],
 ) -> Job:
-    """`lagfit.fit`, to be run by `run_jobs`. The data is read and checked now."""
+    """Prepare a call of `fit` for `run_jobs`. The data is read and checked now.
+
+    Args:
+        label: What messages call the job.
+        model: As for `fit`.
+        data: As for `fit`.
+        report: Whether to draw the report too.
+        **options: Those of `fit`.
+
+    Returns:
+        A job that carries all it needs, so that a worker needs no files.
+    """
     chosen = Options.checked(options)
     problem = prepare(model, data, chosen)
     chosen = replace(chosen, engine=choose_engine(chosen.engine, problem)[0])
@@ -68,7 +79,19 @@ def fit_job(
 
 @named_keywords(FitKeywords)
 def diagnosis_job(label: str, model: ModelLike, data: Data, **options: Unpack[FitKeywords]) -> Job:
-    """The fast noise models of the residuals of a model's IID optimum, to be run by `run_jobs`."""
+    """Prepare, for `run_jobs`, a comparison of noise models on the residuals of the best fit.
+
+    As in the paper, it compares ARMA models and makes no allowance for slow noise.
+
+    Args:
+        label: What messages call the job.
+        model: As for `fit`, with one output.
+        data: As for `fit`.
+        **options: Those of `fit`.
+
+    Returns:
+        A job whose outcome's `summary` is that of a `Diagnosis`.
+    """
     chosen = Options.checked(options)
     return Job(label, prepare(model, data, chosen), chosen, "diagnosis")
 

@@ -52,10 +52,21 @@ def fit_each_column(
     progress: Progress = silent,
     **options: Unpack[FitKeywords],
 ) -> pd.DataFrame:
-    """Fit every column by itself, such as the wells of a plate. Returns the combined table.
+    """Fit every column by itself, such as the wells of a plate.
 
-    `out` gets a folder for each, combined.csv, and index.html. `value` picks some of the columns.
-    A script must call this under `if __name__ == "__main__":`.
+    As with any use of multiprocessing, a script must call this under `if __name__ == "__main__":`.
+
+    Args:
+        model: As for `fit`.
+        data: As for `fit`.
+        out: The folder. It gets a folder for each column, combined.csv, and index.html.
+        workers: The number of local processes. By default, one for each core.
+        scheduler: The address of a Dask cluster, to use in their place.
+        progress: Called with the name of each stage, and the share of it that is done or None.
+        **options: Those of `fit`. `value` picks some of the columns.
+
+    Returns:
+        The table in combined.csv, with a row for each column and parameter.
     """
     running = {"workers": workers, "scheduler": scheduler, "progress": progress}
     return combined(fit_columns(model, data, Path(out), options, **running))

@@ -25,19 +25,27 @@ from lagfit.workflow.options import whole_number
 
 @dataclass(frozen=True)
 class Outcome:
-    """A job's entry in the cache or, if `error` is not empty, why it has none."""
+    """What became of a job.
+
+    Attributes:
+        label: The job's label.
+        folder: Where its result is stored.
+        error: Why it failed, or an empty string if it did not.
+        cached: Whether the result was there before this run.
+    """
 
     label: str
     folder: Path
     error: str
-    cached: bool  # whether it was there before this run
+    cached: bool
 
     @cached_property
     def summary(self) -> Any:
-        """That of a fit or of a diagnosis."""
+        """The content of its summary.json, for a fit or a diagnosis."""
         return json.loads((self.folder / SUMMARY).read_text(encoding="utf-8"))
 
     def load(self) -> Result:
+        """Open the result of a fit."""
         return load(self.folder)
 
 
@@ -49,10 +57,19 @@ def run_jobs(
     scheduler: str | None = None,
     progress: Progress = silent,
 ) -> list[Outcome]:
-    """An outcome for each job, in order. A failure is reported in its outcome, and not cached.
+    """Run jobs in parallel, skipping those whose results are already cached.
 
-    Jobs run on `workers` local processes, or on the Dask cluster at the address `scheduler`. As
-    with any use of multiprocessing, a script must call this under `if __name__ == "__main__":`.
+    As with any use of multiprocessing, a script must call this under `if __name__ == "__main__":`.
+
+    Args:
+        jobs: From `fit_job` or `diagnosis_job`.
+        cache: The folder that keeps the results. By default, `fits` in lagfit's cache.
+        workers: The number of local processes. By default, one for each core.
+        scheduler: The address of a Dask cluster, to use in their place.
+        progress: Called with the name of each stage, and the share of it that is done or None.
+
+    Returns:
+        An outcome for each job, in order. A failure is reported in its outcome, and not cached.
     """
     folder = cache_folder("fits") if cache is None else Path(cache)
     count = usable_cores() if workers is None else whole_number(workers, "workers", 1)

@@ -34,11 +34,19 @@ LEAST_DRAWS = 200
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """`summary` is the content of summary.json. `noise` defaults to the selected model."""
+    """What `fit` returns. It holds several fits, named by their noise models.
+
+    A method's argument `noise` picks one of them, such as "iid". The default is the selected one.
+
+    Attributes:
+        summary: The content of summary.json.
+        arrays: Each fit's draws, fitted values and residuals.
+        model: The content of model.json, which the earliest results lack.
+    """
 
     summary: Summary
     arrays: Mapping[str, Arrays]
-    model: StoredModel | None = None  # the content of model.json, which early results lack
+    model: StoredModel | None = None
 
     @property
     def selected(self) -> str:
@@ -112,14 +120,23 @@ class Result:
         noise: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """The signal's `median`, and the `lower` and `upper` limits of its band, at each `time`.
+        """The signal with its band, or a forecast of new observations.
 
-        `times` is an array or "FIRST:LAST:COUNT"; by default, those of `at` or of the data.
-        `at` is a file or DataFrame whose inputs, doses and constants replace those that were
-        fitted, and `settings` replace the model's, such as its protocol. `experiment` picks one,
-        or is "new" for one of a population that was not measured.
-        With `observation`, the band is that of a new observation. After the end of the data, that
-        continues the noise of the series, or of `replicate` if there are several.
+        Args:
+            times: An array, or "FIRST:LAST:COUNT". By default, the times of `at` or of the data.
+            at: A file or DataFrame whose inputs, doses and constants replace those of the fit.
+            experiment: The label of one, or "new" for a member of the population that was not
+                measured. By default, all that were measured.
+            settings: Values that replace the model's, such as its protocol.
+            observation: Whether the band is that of a new observation, with its noise. After the
+                end of the data, that continues the noise of the series.
+            replicate: The series to continue, if there are several.
+            noise: The fit to use. By default, the selected one.
+            level: The share of the probability that the band holds.
+
+        Returns:
+            The `median`, `lower` and `upper` at each `time`, with `experiment` and `output` if
+                there are several.
         """
         name = self._name(noise)
         experiment, replicate = (None if x is None else str(x) for x in (experiment, replicate))
@@ -179,6 +196,7 @@ class Result:
         return render_report(self.summary, self.arrays, self.model)
 
     def to_files(self, report: bool = True) -> dict[str, bytes]:
+        """The content of each file that `save` writes, by name. `report=False` omits the page."""
         names = store.draws_files(self.summary)
         files = {
             names[name]: store.netcdf_bytes(arrays.to_tree(self._attributes(name)))
@@ -215,7 +233,14 @@ class Result:
 
 
 def load(folder: str | os.PathLike[str]) -> Result:
-    """Open a result that `fit` wrote."""
+    """Open a stored result.
+
+    Args:
+        folder: Where `fit` or `Result.save` wrote it, in this or any earlier version.
+
+    Returns:
+        The result, which needs neither its data nor its model file.
+    """
     summary, arrays = store.read_summary(Path(folder)), {}
     for name, file in store.draws_files(summary).items():
         path = Path(folder, file)
@@ -233,5 +258,14 @@ def load(folder: str | os.PathLike[str]) -> Result:
 def predict(
     result: Result | str | os.PathLike[str], times: Times | None = None, **options: Any
 ) -> pd.DataFrame:
-    """`Result.predict`, for a result or for its folder."""
+    """Bands or forecasts from a result or from its folder.
+
+    Args:
+        result: A result, or the folder that holds one.
+        times: As for `Result.predict`.
+        **options: The keywords of `Result.predict`.
+
+    Returns:
+        The table that `Result.predict` gives.
+    """
     return (result if isinstance(result, Result) else load(result)).predict(times, **options)

@@ -25,11 +25,17 @@ _STRENGTHS = [(150, "very strongly"), (20, "strongly"), (3, "moderately")]
 
 
 def compare(*results: Result | str | os.PathLike[str], progress: Progress = silent) -> pd.DataFrame:
-    """Compare fits of the same data, given as results or as their folders, by Bayes factors.
+    """Compare fits of the same data by Bayes factors, found by bridge sampling.
 
-    There is a row for each, with its `log_evidence` under its selected `noise`, the Monte Carlo
-    `error` of that, and its `probability` if the models were equally likely beforehand. The
-    columns that begin with `iid_` have the same under IID noise. `attrs["verdict"]` is a sentence.
+    Args:
+        *results: Two or more results, or their folders.
+        progress: Called with the name of each stage, and the share of it that is done or None.
+
+    Returns:
+        A row for each result, with its `log_evidence` under its selected `noise`, the Monte Carlo
+            `error` of that, and its `probability` if the models were equally likely beforehand.
+            The columns that begin with `iid_` have the same under IID noise. `attrs["verdict"]`
+            is a sentence.
     """
     if len(results) < 2:
         raise InputError("there is nothing to compare; give two or more results")

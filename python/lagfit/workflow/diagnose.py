@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -50,26 +50,43 @@ from lagfit.workflow.prepare import prepare
 
 @named_keywords(DiagnosisKeywords)
 def diagnose(
-    residuals: "Data | Callable[..., ArrayLike]",
+    residuals: "Data | Callable[..., ArrayLike] | None" = None,
     jacobian: "Data | Callable[..., ArrayLike] | None" = None,
     observed: ArrayLike | None = None,
     estimates: ArrayLike | None = None,
     *,
+    function: Callable[..., ArrayLike] | None = None,
+    x: ArrayLike | None = None,
+    y: ArrayLike | None = None,
     times: ArrayLike | None = None,
     names: Sequence[str] | None = None,
     **options: Unpack[DiagnosisKeywords],
 ) -> Diagnosis:
     """Find the noise model of a fit made elsewhere, and how much it widens standard errors.
 
-    - `diagnose(function, x, y, estimates)`, after `curve_fit`.
-    - `diagnose(result)`, after `least_squares` or lmfit; or `diagnose(result, function)`.
-    - `diagnose(residuals)` or `diagnose(residuals, jacobian)`, after anything else.
+    Call it in one of three ways, by position or with these names:
 
-    `residuals` is an array in order of time with NaN for gaps, a DataFrame or a path. `times` goes
-    with an array that is not evenly spaced. `jacobian` is (residuals, parameters), in any sign,
-    and `names` names its columns. With it, the result has each parameter's VIR and corrected
-    standard error. The options are `noise`, to impose a noise model, and those of `fit` that say
-    how to read a file.
+    - `diagnose(function, x, y, estimates)`, after `curve_fit`.
+    - `diagnose(residuals)` or `diagnose(residuals, jacobian)`, after any fit.
+    - `diagnose(result)` after `least_squares` or lmfit, or `diagnose(result, function)` after
+      `lmfit.minimize`. The result goes first, by position.
+
+    Args:
+        residuals: An array in order of time with NaN for gaps, a DataFrame or a path.
+        jacobian: The signal's sensitivities, of shape (samples, parameters), in either sign.
+            Without it, the VIR is that of a constant mean and there are no standard errors.
+        observed: Another name for `y`.
+        estimates: The fitted parameters, of shape (parameters,).
+        function: The model, called as `function(x, *estimates)`.
+        x: The independent variable. It is taken as the time if its values are distinct numbers.
+        y: The data, of shape (samples,).
+        times: The time of each residual. By default they are evenly spaced.
+        names: The parameters' names. By default, the function's arguments or the column names.
+        **options: `noise`, to impose a noise model, and the options of `fit` that say how to
+            read a file.
+
+    Returns:
+        The noise model, and each parameter's VIR and corrected standard error.
     """
     chosen = Options.checked(options, DiagnosisKeywords)
     (request, *more) = chosen.requests(["residual"])
@@ -77,15 +94,21 @@ def diagnose(
         raise InputError("diagnose compares all noise models by itself; give --noise once at most")
     if request[0] and GROWING in request[0]:
         raise InputError("diagnose has no signal for noise to grow with; leave it to --noise auto")
-    if callable(residuals) or is_result(residuals):
-        if callable(residuals):
-            made = from_function(residuals, jacobian, observed, estimates)  # type: ignore[arg-type]
-        else:
-            made = from_result(residuals, jacobian if callable(jacobian) else None)
+    if callable(residuals):  # the function came first, so x and y may follow it
+        function, x = _once("function", function, residuals), _once("x", x, jacobian)
+        residuals = jacobian = None
+    y, made = _once("y", y, observed), None
+    if is_result(residuals):
+        made = from_result(residuals, jacobian if callable(jacobian) else function)
+    elif residuals is None and jacobian is None and function is not None:
+        made = from_function(function, x, y, estimates)
+    elif callable(jacobian) or any(each is not None for each in (function, x, y, estimates)):
+        raise InputError(f"the first argument is not a function; {ROUTES}")
+    if made:
         residuals, jacobian, names = made.residuals, made.jacobian, names or made.names
         times = made.times if times is None else times
-    elif observed is not None or estimates is not None or callable(jacobian):
-        raise InputError(f"the first argument is not a function; {ROUTES}")
+    if residuals is None:
+        raise InputError(f"there is nothing to diagnose; give the residuals or, {ROUTES}")
     data = residuals if times is None else (times, residuals)
     dataset = read_dataset(data, chosen.reading, ["residual"], needs_time=False)
     if dataset.censored:
@@ -110,7 +133,18 @@ def diagnose(
 
 @named_keywords(FitKeywords)
 def residuals(model: ModelLike, data: Data, **options: Unpack[FitKeywords]) -> pd.DataFrame:
-    """The IID optimum's residuals, without sampling. `attrs["optimum"]` holds its parameters."""
+    """The residuals of the best fit under IID noise, found without sampling.
+
+    Args:
+        model: As for `fit`.
+        data: As for `fit`.
+        **options: Those of `fit`.
+
+    Returns:
+        A row for each observation, with its `time`, `observed`, `residual` and `output`, and
+            its `replicate` and `experiment` if there are several. `attrs["optimum"]` maps each
+            parameter to its best value.
+    """
     chosen = Options.checked(options)
     with threadpool_limits(1):
         curve = fit_accurately(prepare(model, data, chosen), generator(chosen.seed), silent)
@@ -144,6 +178,12 @@ def diagnose_problem(problem: Problem, options: Options) -> Diagnosis:
         )
         series = _series(dataset, None)
         return Diagnosis(store.plain(_summary(dataset, series, select_noise(plain(series)))))
+
+
+def _once(name: str, by_name: Any, by_position: Any) -> Any:
+    if by_name is not None and by_position is not None:
+        raise InputError(f"{name} was given twice; {ROUTES}")
+    return by_position if by_name is None else by_name
 
 
 def _series(dataset: Dataset, jacobian: Floats | None) -> list[Linearised]:

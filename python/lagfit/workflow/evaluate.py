@@ -22,13 +22,28 @@ TOLERANCES = [(1e-9, 1e-4), (1e-9, 1e-2), (1e-7, 1.0)]
 
 
 class Evaluation(TypedDict):
+    """What `evaluate` returns, as a dict.
+
+    Attributes:
+        llh: The log likelihood.
+        chi2: The sum of the squared residuals, each divided by its noise's standard deviation.
+        simulations: The model's values, in the order of the measurement table.
+    """
+
     llh: float
     chi2: float
-    simulations: list[float]  # in the order of the measurement table
+    simulations: list[float]
 
 
 def evaluate(problem: str | os.PathLike[str]) -> Evaluation:
-    """The log likelihood `llh`, `chi2` and the `simulations`, under the problem's own noise."""
+    """Simulate a PEtab problem at its nominal parameters, and score it under its own noise.
+
+    Args:
+        problem: The path of its .yaml file.
+
+    Returns:
+        The log likelihood, the chi-square and the simulated values.
+    """
     if not is_petab(Path(problem)):
         raise InputError(f"{problem} is no PEtab problem; give its .yaml file")
     petab = read_petab(problem_file(Path(problem)))

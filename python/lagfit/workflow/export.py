@@ -42,12 +42,20 @@ def export(
     progress: Progress = silent,
     **options: Unpack[FitKeywords],
 ) -> Path:
-    """Write the Stan program of a fit into the folder `out`, and return its path.
+    """Write the Stan program of a fit, with just the signal, noise and priors that it uses.
 
-    model.stan holds just the signal, noise and priors that it uses. Beside it are data.json, the
-    posterior's centre as inits.json, and its covariance as metric.json. `generate` may name
-    "log_lik", each value's log density given the others, and "y_rep", data drawn from the model.
-    The other options are those of `fit`, with one noise model.
+    Args:
+        model: As for `fit`.
+        data: As for `fit`.
+        out: The folder. It gets model.stan, data.json, the posterior's centre as inits.json, and
+            its covariance as metric.json.
+        generate: Quantities to add: "log_lik", each value's log density given the others, and
+            "y_rep", data drawn from the model. By default there are none.
+        progress: Called with the name of each stage, and the share of it that is done or None.
+        **options: Those of `fit`, with one noise model.
+
+    Returns:
+        The path of model.stan.
     """
     named = [generate] if isinstance(generate, str) else generate
     wanted = list(dict.fromkeys(word.strip() for item in named for word in str(item).split(",")))

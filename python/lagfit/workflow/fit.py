@@ -44,10 +44,7 @@ def fit(
 ) -> Result:
     """Fit a model under IID and under correlated noise, and compare the two.
 
-    `model` is "constant", "logistic", "herg", "voltammetry", a model file or a `lagfit.Model`;
-    or a PEtab problem's .yaml file, which carries its data.
-    `data` is a path, a recording's name, a DataFrame, or (time, values). If `out` is given, the
-    result and its report are written there. The options are those of `lagfit fit`:
+    The keyword options are those of `lagfit fit`:
 
     - `noise`: "auto", "anchored", a noise model such as "ar1" or "arma(2,1)", or a list of them.
     - `likelihood`: "exact" or "conditional".
@@ -64,7 +61,22 @@ def fit(
     - `lower_limit`, `upper_limit`, `beyond_limit`: values that the instrument could not measure.
     - `derived`: such as `{"doubling": "log(2) / r"}`.
 
-    Check `result.converged`: a fit that fails its checks is returned, and marked as such.
+    Args:
+        model: "constant", "logistic", "herg", "voltammetry", a model file, a `lagfit.Model`, or
+            a PEtab problem's .yaml file.
+        data: A path, a recording's name, a DataFrame, or (time, values). A PEtab problem carries
+            its data, and takes None.
+        out: A folder for the result and its report. By default nothing is written.
+        progress: Called with the name of each stage, and the share of it that is done or None.
+        **options: As listed above. Where a list of values is given, the first is the default.
+
+    Returns:
+        The fits, their VIRs and the verdict. Check `converged`: a fit that fails its checks is
+            returned, and marked as such.
+
+    Raises:
+        InputError: If the model, the data or an option cannot be used. It names the cure.
+        Interrupted: On Ctrl-C. It holds what was finished.
     """
     chosen = Options.checked(options)
     problem = prepare(model, data, chosen)

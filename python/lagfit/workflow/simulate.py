@@ -50,16 +50,25 @@ def simulate(
     settings: Mapping[str, object] | None = None,
     experiment: str | None = None,
 ) -> pd.DataFrame:
-    """Synthetic data, in the form that `fit` reads. Its `source` column says "synthetic".
+    """Make synthetic data, in the form that `fit` reads.
 
-    `parameters` holds the signal's values, for which the model has defaults, and the noise's, such
-    as `sigma` (1 by default) and `rho`. `times` is an array or "FIRST:LAST:COUNT". Or else `at`
-    is a file or DataFrame with a `time` column and the model's input columns. `sd` multiplies
-    the noise at each time, and is written as a column for `fit` to take.
+    Args:
+        model: As for `fit`.
+        parameters: Values for the signal, for which the model has defaults, and for the noise,
+            such as `sigma` (1 by default) and `rho`. "V[a]" gives experiment a a different V.
+            "V_spread" draws each experiment's V from a population whose median is V.
+        times: An array, or "FIRST:LAST:COUNT". By default, the model's example times.
+        noise: A noise model, such as "ar1".
+        seed: The same seed gives the same data.
+        replicates: The number of series, each with independent noise.
+        at: In place of `times`, a file or DataFrame with a `time` column and the model's inputs.
+            If it has experiments, doses or constants, it comes back with the outputs filled in.
+        sd: A factor for the noise at each time. It is written as a column for `fit` to take.
+        settings: The model's settings or constants, by name.
+        experiment: The column of `at` that labels the experiments.
 
-    If `at` has experiments, doses or constants, it comes back with the outputs filled in. Then
-    `experiment` may name its column of experiments, and "V[a]" gives experiment a its own V.
-    "V_spread" draws each experiment's V from a population whose median is V.
+    Returns:
+        A table with the times, a column for each output, and a `source` that says "synthetic".
     """
     options = Options.checked(
         {"noise": noise, "seed": seed, "settings": settings or {}, "experiment": experiment}

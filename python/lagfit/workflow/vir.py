@@ -32,12 +32,25 @@ def vir(
     form: str = "exact",
     initial_state: str = "x0",
 ) -> "float | pd.Series":
-    """The variance inflation ratio under the noise e(t) = ar e(t-1) + v(t) + ma v(t-1).
+    """The VIR from theory, under the noise e(t) = ar e(t-1) + v(t) + ma v(t-1).
 
-    With no model it is that of a constant mean, a float. With a `jacobian` of shape (samples,
-    parameters), or a `model` and its `parameters` and `times`, it is a pandas Series by parameter.
-    `form` is "exact" or "conditional" for that likelihood, "sandwich" for the real variance of the
-    IID estimate, or "initial-state" for the paper's variant, in which `initial_state` names one.
+    With neither a Jacobian nor a model, it is that of a constant mean. Under AR(1) noise that is
+    (1 + rho) / (1 - rho) (Lambert et al. 2023).
+
+    Args:
+        ar: The autoregressive coefficients, by lag. By default there are none.
+        ma: The moving-average coefficients, by lag. By default there are none.
+        jacobian: The signal's sensitivities, of shape (samples, parameters).
+        model: In place of `jacobian`, a model as for `fit`, whose sensitivities are worked out.
+        parameters: The model's values, by name. By default, its example values.
+        times: An evenly spaced array, or "FIRST:LAST:COUNT". By default, the model's example times.
+        settings: The model's settings, by name.
+        form: "exact" or "conditional" for a fit by that likelihood, "sandwich" for the real
+            variance of the IID estimate, or "initial-state" for the paper's variant.
+        initial_state: For that variant, the parameter that is the initial state.
+
+    Returns:
+        A float for a constant mean, and otherwise a Series with a value for each parameter.
     """
     if form not in FORMS:
         raise InputError(f"unknown form {form!r}; choose from {', '.join(FORMS)}")
