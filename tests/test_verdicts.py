@@ -162,6 +162,20 @@ def test_diagnose_takes_what_curve_fit_and_lmfit_users_have():
             lagfit.diagnose(info["fvec"], fjac)
 
 
+def test_diagnose_takes_a_function_and_its_data_by_name():
+    time = np.linspace(0, 1, 150)
+    y = decay(time, 1, 30, 5) + unit_ar1(0.6, 150, np.random.default_rng(0))
+    rest = {"estimates": curve_fit(decay, time, y, [0, 20, 3])[0], "noise": "ar1"}
+    by_position = lagfit.diagnose(decay, time, y, **rest).table()
+    for names in [("function", "x", "y"), ("residuals", "jacobian", "observed")]:
+        given = dict(zip(names, [decay, time, y], strict=True))
+        assert lagfit.diagnose(**given, **rest).table().equals(by_position)
+    with pytest.raises(lagfit.InputError, match=r"\bx\b.*twice"):
+        lagfit.diagnose(decay, time, y, x=time, **rest)
+    with pytest.raises(lagfit.InputError, match="nothing to diagnose"):
+        lagfit.diagnose()
+
+
 @pytest.mark.parametrize(
     "given",
     [
