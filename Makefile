@@ -13,7 +13,7 @@ STUDY_SETUP := $(VENV)/.$(if $(SCHEDULER),dask,base)
 MARKED := || [ $$? -eq 3 ]
 
 .PHONY: help demo test test-long test-slow test-cmdstan lint figures claims $(FIGURE_TARGETS) \
-	calibration benchmark published examples docs docs-figures
+	calibration benchmark published examples docs docs-figures gallery
 .NOTPARALLEL:
 
 help: $(VENV)/.base
@@ -26,6 +26,7 @@ help: $(VENV)/.base
 	@echo "make examples      rewrite the synthetic example data"
 	@echo "make docs          build the manual into site/, and check its links"
 	@echo "make docs-figures  copy the figures and the claims into docs/"
+	@echo "make gallery       rerun the manual's examples on real files, for its tables and pictures"
 	@echo "make figures       everything below, into $(FIGURES)/"
 	@$(BIN)/lagfit study list | sed 's/^/make /'
 	@echo "Options: QUICK=1 SYNTHETIC=1 WORKERS=N SCHEDULER=ADDRESS ENGINE=NAME EVERY=K FIGURES=DIR"
@@ -75,6 +76,9 @@ docs: $(VENV)/.docs
 
 docs-figures: $(VENV)/.base
 	$(BIN)/python tools/copy_figures.py "$(FIGURES)"
+
+gallery: $(VENV)/.base
+	$(BIN)/python -m benchmarks.gallery
 
 examples: $(VENV)/.base
 	$(BIN)/python tools/make_examples.py

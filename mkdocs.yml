@@ -32,6 +32,7 @@ nav:
   - Overview: index.md
   - Start:
       - tutorial.md
+      - gallery.md
       - fitted-elsewhere.md
       - glossary.md
       - install.md
@@ -46,6 +47,7 @@ nav:
       - electrophysiology.md
       - anchored.md
       - answers.md
+      - two-models.md
       - many-fits.md
       - stan.md
   - Look up:

@@ -1,8 +1,5 @@
 """Seeded inputs that several test files share."""
 
-import os
-from pathlib import Path
-
 import numpy as np
 
 import lagfit
@@ -40,11 +37,6 @@ GRIDS = {
     "masked": np.r_[0:70, 75:76, 140:260],
     "scattered": np.r_[0, 3, 5, 6, 8 + np.flatnonzero(np.random.default_rng(0).random(150) > 0.3)],
 }
-
-
-def real_folder():
-    """Of everyday measurements, which docs/contributing.md lists."""
-    return Path(os.environ.get("LAGFIT_REAL", Path(__file__).parents[2] / "shared" / "real"))
 
 
 def random_process(noise, rng):

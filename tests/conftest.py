@@ -8,7 +8,8 @@ import pytest
 
 import dosing
 import lagfit
-from cases import QUICK, real_folder
+from benchmarks.gallery import real_folder
+from cases import QUICK
 from lagfit.published.recordings import recordings
 from lagfit.runtime.files import shipped
 

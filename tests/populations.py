@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import lagfit
-from cases import real_folder
+from benchmarks.gallery import real_folder
 
 
 class Study(NamedTuple):

@@ -1,13 +1,9 @@
-"""Run the examples in the docs.
-
-A code block after `<!-- file: NAME -->` is saved under that name.
-One after `<!-- run -->` is run.
-"""
+"""Run the examples in the docs."""
 
 import os
 import re
-import shlex
 import sys
+from functools import partial
 from pathlib import Path
 
 import nbformat
@@ -16,20 +12,16 @@ import pandas as pd
 import pytest
 import stanli
 from nbclient import NotebookClient
+from scipy.optimize import curve_fit
 
 import dosing
 import lagfit
 import oracles
-from benchmarks.real_noise import folder as noise_folder
+from benchmarks.gallery import SHOWN, blocks, real_folder, run_page
 from lagfit.runtime.files import shipped
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"(?s)<!-- (?:file: (\S+)|run) -->\n```(\w+)\n(.*?)```")
-
-
-def blocks(page):
-    return BLOCK.findall(page.read_text(encoding="utf-8"))
 
 
 def plate_is_marked(results):
@@ -67,35 +59,60 @@ def forecast_is_near_the_truth(results):
         assert (8 * truth / volume).between(new["lower"], new["upper"]).all()
 
 
+def numbers_are_as_shown(page, results):
+    text = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
+    for name, (parameters, _) in SHOWN[page].items():
+        table, shown = lagfit.load(results / name).table(), text.split(f"gallery/{name}.md")[1]
+        for parameter in parameters:
+            row = re.search(rf"\| `{parameter}` \| (\S+) \|.*\| (\S+) to (\S+) \|", shown)
+            said = np.log([float(x.replace(",", "")) for x in row.groups()])
+            found = np.log(table.loc[parameter, ["estimate", "lower", "upper"]].to_numpy(float))
+            np.testing.assert_allclose(found, said, atol=0.12 * np.ptp(said))
+
+
+def heater_has_the_least_squares_delay(results):
+    numbers_are_as_shown("two-models", results)
+    time, power, temperature = np.loadtxt(real_folder() / "heater.csv", delimiter=",").T
+    changes = np.flatnonzero(np.diff(power)) + 1
+
+    def steps(time, gain, tau, delay):
+        since = np.maximum(time[:, None] - time[changes] - delay, 0)
+        return 299.53 - gain * np.expm1(-since / tau) @ np.diff(power)[changes - 1]
+
+    found = lagfit.load(results / "delay").table()["estimate"][["gain", "tau", "delay"]]
+    np.testing.assert_allclose(found, curve_fit(steps, time, temperature, [1, 99, 9])[0], rtol=0.01)
+
+
 CHECKS = {
     "many-fits": plate_is_marked,
     "electrophysiology": circuit_and_cell_are_as_said,
     "experiments": forecast_is_near_the_truth,
+    "gallery": partial(numbers_are_as_shown, "gallery"),
+    "two-models": heater_has_the_least_squares_delay,
+}
+NEEDS = {
+    "electrophysiology": ["long", "recordings", "real_noise"],
+    "gallery": ["long", "recordings", "real"],
+    "two-models": ["long", "real"],
 }
 
 
 def with_its_needs(page):
-    real = [pytest.mark.long, pytest.mark.recordings, pytest.mark.real_noise]
-    return pytest.param(page, marks=real * (page.stem == "electrophysiology"), id=page.name)
+    marks = [getattr(pytest.mark, name) for name in NEEDS.get(page.stem, [])]
+    return pytest.param(page, marks=marks, id=page.name)
 
 
 @pytest.mark.parametrize("page", list(map(with_its_needs, filter(blocks, PAGES))))
 def test_examples_run(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("CMDSTAN", str(tmp_path / "none"))
-    (tmp_path / "data").symlink_to(shipped("data"))
-    (tmp_path / "model_vc_step.abf").symlink_to(noise_folder() / "model_vc_step.abf")
-    names = {}
-    for name, language, code in blocks(page):
-        if name:
-            (tmp_path / name).write_text(code, encoding="utf-8")
-        elif language == "python":
-            exec(code, names)
-        else:
-            for command in code.replace("\\\n", " ").splitlines():
-                status, _, errors = cli(*shlex.split(command, comments=True)[1:])
-                # A plate has wells that are meant to fail.
-                assert status in ((0, 3) if "--each-column" in command else (0,)), errors
+
+    def command(arguments):
+        status, _, errors = cli(*arguments)
+        # A plate has wells that are meant to fail.
+        assert status in ((0, 3) if "--each-column" in arguments else (0,)), errors
+
+    names = run_page(page, command)
     assert len(names) > 1 or list(tmp_path.glob("**/summary.json"))
     CHECKS.get(page.stem, bool)(tmp_path / "results")
 

@@ -14,7 +14,8 @@ import axon
 import dosing
 import lagfit
 import oracles
-from cases import QUICK, fading, real_folder
+from benchmarks.gallery import real_folder
+from cases import QUICK, fading
 from lagfit.inference.embedded import Density
 from lagfit.inference.mode import _hessian
 from lagfit.models.population import Centring

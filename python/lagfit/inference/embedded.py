@@ -302,7 +302,13 @@ def _translated(program: str) -> str:
     Optimising makes no gradient quicker, can take a minute, and gives code that stanli fails on.
     """
     opening, found, rest = program.partition("\nfunctions {\n")
-    program = f"{opening}{found}{_TOO_DEEP}{rest}" if found else program
+    try:
+        return _stanc(f"{opening}{found}{_TOO_DEEP}{rest}" if found else program)
+    except RuntimeError:  # again, so that the message is about the program as it was written
+        return _stanc(program)
+
+
+def _stanc(program: str) -> str:
     if sys.__stderr__ is None:
         return str(stanli.stan_to_mir(program))
     kept = os.dup(2)

@@ -22,6 +22,7 @@ from lagfit.style import GREY, LIGHT_GREY, literal, panel
 MOST_POINTS = 20_000  # of a series, beyond which its envelope is drawn
 BAND_POINTS = (120, 3000)  # the least, so that sparse data get a smooth curve, and the most
 BAND_DRAWS = 200
+DENSE = 1000  # points of a series, from which they would hide a band and so go under it
 PANELS = 4  # experiments in one figure
 
 
@@ -70,6 +71,7 @@ class FitPlots:
                 ms=3,
                 alpha=faint,
                 color=GREY,
+                zorder=5 if len(rows) < DENSE else 2,
             )
         ax.axhline(0, color=GREY, lw=0.6)
         column = list(self.outputs).index(output)
@@ -138,8 +140,8 @@ class FitPlots:
         column, parts = list(self.outputs).index(output), self._rows(output, experiment)
         for rows in parts:
             time, y = self.observed["time"][rows], self.observed["y"][rows]
-            kept, size = _envelope(y), 4 if len(rows) < 300 else 1.5
-            shade, layer = (GREY, 3) if len(rows) < 40 else (LIGHT_GREY, 0)
+            kept, size = _envelope(y), 4 if len(rows) < 40 else 2.5 if len(rows) < 300 else 1.5
+            shade, layer = (GREY, 1.8) if len(rows) < DENSE else (LIGHT_GREY, 0)
             ax.plot(time[kept], y[kept], ".", ms=size, color=shade, zorder=layer, label="data")
         for side, marker, label in [(-1, "v", "below a limit"), (1, "^", "above a limit")]:
             if len(limits := self._censored(column, experiment, side)):

@@ -1,0 +1,110 @@
+"""Run the manual's examples on real files, and write their tables and pictures into it."""
+
+import contextlib
+import io
+import os
+import re
+import shlex
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from PIL import Image
+
+import lagfit
+from benchmarks.common import DOCS, publish
+from benchmarks.real_noise import folder as noise_folder
+from lagfit.cli import main
+from lagfit.runtime.files import shipped
+from lagfit.style import rendered
+
+# A code block after <!-- file: NAME --> is saved under that name. One after <!-- run --> is run.
+BLOCK = re.compile(r"(?s)<!-- (?:file: (\S+)|run) -->\n```(\w+)\n(.*?)```")
+DPI = 120
+# For each result of a page, the parameters to report and the plots to show.
+SHOWN = {
+    "gallery": {
+        "recovery": (["tau_fast", "tau_slow", "mean_time"], ["fit", "residuals"]),
+        "plate": (["r", "kappa"], ["fit", "each experiment's r"]),
+        "channel": (["g_kr"], ["fit", "residuals"]),
+        "dosing": (["clearance", "half_life"], ["fit", "each experiment's clearance"]),
+    },
+    "two-models": {"sensor": (["gain", "tau", "tau_sensor"], ["fit", "residuals"])},
+}
+
+
+def real_folder() -> Path:
+    """Of everyday measurements, which docs/contributing.md lists."""
+    return Path(os.environ.get("LAGFIT_REAL", DOCS.parents[1] / "shared" / "real"))
+
+
+def blocks(page: Path) -> list[tuple[str, str, str]]:
+    return BLOCK.findall(page.read_text(encoding="utf-8"))
+
+
+def run_page(page: Path, command: Callable[[list[str]], None]) -> dict[str, Any]:
+    """Run its examples in the current folder. Returns the names that its Python defines."""
+    given = [shipped("data"), noise_folder() / "model_vc_step.abf"]
+    for path in [*given, *real_folder().glob("*.csv"), *DOCS.glob("data/*.xlsx")]:
+        Path(path.name).symlink_to(path)
+    names: dict[str, Any] = {}
+    for name, language, code in blocks(page):
+        if name:
+            Path(name).write_text(code, encoding="utf-8")
+        elif language == "python":
+            exec(code, names)
+        else:
+            for line in code.replace("\\\n", " ").splitlines():
+                command(shlex.split(line, comments=True)[1:])
+    return names
+
+
+def draw(file: str, result: lagfit.Result, names: list[str], inches: tuple[float, float]) -> None:
+    """Some plots of a result's report, side by side, as a picture of the manual."""
+    figures, (width, height) = result.figures(), (round(DPI * x) for x in inches)
+    strip = Image.new("RGB", (len(names) * width, height), "white")
+    for i, name in enumerate(names):
+        figures[name].set_size_inches(inches)
+        strip.paste(Image.open(io.BytesIO(rendered(figures[name], "png", DPI))), (width * i, 0))
+    strip.save(DOCS / "figures" / file, optimize=True)
+
+
+def reported(result: lagfit.Result, names: list[str]) -> pd.DataFrame:
+    def number(x: float) -> str:
+        return f"{float(f'{x:.3g}'):,.0f}" if abs(x) >= 100 else f"{x:#.3g}"
+
+    return pd.DataFrame(
+        {
+            "parameter": f"`{name}`",
+            "estimate": number(row["estimate"]),
+            "IID 95%": f"{number(row['iid_lower'])} to {number(row['iid_upper'])}",
+            "95% to report": f"{number(row['lower'])} to {number(row['upper'])}",
+        }
+        for name, row in result.table().loc[names].iterrows()
+    )
+
+
+def _succeed(arguments: list[str]) -> None:
+    if status := main(arguments):
+        raise SystemExit(status)
+
+
+if __name__ == "__main__":
+    for stem, shown in SHOWN.items():
+        with tempfile.TemporaryDirectory() as scratch:
+            with contextlib.chdir(scratch):
+                run_page(DOCS / f"{stem}.md", _succeed)
+            folders = Path(scratch, "results")
+            for name, (parameters, plots) in shown.items():
+                result = lagfit.load(folders / name)
+                publish(f"gallery/{name}.md", reported(result, parameters))
+                draw(f"gallery-{name}.png", result, plots, (4.4, 3.3))
+            if stem == "two-models":
+                table = lagfit.compare(*(lagfit.load(folders / x) for x in ("delay", "sensor")))
+                table = table[["log_evidence", "iid_log_evidence"]].round(1)
+                table.columns = ["log evidence", "under IID noise"]
+                publish("gallery/evidence.md", table.rename_axis("model").reset_index())
+    result = lagfit.fit("herg", "lei-a13", noise=["ar1", "arma11"], engine="embedded")
+    draw("recording.png", result, ["fit", "autocorrelation", "posterior of p1"], (3.6, 2.6))
