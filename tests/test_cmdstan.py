@@ -20,7 +20,7 @@ from cases import fading
 from lagfit.inference import cmdstan
 from lagfit.inference.choice import choose_engine
 from lagfit.inference.embedded import Density
-from lagfit.inference.engine import Run, to_json
+from lagfit.inference.engine import Run, SamplingError, to_json
 from lagfit.inference.optimum import first_start
 from lagfit.models.posterior import Posterior
 from lagfit.noise.spec import parse_noise
@@ -245,6 +245,14 @@ def test_a_short_warm_up_keeps_the_metric_and_heeds_the_threads(monkeypatch):
     assert re.search(r"window = 0\b", output)
     (rows,) = re.findall(r"inverse mass matrix:\n# (.*)\n# (.*)\n", output)
     np.testing.assert_allclose([np.array(row.split(","), float) for row in rows], metric)
+
+
+@pytest.mark.cmdstan
+def test_a_chain_that_cannot_start_says_why():
+    posterior = Posterior.iid(prepare("constant", lagfit.simulate("constant"), Options()))
+    run = Run(np.array([[1e200, 0.0]]), np.eye(2), 100, 5, 0.8, 5, 1, threads=1)
+    with pytest.raises(SamplingError, match=r"Rejecting initial value.*--engine embedded"):
+        cmdstan.sample(posterior, run, None)
 
 
 @pytest.mark.cmdstan

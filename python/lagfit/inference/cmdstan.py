@@ -148,7 +148,7 @@ def sample(posterior: Posterior, run: Run, report: Report) -> Chains:
             )
             fit = _interruptibly(call, scratch)
         except RuntimeError as error:
-            raise SamplingError(" ".join(str(error).split())[:300]) from error
+            raise SamplingError(_why_chains_stopped(Path(scratch), error)) from error
         table = np.swapaxes(fit.draws(), 0, 1)
     columns = list(fit.column_names)
     sampled = [i for i, name in enumerate(columns) if not name.endswith("__")][
@@ -156,6 +156,15 @@ def sample(posterior: Posterior, run: Run, report: Report) -> Chains:
     ]
     statistics = {name: table[..., columns.index(column)] for column, name in STATISTICS.items()}
     return Chains(table[..., sampled][..., np.argsort(order)], statistics)
+
+
+def _why_chains_stopped(folder: Path, error: RuntimeError) -> str:
+    """From the console of a chain that did not finish. cmdstanpy's error may only list files."""
+    consoles = [x.read_text(errors="replace") for x in sorted(folder.glob("*stdout.txt"))]
+    stopped = next((text for text in consoles if text.strip() and "Elapsed Time" not in text), "")
+    last = " ".join(" ".join(stopped.strip().splitlines()[-8:]).split())[-400:]
+    cause = last or " ".join(str(error).split())[:300]
+    return f"CmdStan stopped ({cause}); try --engine embedded"
 
 
 def _interruptibly(call: Callable[[], Any], folder: str) -> Any:

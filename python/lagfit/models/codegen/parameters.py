@@ -74,9 +74,9 @@ def add_random_effects(blocks: Blocks, posterior: Posterior) -> None:
             sigma = _noise_scale(blocks, posterior)
             total = f"({precision} + square({sigma} / {spread}))"
             pull = f"({score} - {precision} * {link(name + suffix)})"
-            scaling = [
-                f"offset={pull} ./ {total}",
-                f"\n       multiplier={sigma} * inv_sqrt{total}",
+            scaling = [  # CmdStan 2.27 reads freed memory unless to_vector evaluates them
+                f"offset=to_vector({pull} ./ {total})",
+                f"\n       multiplier=to_vector({sigma} * inv_sqrt{total})",
             ]
         blocks.declare(effect, scaling, list(map(posterior.labels.index, each.effects)), size)
         blocks.model.append(f"target += normal_lpdf({effect} | 0, {spread});")
