@@ -55,7 +55,11 @@ nav:
       - reference.md
       - api.md
       - noise.md
+  - How it works:
       - sampling.md
+      - noise-methods.md
+      - misfit.md
+      - solving.md
       - theory.md
   - Evidence:
       - calibration.md
