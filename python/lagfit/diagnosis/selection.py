@@ -1,4 +1,4 @@
-"""The best account of the residuals by fast noise alone. docs/noise.md gives the reasons."""
+"""The best account of the residuals by fast noise alone. docs/noise-methods.md says why."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
