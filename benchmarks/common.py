@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import re
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
@@ -32,6 +33,11 @@ from lagfit.workflow.prepare import prepare
 RESULTS, DOCS = Path("results"), Path(__file__).resolve().parents[1] / "docs"
 # The lazy search only shortens the table of candidates. It changes no choice.
 QUICK_FIT: dict[str, Any] = {"search": "lazy", "engine": "embedded", "threads": 1, "draws": 300}
+
+
+def real_folder() -> Path:
+    """The folder of everyday measurements, which docs/contributing.md lists."""
+    return Path(os.environ.get("LAGFIT_REAL", DOCS.parents[1] / "shared" / "real"))
 
 
 def sample_one(model: Any, data: Any, noise: str, weights_first: bool = False, **given: Any) -> Fit:

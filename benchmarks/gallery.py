@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import os
 import re
 import shlex
 import tempfile
@@ -14,7 +13,7 @@ import pandas as pd
 from PIL import Image
 
 import lagfit
-from benchmarks.common import DOCS, publish
+from benchmarks.common import DOCS, publish, real_folder
 from benchmarks.real_noise import folder as noise_folder
 from lagfit.cli import main
 from lagfit.runtime.files import shipped
@@ -33,11 +32,6 @@ SHOWN = {
     },
     "two-models": {"sensor": (["gain", "tau", "tau_sensor"], ["fit", "residuals"])},
 }
-
-
-def real_folder() -> Path:
-    """Of everyday measurements, which docs/contributing.md lists."""
-    return Path(os.environ.get("LAGFIT_REAL", DOCS.parents[1] / "shared" / "real"))
 
 
 def blocks(page: Path) -> list[tuple[str, str, str]]:

@@ -8,7 +8,7 @@ import pytest
 
 import dosing
 import lagfit
-from benchmarks.gallery import real_folder
+from benchmarks.common import real_folder
 from cases import QUICK
 from lagfit.published.recordings import recordings
 from lagfit.runtime.files import shipped

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import lagfit
-from benchmarks.gallery import real_folder
+from benchmarks.common import real_folder
 
 
 class Study(NamedTuple):

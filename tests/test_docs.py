@@ -17,7 +17,8 @@ from scipy.optimize import curve_fit
 import dosing
 import lagfit
 import oracles
-from benchmarks.gallery import SHOWN, blocks, real_folder, run_page
+from benchmarks.common import real_folder
+from benchmarks.gallery import SHOWN, blocks, run_page
 from lagfit.runtime.files import shipped
 
 ROOT = Path(__file__).parents[1]

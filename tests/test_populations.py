@@ -14,7 +14,7 @@ import axon
 import dosing
 import lagfit
 import oracles
-from benchmarks.gallery import real_folder
+from benchmarks.common import real_folder
 from cases import QUICK, fading
 from lagfit.inference.embedded import Density
 from lagfit.inference.mode import _hessian
