@@ -1,12 +1,13 @@
 """The cost of a gradient, as the number of experiments grows. The data is synthetic."""
 
-import time
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import lagfit
 from benchmarks.common import publish
+from benchmarks.timing import Work, least_seconds
 from lagfit.inference.embedded import Density
 from lagfit.inference.optimum import first_start
 from lagfit.models.posterior import Posterior
@@ -29,25 +30,19 @@ MODELS = {
 }
 
 
-def gradient_seconds(model: lagfit.Model, count: int) -> float:
+def gradient(model: lagfit.Model, count: int) -> Work:
     """Under AR(1) noise, with 100 samples and a parameter of its own in each experiment."""
     times = np.linspace(0.1, 24, 100)
     design = pd.concat(pd.DataFrame({"experiment": i, "time": times}) for i in range(count))
     problem = prepare(model, lagfit.simulate(model, {"sigma": 0.1}, at=design), Options())
     density = Density(Posterior(problem, (parse_noise("ar1"),)))
-    z, repeats, batches = np.append(first_start(problem), [-2, 0.5]), 2000 // count, []
-    for _ in range(7):
-        began = time.process_time()
-        for _ in range(repeats):
-            density(z)
-        batches.append((time.process_time() - began) / repeats)
-    return min(batches)
+    return partial(density, np.append(first_start(problem), [-2, 0.5]))
 
 
 if __name__ == "__main__":
     rows = []
     for name, model in MODELS.items():
-        seconds = [gradient_seconds(model, count) for count in COUNTS]
+        seconds = least_seconds([gradient(model, count) for count in COUNTS])
         ratios = {
             f"{n} over 1": f"{s / seconds[0]:.0f}" for n, s in zip(COUNTS, seconds, strict=True)
         }

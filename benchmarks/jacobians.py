@@ -1,6 +1,7 @@
 """The error of finite differences through a fit's solver, at each published problem's nominal fit.
 
-The reference solver is a million times as tight. What counts is the effect on standard errors.
+The reference takes a tenth of the step, and a solver a million times as tight unless the model is
+solved exactly. What counts is the effect on standard errors.
 """
 
 from dataclasses import replace
@@ -27,7 +28,7 @@ def errors(problem: Problem) -> tuple[float, float]:
     target = LeastSquares(signal := Signal(problem))
     optimum = target.with_priors(Minimum(z, 0.0, target.derivatives(z)[1], True))
     curve = IidOptimum(signal, [optimum], problem.observed - signal(z))
-    tight = Solver("bdf", 1e-12, problem.solver.absolute_tolerance / 1e4, 1_000_000)
+    tight = problem.solver and Solver("bdf", 1e-12, problem.solver.absolute_tolerance / 1e4, 10**6)
     size = np.exp(signal.with_log_sizes(z)[len(problem.observed) :])
 
     def standard_errors(jacobian: np.ndarray) -> np.ndarray:

@@ -20,10 +20,10 @@ from benchmarks.linear_models import (
     SQUARE,
     STAIRCASE,
     TIMES,
-    least_seconds,
+    gradient_and_signal,
     markov,
-    milliseconds,
 )
+from benchmarks.timing import least_seconds
 
 STEPS = STAIRCASE[:, :2]  # Myokit's analytical simulation takes no ramps
 _MMT = """[[model]]
@@ -70,10 +70,11 @@ def beside_myokit() -> pd.DataFrame:
         return np.asarray(simulation.run(15.4, log_times=expected["time"].to_numpy())["c.current"])
 
     gap = np.abs(current() - expected["current"]).max() / expected["current"].abs().max()
-    gradient, value = milliseconds(ours, "ar1", times=TIMES)
+    works = [*gradient_and_signal(ours, "ar1", times=TIMES), current]
+    gradient, value, theirs = 1e3 * least_seconds(works)
     rows = [
         ["lagfit", f"{value:.1f}", f"{gradient:.1f}", "-"],
-        ["Myokit, analytical", f"{1e3 * least_seconds(current):.1f}", "it has none", f"{gap:.0e}"],
+        ["Myokit, analytical", f"{theirs:.1f}", "it has none", f"{gap:.0e}"],
     ]
     return pd.DataFrame(rows, columns=["tool", "signal, ms", "gradient, ms", "gap over the peak"])
 

@@ -4,8 +4,6 @@ Run as a module, it prints the times. It imports nothing that 79136a2 lacks, so 
 """
 
 import json
-import time
-from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -14,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import lagfit
+from benchmarks.timing import Work, least_seconds
 from lagfit.inference.embedded import Density, Signal
 from lagfit.models.herg import MODEL as HERG
 from lagfit.models.posterior import Posterior
@@ -88,19 +87,8 @@ def dosing_design() -> pd.DataFrame:
     return pd.concat(one.assign(ID=subject) for subject in range(1, 51))
 
 
-def least_seconds(work: Callable[[], object]) -> float:
-    batches = []
-    for _ in range(7):
-        began, count = time.process_time(), 0
-        while time.process_time() < began + 0.1:
-            work()
-            count += 1
-        batches.append((time.process_time() - began) / count)
-    return min(batches)
-
-
-def milliseconds(model: Any, noise: str, **design: Any) -> list[float]:
-    """Of a gradient, and of the signal alone."""
+def gradient_and_signal(model: Any, noise: str, **design: Any) -> list[Work]:
+    """A call for the log density's gradient, and one for the signal alone."""
     settings = {"mask": 0} if model == "herg" else {}
     data = lagfit.simulate(model, {"sigma": 0.01}, settings=settings, **design)
     problem = prepare(model, data, Options(settings=settings))
@@ -108,7 +96,7 @@ def milliseconds(model: Any, noise: str, **design: Any) -> list[float]:
     z = np.array([p.start_near(HERG.example.get(k, np.nan)) for k, p in problem.priors.items()])
     whole = np.append(z, [0.0, 0.5])
     assert np.isfinite(density(whole)[0])
-    return [1e3 * least_seconds(work) for work in (lambda: density(whole), lambda: signal(z))]
+    return [lambda: density(whole), lambda: signal(z)]
 
 
 def measured() -> dict[str, list[float]]:
@@ -118,9 +106,12 @@ def measured() -> dict[str, list[float]]:
         "the same as four Markov states": markov(SQUARE),
         "a chain of six states": markov(CHAIN),
     }
-    found = {name: milliseconds(model, "ar1", times=TIMES) for name, model in channels.items()}
-    dosed = milliseconds(COMPARTMENTS, "car1", at=dosing_design())
-    return found | {"two compartments, 50 subjects": dosed}
+    works = {name: gradient_and_signal(m, "ar1", times=TIMES) for name, m in channels.items()}
+    works["two compartments, 50 subjects"] = gradient_and_signal(
+        COMPARTMENTS, "car1", at=dosing_design()
+    )
+    milliseconds = 1e3 * least_seconds([work for pair in works.values() for work in pair])
+    return dict(zip(works, milliseconds.reshape(-1, 2).tolist(), strict=True))
 
 
 if __name__ == "__main__":
