@@ -20,6 +20,7 @@ def half_widths(result, noise=None):
     return ((table["upper"] - table["lower"]) / 2).to_numpy()
 
 
+@pytest.mark.long
 def test_a_weak_slow_part_sets_the_interval():
     rng, n = np.random.default_rng(0), 20_000
     y = unit_ar1(0.8, n, rng) + np.sqrt(0.2) * unit_ar1(0.995, n, rng)
@@ -33,15 +34,19 @@ def test_a_weak_slow_part_sets_the_interval():
     assert 0.5 < lagfit.diagnose(y - y.mean()).vir / true_vir < 2
 
 
+@pytest.mark.long
 def test_nuts_and_importance_sampling_agree_on_slow_noise():
     data = HARD[0].series(0, tuning=True)
-    nuts, laplace = (lagfit.fit(DECAY, data, method=m, **QUICK) for m in ("nuts", "laplace"))
+    # The tails are long, so the ends of an interval take many draws.
+    nuts = lagfit.fit(DECAY, data, method="nuts", **QUICK | {"draws": 1500})
+    laplace = lagfit.fit(DECAY, data, method="laplace", **QUICK)
     assert nuts.converged
     assert nuts.selected == laplace.selected != "ar1"
     assert laplace.summary["fits"][laplace.selected]["method"] == "laplace"
     np.testing.assert_allclose(half_widths(nuts), half_widths(laplace), rtol=0.25)
 
 
+@pytest.mark.long
 def test_the_posterior_under_slow_noise_is_the_dense_mixture():
     time, rng = np.arange(120), np.random.default_rng(2)
     y = rng.normal(size=120) + 0.8 * unit_ar1(0.95, 120, rng)

@@ -128,6 +128,7 @@ def test_the_true_model_is_chosen_however_much_is_searched(ar, ma, expected):
     ] * 2
 
 
+@pytest.mark.long
 def test_a_larger_model_wins_only_if_it_changes_the_intervals():
     alike = select_noise(unbroken(arma([0.9], [0.5, 0, 0.1], 10_000)))
     assert alike.chosen.size <= 2 < alike.runner_up.size

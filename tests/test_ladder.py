@@ -1,5 +1,7 @@
 """Which sampler runs, and whether draws that need no gradient are the posterior's."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -9,15 +11,21 @@ import oracles
 from benchmarks.common import sample_one
 from benchmarks.settings import DECAY, decay, unit_ar1
 from cases import QUICK, fading
+from lagfit.inference.accuracy import fit_accurately
+from lagfit.inference.conditional import NoiseGuess
 from lagfit.inference.convergence import check_chains
 from lagfit.inference.embedded import Density, rhat_and_ess
 from lagfit.inference.engine import STATISTICS, Chains, Run, watching_console
 from lagfit.inference.ladder import Sampling, Stop, next_step
 from lagfit.inference.weighted import metropolis_chains
 from lagfit.models.posterior import Posterior
+from lagfit.noise.process import INDEPENDENT
 from lagfit.noise.spec import parse_noise
 from lagfit.numerics.importance import Proposal
 from lagfit.records import arviz_api
+from lagfit.runtime.progress import silent
+from lagfit.workflow.fitting import approximate
+from lagfit.workflow.noise_plan import NoisePlan
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
 
@@ -197,3 +205,24 @@ def test_a_fit_that_is_only_for_comparison_does_not_spoil_the_result(monkeypatch
     assert (result.selected, result.converged, result.flags) == ("ar1+slow", True, [])
     assert not result.summary["fits"]["ar1"]["converged"]
     assert "ar1 (NOT CONVERGED)" in repr(result)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("signal", "prior_of_a", "unlogged"),
+    [
+        ("a * exp(b * (t + 9) - 9)", "lognormal(0, 3)", ["b"]),  # the data fix log(a) + 9.5 b
+        ("a * b * (t + 1)", "lognormal(0, 0.15)", []),  # they fix log(a) + log(b)
+    ],
+)
+def test_each_parameter_gets_the_scale_on_which_its_ridge_is_straight(
+    signal, prior_of_a, unlogged, seed
+):
+    priors = {"a": prior_of_a, "b": "lognormal(0, 0.15)"}
+    model = lagfit.Model(parameters=priors, outputs={"y": signal})
+    data = lagfit.simulate(model, {"a": 1, "b": 1, "sigma": 0.4}, times="0:1:60", seed=seed)
+    options = Options(noise="iid", engine="embedded", seed=seed)
+    curve = fit_accurately(prepare(model, data, options), np.random.default_rng(seed), silent)
+    plan = NoisePlan((NoiseGuess(replace(INDEPENDENT, sigma=0.4)),))
+    chosen = approximate(curve, plan, options, silent).conditional.posterior.problem.priors
+    assert [name for name, prior in chosen.items() if prior.lower < 0] == unlogged

@@ -12,6 +12,7 @@ from http.server import HTTPServer, SimpleHTTPRequestHandler
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import least_squares
 from scipy.signal import lfilter
 from statsmodels.tools.numdiff import approx_hess3
 
@@ -166,19 +167,26 @@ def test_kemp_optima(cell):
         )
 
 
-def laplace_variances(problem, estimates, rho):
-    """By a hERG solver that shares no code with Stan's, under AR(1) noise without gaps."""
+def laplace_variances(problem, start, rho):
+    """By a hERG solver that shares no code with Stan's, under AR(1) noise without gaps.
+
+    The curvature is taken at the optimum: beside a narrow, bent ridge it is quite different.
+    """
+
+    def innovations(change):
+        return lfilter([1, -rho], 1, problem.observed - curve(start * np.exp(change)))
 
     def deviance(change):
-        left = lfilter([1, -rho], 1, problem.observed - curve(estimates * (1 + change)))
+        left = innovations(change)
         return len(left) / 2 * np.log(left @ left)
 
     curve = herg_numpy(problem)
-    hessian = approx_hess3(np.zeros(len(estimates)), deviance, 1e-4)
-    return np.diag(np.linalg.inv(hessian)) * estimates**2
+    best = least_squares(innovations, np.zeros(len(start)), method="lm", ftol=1e-11).x
+    return np.diag(np.linalg.inv(approx_hess3(best, deviance, 1e-4))) * (start * np.exp(best)) ** 2
 
 
 @pytest.mark.recordings
+@pytest.mark.long
 def test_lei_matches_the_reference_when_its_gaps_are_joined_likewise():
     options = Options(noise="ar1", method="laplace", engine="embedded", search="lazy")
     problem = prepare("herg", "lei-a13", options)
@@ -199,10 +207,10 @@ def test_lei_matches_the_reference_when_its_gaps_are_joined_likewise():
     # The reference's VIRs have Monte Carlo error of their own, so the close check is with NumPy.
     np.testing.assert_allclose(table["vir"], LEI_VIR, rtol=0.35)
     iid, ar1 = (
-        laplace_variances(problem, table[column].to_numpy(), rho)
-        for column, rho in [("iid_estimate", 0), ("estimate", 0.816)]
+        laplace_variances(problem, np.array(start), rho)
+        for start, rho in [(LEI_IID, 0), (LEI_AR1, 0.816)]
     )
-    np.testing.assert_allclose(table["vir"], ar1 / iid, rtol=0.15)
+    np.testing.assert_allclose(table["vir"], ar1 / iid, rtol=0.1)
     np.testing.assert_allclose(
         result.parameters().loc[["rho", "sigma"], "median"], [0.816, 14.5], rtol=0.005
     )

@@ -56,7 +56,7 @@ class Approximation:
         """Its posterior is the same, but may have other scales."""
         priors, mode = self.posterior.problem.priors, self._mode
         if self.rescale:
-            priors, mode = choose_scales(self._pinned, mode, self.rng)
+            priors, mode = choose_scales(self._pinned, mode)
         scaled = replace(self._centred, problem=replace(self.posterior.problem, priors=priors))
         found = Conditional(scaled, mode, self.curve, self._guesses)
         self.proposal = found.first_proposal
