@@ -182,7 +182,7 @@ def test_a_fit_that_never_converges_says_so_everywhere():
     )
 
 
-@pytest.mark.parametrize("fault", ["R-hat", "ESS", "diverged", None])
+@pytest.mark.parametrize("fault", ["R-hat", "ESS", "1 transition diverged", None])
 def test_each_convergence_check_can_fail(fault):
     posterior = Posterior.iid(prepare("constant", constant("iid"), Options()))
     values, diverging = (
@@ -190,7 +190,7 @@ def test_each_convergence_check_can_fail(fault):
         np.zeros((4, 1000)),
     )
     values[0] += fault == "R-hat"
-    diverging[2, 7] = fault == "diverged"
+    diverging[2, 7] = fault == "1 transition diverged"
     problems = check_chains(posterior, Chains(values, {"diverging": diverging})).problems
     assert fault in " ".join(problems) if fault else not problems
 

@@ -62,7 +62,7 @@ def check_chains(posterior: Posterior, chains: Chains) -> Draws:
         least = min(min(mixing[name][1:]) for name in few)
         problems.append(f"ESS is as low as {least:.0f} for {listed(few)}")
     if divergences := int(chains.statistics["diverging"].sum()):
-        problems.append(f"{divergences} transitions diverged")
+        problems.append(f"{divergences} transition{'s' * (divergences > 1)} diverged")
     details = Effort(
         method="nuts",
         draws=chains.values.shape[1],
