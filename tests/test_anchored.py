@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.optimize import curve_fit
+from statsmodels.regression.linear_model import OLS
 
 import dosing
 import lagfit
@@ -11,6 +12,9 @@ import oracles
 from benchmarks.common import sample_one
 from benchmarks.settings import DECAY, decay, unit_ar1
 from cases import QUICK, fading
+from lagfit.diagnosis import misfit
+from lagfit.series.grid import Grid
+from lagfit.theory.linearised import Linearised
 from lagfit.workflow.anchored import how_it_strays
 from lagfit.workflow.fitted import averaged
 
@@ -183,3 +187,16 @@ def test_a_misfit_that_repeats_in_sparse_replicates_is_anchored():
     assert (result.selected, result.flags[0]) == ("anchored", "model_misfit")
     assert "cannot be trusted" not in result.verdict
     assert result.summary["misfit"]["y"]["size"] == pytest.approx(0.3 / np.sqrt(2), rel=0.2)
+
+
+def test_the_share_that_added_curves_explain_is_a_regressions_r_squared():
+    rng, counts = np.random.default_rng(0), [misfit.BLOCK + 500, misfit.BLOCK]
+    design = rng.normal(size=(sum(counts), 5)) * [1e-6, 1e6, 1, 1, 1]
+    design[:, 4] = design[:, 2] - design[:, 3]  # a curve that adds nothing
+    values = design[:, 2] * np.linspace(0, 2, len(design)) + rng.normal(size=len(design))
+    series = [
+        Linearised(Grid.from_times(np.arange(len(rows))), values[rows], design[rows, :2])
+        for rows in np.split(np.arange(len(design)), counts[:1])
+    ]
+    expected = OLS(values, design[:, :4] / design[:, :4].std(axis=0)).fit().rsquared
+    assert misfit.explained_share(series, design[:, 2:]) == pytest.approx(expected, rel=1e-9)

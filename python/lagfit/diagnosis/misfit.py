@@ -20,7 +20,7 @@ from lagfit.noise.process import INDEPENDENT, Process
 from lagfit.noise.whitening import whiten
 from lagfit.numerics.arrays import Floats
 from lagfit.series.dataset import MIN_POINTS
-from lagfit.theory.linearised import Linearised, refitted
+from lagfit.theory.linearised import Linearised, least_squares_step, refitted
 from lagfit.theory.mixed import Effects
 
 SCALES = (0.4, 0.2, 0.1)  # of the smooth curves that are tried, as shares of the series
@@ -35,6 +35,7 @@ SOME_OF = 0.03  # the same for one column that was named beforehand
 NEARLY_ALL = 0.75  # the same for smooth curves, which also follow any one event in real noise
 # Of it too: a few parameters seldom follow so much of even a random walk, whatever the odds say.
 ALL_BUT_SCATTER = 0.95
+BLOCK = 16_384  # rows
 JUMP = 3.0  # times the change in the signal before it and after it
 
 
@@ -107,8 +108,18 @@ def differing_parameters(series: Sequence[Linearised], candidates: Sequence[int]
 
 
 def explained_share(series: Sequence[Linearised], columns: Floats) -> float:
-    """Of the residuals' variance."""
-    return 1 - (_rms(refitted(INDEPENDENT, _extended(series, columns))) / _rms(series)) ** 2
+    """The R^2 of the residuals' regression on the Jacobian and these (samples, k) columns.
+
+    The design is reduced to its QR triangle a block of rows at a time, so it is never held whole.
+    """
+    values = np.concatenate([part.values for part in series])
+    parts = (np.vstack([part.jacobian for part in series]), columns, values[:, None])
+    triangle = np.empty((0, sum(part.shape[1] for part in parts)))
+    for first in range(0, len(values), BLOCK):
+        block = np.hstack([part[first : first + BLOCK] for part in parts])
+        triangle = np.linalg.qr(np.vstack([triangle, block]), "r")
+    left = triangle[:, -1] - triangle[:, :-1] @ least_squares_step(triangle)
+    return float(1 - (left @ left) / (values @ values))
 
 
 def log_odds(

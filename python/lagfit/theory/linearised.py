@@ -152,10 +152,14 @@ class TangentForms:
 
 def refitted(process: Process, series: Sequence[Linearised]) -> list[Linearised]:
     """The residuals after a step of generalised least squares under the fast noise."""
-    white = np.vstack(_whitened(process, series))
-    scale = np.maximum(np.linalg.norm(white[:, :-1], axis=0), 1e-100)
-    step = np.linalg.lstsq(white[:, :-1] / scale, white[:, -1], rcond=1e-7)[0] / scale
+    step = least_squares_step(np.vstack(_whitened(process, series)))
     return [part.moved(step) for part in series]
+
+
+def least_squares_step(rows: Floats) -> Floats:
+    """The step that minimises |residuals - J step|, from the rows of [J, residuals]."""
+    scale = np.maximum(np.linalg.norm(rows[:, :-1], axis=0), 1e-100)
+    return np.linalg.lstsq(rows[:, :-1] / scale, rows[:, -1], rcond=1e-7)[0] / scale
 
 
 def variance_shares(jacobian: Floats) -> Floats:

@@ -41,7 +41,7 @@ class Fitting:
     signs: list[str] = field(default_factory=list)  # of misfit
     why_anchored: str = ""  # in place of `auto`'s fit
     fits: dict[int, Fit] = field(default_factory=dict)
-    modes: dict[int, Approximation] = field(default_factory=dict)
+    modes: dict[int, Approximation] = field(default_factory=dict)  # of those not yet sampled
     lost: dict[int, Caution] = field(default_factory=dict)
 
     def run(self, findings: Sequence[ResidualDiagnosis], plans: Plans) -> None:
@@ -64,6 +64,7 @@ class Fitting:
         for i in [i for i in wanted if self._find_mode(i)]:
             with self._surviving(i):
                 self.fits[i] = self._sampled(self.modes[i], self._share(i))
+                del self.modes[i]  # its built programs take most of a long series' memory
                 if plans.automatic and i == first and not self.why_anchored:
                     self._finish_automatic(first)
 
@@ -99,9 +100,9 @@ class Fitting:
     @property
     def _best_fit(self) -> np.ndarray:
         """The IID mode, which unlike least squares has the real priors and any censored values."""
-        if 0 not in self.modes:
+        if not (iid := self.fits.get(0) or self.modes.get(0)):
             return self.curve.z
-        return self.modes[0].posterior.unconstrain(self.modes[0].modes[0])[: len(self.curve.z)]
+        return iid.posterior.unconstrain(iid.modes[0])[: len(self.curve.z)]
 
     def _share(self, i: int) -> float:
         """Of the budget. No amount of work makes a hopeless curve mean more."""
