@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from lagfit.workflow.evaluate import Evaluation, evaluate
     from lagfit.workflow.export import export
     from lagfit.workflow.fit import Interrupted, fit
+    from lagfit.workflow.options import FitKeywords
     from lagfit.workflow.simulate import simulate
     from lagfit.workflow.vir import vir
 
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Diagnosis": "report.diagnosis",
     "Evaluation": "workflow.evaluate",
+    "FitKeywords": "workflow.options",
     "InputError": "errors",
     "Interrupted": "workflow.fit",
     "Job": "batch.jobs",
@@ -55,6 +57,7 @@ _HOMES = {
 __all__ = [
     "Diagnosis",
     "Evaluation",
+    "FitKeywords",
     "InputError",
     "Interrupted",
     "Job",

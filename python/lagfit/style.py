@@ -2,6 +2,8 @@
 
 import io
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
@@ -20,6 +22,7 @@ ORANGE, BLUE, GREEN, PURPLE, SKY, RED = (
 COLOURS = [ORANGE, BLUE, GREEN, PURPLE, SKY, RED]
 MARKERS = ["o", "^", "s", "D", "v", "P"]
 GREY, LIGHT_GREY = "#555555", "#BBBBBB"
+Style = dict[str, Any]  # keyword arguments for Matplotlib, whose values are of many kinds
 _SETTINGS: Any = {
     "font.size": 9.5,
     "axes.titlesize": 10,
@@ -34,9 +37,11 @@ _SETTINGS: Any = {
 }
 
 
-def styled() -> Any:
-    """A context or decorator under which figures take the style, leaving the user's own alone."""
-    return matplotlib.rc_context(_SETTINGS)
+@contextmanager
+def styled() -> Iterator[None]:
+    """A context or decorator under which figures take the style, leaving other figures alone."""
+    with matplotlib.rc_context(_SETTINGS):
+        yield
 
 
 def panel(width: float = 4.4, height: float = 2.8) -> tuple[Figure, Axes]:

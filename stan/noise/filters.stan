@@ -122,10 +122,10 @@ real precision_guard(real sum_squares, real uncorrected, real log_det) {
 /** Whiten x, whose covariance is I + P w w', by the inverse of that matrix's Cholesky factor. */
 vector decorrelate(vector x, vector w, real P) {
   vector[rows(x)] weighted = P * w;
-  vector[rows(x)] own = weighted .* w;
-  vector[rows(x)] known = 1 + cumulative_sum(own);
+  vector[rows(x)] information = weighted .* w;
+  vector[rows(x)] known = 1 + cumulative_sum(information);
   vector[rows(x)] score = cumulative_sum(w .* x);
-  return (x .* known - weighted .* score) ./ sqrt(known .* (known - own));
+  return (x .* known - weighted .* score) ./ sqrt(known .* (known - information));
 }
 
 // A filter returns one vector: the sum of the squared whitened values, the log determinant of the

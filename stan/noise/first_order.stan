@@ -117,15 +117,15 @@ vector arma11_filter(vector e, real rho, real phi, array[] int run_start, array[
     real left = fade[last - first + 2];
     real information = (1 - square(left)) / (1 - square(phi));
     vector[last - first + 1] effect = fade[1:(last - first + 1)];
-    vector[last - first + 1] own = v[first:last];
-    real score = dot_product(effect, own);
+    vector[last - first + 1] in_run = v[first:last];
+    real score = dot_product(effect, in_run);
     real surprise = score - information * shift;
     real spread = 1 + P * information;
     real correction = P * surprise / spread;
     sum_squares -= shift * (score + surprise) + surprise * correction;
     log_det += log(spread);
     if (whiten) {
-      vector[last - first + 1] centred = own - shift * effect;
+      vector[last - first + 1] centred = in_run - shift * effect;
       white[first:last] = decorrelate(centred, effect, P);
     }
     if (k < n_runs) {

@@ -184,12 +184,12 @@ vector gap_corrections(vector padded_e, vector padded_v, vector a, vector b, mat
     matrix[widest + 1, r * r] pushes = each_product(pushed, pushed, 1);
     matrix[longest + 1, r] effect = each_transposed(left, r)[:, 1:r];
     matrix[longest + 1, r * r] effects = each_product(effect, effect, 1);
-    matrix[n, r] own = effect[by_place];
+    matrix[n, r] sample_effect = effect[by_place];
     matrix[n, 1] v = to_matrix(tail(padded_v, n));
-    matrix[n, r] terms = each_product(own, v, 1);
+    matrix[n, r] terms = each_product(sample_effect, v, 1);
     matrix[n + 1, r] scores = sums_before(terms);
-    matrix[K, r * r] own_kept = kept[by_gap];
-    matrix[K, r * r] own_left = left[by_length];
+    matrix[K, r * r] gap_kept = kept[by_gap];
+    matrix[K, r * r] run_left = left[by_length];
     matrix[2 * r, r] weights = append_col(state_weights(a), state_weights(b))';
     matrix[K, 2 * r] past;
     matrix[K, r] assumed;
@@ -202,10 +202,10 @@ vector gap_corrections(vector padded_e, vector padded_v, vector a, vector b, mat
     }
     assumed = matrix_product(past, weights);
     chain[1, (r * r + 1):(2 * r * r)] = to_row_vector(P0);
-    chain[2:(K + 1), 1:(r * r)] = each_product(own_kept, own_left, r);
+    chain[2:(K + 1), 1:(r * r)] = each_product(gap_kept, run_left, r);
     chain[2:(K + 1), (r * r + 1):(2 * r * r)] = sums_before(pushes)[by_gap];
     chain[2:(K + 1), (2 * r * r + 1):(3 * r * r)] = sums_before(effects)[by_length];
-    chain[2:(K + 1), (3 * r * r + 1):(3 * r * r + r)] = each_product(own_kept, assumed, r) - assumed;
+    chain[2:(K + 1), (3 * r * r + 1):(3 * r * r + r)] = each_product(gap_kept, assumed, r) - assumed;
     chain[2:(K + 1), (3 * r * r + r + 1):(3 * r * r + 2 * r)] = scores[after] - scores[first];
     return chain_totals(chain, r);
   }

@@ -14,8 +14,8 @@ array[] int wave_starts(array[] int first_sample) {
 int most_waves(array[] int first_sample) {
   int most = 1;
   for (s in 2:size(first_sample)) {
-    int own = count_waves(first_sample[s] - first_sample[s - 1]);
-    if (own > most) most = own;
+    int n_waves_here = count_waves(first_sample[s] - first_sample[s - 1]);
+    if (n_waves_here > most) most = n_waves_here;
   }
   return most;
 }

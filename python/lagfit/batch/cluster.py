@@ -3,7 +3,6 @@
 import pickle
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from lagfit import __version__
 from lagfit.batch.executors import Finished
@@ -49,20 +48,20 @@ def on_dask(jobs: Sequence[Job], address: str, progress: Progress) -> Finished:
             future.release()
 
 
-def _sealed(job: Job) -> Callable[[], tuple[Any, str]]:
+def _sealed(job: Job) -> Callable[[], tuple[object, str]]:
     """A call that unpickles without lagfit, so that the scheduler needs none and a worker can say
     what it lacks. It returns the outcome, or else what is wrong with the worker."""
     packed, digest = pickle.dumps(job), code_digest()
 
-    def run() -> tuple[Any, str]:
+    def run() -> tuple[object, str]:
         try:
             import lagfit
             from lagfit.batch.executors import attempt
-            from lagfit.runtime.files import code_digest as own_digest
+            from lagfit.runtime.files import code_digest as workers_digest
         except ImportError as error:
             return None, f"cannot import lagfit ({error})"
-        if own_digest() != digest:
-            return None, f"has another lagfit ({lagfit.__version__}, code {own_digest()[:8]})"
+        if workers_digest() != digest:
+            return None, f"has another lagfit ({lagfit.__version__}, code {workers_digest()[:8]})"
         return attempt(pickle.loads(packed)), ""
 
     return run

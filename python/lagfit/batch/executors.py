@@ -8,7 +8,6 @@ from collections.abc import Generator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import suppress
-from typing import Any
 
 import psutil
 
@@ -16,10 +15,11 @@ from lagfit.batch.jobs import Job
 from lagfit.errors import InputError
 from lagfit.runtime.interrupts import first_finished, shielding_children
 
-Finished = Generator[tuple[Job, dict[str, bytes] | str], None, None]
+FilesOrError = dict[str, bytes] | str
+Finished = Generator[tuple[Job, FilesOrError], None, None]
 
 
-def attempt(job: Job, threads: int = 1) -> dict[str, bytes] | str:
+def attempt(job: Job, threads: int = 1) -> FilesOrError:
     try:
         return job.run(threads)
     except InputError as error:
@@ -32,7 +32,7 @@ def on_processes(jobs: Sequence[Job], workers: int) -> Finished:
     """Each worker has a pool to itself, so that one that dies takes only its own job with it."""
     waiting = list(reversed(jobs))
     threads = max(1, workers // len(jobs))
-    running: dict[Future[Any], tuple[Job, _Worker]] = {}
+    running: dict[Future[FilesOrError], tuple[Job, _Worker]] = {}
     idle = [_Worker() for _ in range(min(workers, len(jobs)))]
     everyone = list(idle)
     try:
@@ -64,7 +64,7 @@ class _Worker:
             self.pool.submit(int)  # starts the process
         self.processes = set(multiprocessing.active_children()) - before
 
-    def submit(self, job: Job, threads: int) -> Future[Any]:
+    def submit(self, job: Job, threads: int) -> Future[FilesOrError]:
         try:
             return self.pool.submit(attempt, job, threads)
         except BrokenProcessPool:

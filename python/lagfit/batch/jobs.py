@@ -31,7 +31,7 @@ class Job:
 
     @cached_property
     def key(self) -> str:
-        """A digest of the program, data, settings and seed, and of lagfit's own code."""
+        """A digest of the program, data, settings and seed, and of lagfit's code."""
         digest = hashlib.sha256()
         for part in _parts(
             [code_digest(), self.product, self.problem, replace(self.options, threads=None)]

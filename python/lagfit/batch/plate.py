@@ -3,10 +3,10 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, Unpack
+from typing import NamedTuple, TypedDict, Unpack, cast
 
 import pandas as pd
 
@@ -32,13 +32,21 @@ from lagfit.workflow.prepare import needs_of
 TABLE, PAGE = "combined.csv", "index.html"
 _LEADING = ["series", "parameter", "noise"]
 # A plate has many short series, so each gets about the least that passes the checks.
-_BRISK = {"draws": 500, "search": "lazy"}
+_BRISK = FitKeywords(draws=500, search="lazy")
 
 
 class _Series(NamedTuple):
     name: str
-    data: Any
-    options: Mapping[str, Any]
+    data: "Data | Table | None"  # None for a blank column
+    options: FitKeywords
+
+
+class Running(TypedDict, total=False):
+    """The keywords of `run_jobs` that say where the fits run."""
+
+    workers: int | None
+    scheduler: str | None
+    progress: Progress
 
 
 @named_keywords(FitKeywords)
@@ -68,12 +76,16 @@ def fit_each_column(
     Returns:
         The table in combined.csv, with a row for each column and parameter.
     """
-    running = {"workers": workers, "scheduler": scheduler, "progress": progress}
+    running = Running(workers=workers, scheduler=scheduler, progress=progress)
     return combined(fit_columns(model, data, Path(out), options, **running))
 
 
 def fit_each(
-    model: ModelLike, sources: Sequence[str], out: Path, options: Mapping[str, Any], **running: Any
+    model: ModelLike,
+    sources: Sequence[str],
+    out: Path,
+    options: FitKeywords,
+    **running: Unpack[Running],
 ) -> list[Tile]:
     """Write a result in `out` for each source."""
     pairs = zip(_folder_names(sources), sources, strict=True)
@@ -82,7 +94,7 @@ def fit_each(
 
 
 def fit_columns(
-    model: ModelLike, data: Data, out: Path, options: Mapping[str, Any], **running: Any
+    model: ModelLike, data: Data, out: Path, options: FitKeywords, **running: Unpack[Running]
 ) -> list[Tile]:
     """The same for each column of one table that holds readings."""
     chosen = Options.checked(options)
@@ -110,7 +122,7 @@ def fit_columns(
     if not columns:
         raise InputError(f"{table.source} has no column of readings; name some with --value")
     names = _distinct([column.header or f"column {column.number}" for column in columns])
-    given = _BRISK | {key: value for key, value in options.items() if value is not None}
+    given = _BRISK | cast(FitKeywords, {k: v for k, v in options.items() if v is not None})
     # An ABF file is read again for each channel, because each has its own command.
     source = data if isinstance(data, str | os.PathLike) and is_abf(Path(data)) else table
     series = [
@@ -132,9 +144,9 @@ def _fit_all(
     model: ModelLike,
     series: Sequence[_Series],
     out: Path,
-    options: Mapping[str, Any],
+    options: FitKeywords,
     title: str,
-    running: Mapping[str, Any],
+    running: Running,
 ) -> list[Tile]:
     # A mistake that is common to them all is said once.
     found = find_model(model, options.get("settings"))

@@ -6,7 +6,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import lagfit
 from lagfit.cli.progress import TerminalProgress
@@ -14,6 +14,7 @@ from lagfit.cli.status import BAD_INPUT, DONE, NOT_CONVERGED
 
 if TYPE_CHECKING:
     from lagfit.report.grid import Tile
+    from lagfit.workflow.options import FitKeywords
 
 
 def fit(arguments: Namespace) -> int:
@@ -21,19 +22,20 @@ def fit(arguments: Namespace) -> int:
     model, sources, out = options.pop("model"), options.pop("data"), Path(options.pop("out"))
     running = {key: options.pop(key) for key in ("workers", "scheduler") if key in options}
     progress = TerminalProgress(options.pop("quiet", False))
-    if options.pop("each_column", False):
+    each_column, keywords = options.pop("each_column", False), cast("FitKeywords", options)
+    if each_column:
         from lagfit.batch.plate import fit_columns
 
         if len(sources) != 1:
             raise lagfit.InputError("--each-column takes one file; run it once for each")
         with progress:
-            tiles = fit_columns(model, sources[0], out, options, progress=progress, **running)
+            tiles = fit_columns(model, sources[0], out, keywords, progress=progress, **running)
         return _print_outcomes(tiles, out)
     if len(sources) > 1 or (sources and "scheduler" in running):
         from lagfit.batch.plate import fit_each
 
         with progress:
-            tiles = fit_each(model, sources, out, options, progress=progress, **running)
+            tiles = fit_each(model, sources, out, keywords, progress=progress, **running)
         return _print_outcomes(tiles, out)
     with progress:
         result = lagfit.fit(model, next(iter(sources), None), out, progress=progress, **options)

@@ -2,7 +2,6 @@
 
 import argparse
 import re
-from typing import Any
 
 from lagfit.noise import CHOICES
 
@@ -13,11 +12,13 @@ class _Pairs(argparse.Action):
     def __call__(
         self,
         parser: argparse.ArgumentParser,
-        namespace: Any,
-        values: Any,
-        option_string: Any = None,
+        namespace: argparse.Namespace,
+        values: object,
+        option_string: str | None = None,
     ) -> None:
-        name, equals, value = re.match(r"((?:\[.*?\]|[^=])*)(=?)(.*)", values, re.DOTALL).groups()  # type: ignore[union-attr]
+        name, equals, value = re.match(
+            r"((?:\[.*?\]|[^=])*)(=?)(.*)", str(values), re.DOTALL
+        ).groups()  # type: ignore[union-attr]
         if not (name and equals and value):
             parser.error(f"{option_string} takes NAME=VALUE, not {values!r}")
         setattr(
@@ -99,7 +100,7 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_reading(parser: argparse.ArgumentParser) -> Any:
+def add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("reading the data (a COLUMN is a name, or a number from 1)")
     group.add_argument(
         "--table",

@@ -164,7 +164,7 @@ def component_near(
 
 
 def _averaged(process: Process, design: Design) -> Component:
-    """At the process's own fast coefficients."""
+    """Over slow spectra, with the process's fast coefficients held fixed."""
     (groups,), given = design.effects.groups, process.coefficients[None, -len(_PRIORS) :]
     forms = QuadraticForms(process, design.series, groups)
     usual, left_to_priors = _balance(forms.under(given)[0], forms.count, design)

@@ -32,7 +32,7 @@ class EstimationError(RuntimeError):
 def estimate(
     spec: NoiseSpec, series: Sequence[Residuals], starts: Sequence[Floats] = ()
 ) -> Process:
-    """Fit `spec` to replicate series, trying `starts` as well as its own starting values."""
+    """Fit `spec` to replicate series, trying `starts` as well as the usual starting values."""
     clock = clock_of([part.grid for part in series])
     series = [Residuals(*part) for part in batched(spec, series)]
     with np.errstate(all="ignore"):
@@ -86,7 +86,7 @@ def _arima(spec: NoiseSpec, series: Sequence[Residuals], starts: Sequence[Floats
     screen = _LeastSquares(spec, series)
     if not len(starts):
         starts = [np.array(spec.mild)]
-    if spec.p == spec.q == 1:  # a slow component under white noise is a basin of its own
+    if spec.p == spec.q == 1:  # a slow component under white noise is a separate basin
         starts = [*starts, np.array([0.98, -0.9])]
     screened = [minimise(screen.objective, screen.derivatives, x, 0.02, 60) for x in starts]
 

@@ -78,7 +78,7 @@ def with_corner(series: Sequence[Linearised], sets: Sequence[Floats]) -> list[Fl
 
 
 def separate_parameters(series: Sequence[Linearised]) -> list[Floats]:
-    """The columns that give each replicate parameters of its own, if there are a few replicates."""
+    """The columns that fit each replicate separately, if there are a few replicates."""
     if not 1 < len(series) <= MOST_COLUMNS:
         return []
     slopes = (part.jacobian / (np.linalg.norm(part.jacobian, axis=0) + 1e-300) for part in series)
@@ -117,7 +117,7 @@ def explained_share(series: Sequence[Linearised], columns: Floats) -> float:
     triangle = np.empty((0, sum(part.shape[1] for part in parts)))
     for first in range(0, len(values), BLOCK):
         block = np.hstack([part[first : first + BLOCK] for part in parts])
-        triangle = np.linalg.qr(np.vstack([triangle, block]), "r")
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), "r"))
     left = triangle[:, -1] - triangle[:, :-1] @ least_squares_step(triangle)
     return float(1 - (left @ left) / (values @ values))
 

@@ -63,7 +63,7 @@ def understated(size: Floats, series: Sequence[Linearised]) -> float:
 
 
 def squared_innovations(process: Process, series: Sequence[Linearised]) -> Floats:
-    """After a refit under the process, so that the IID fit's own error is not taken for noise."""
+    """After a refit under the process, so that the IID fit's error is not taken for noise."""
     white = [whiten(process, grid, e) for grid, e, _ in refitted(process, series)]
     squares = np.concatenate(white) ** 2
     return squares / max(squares.mean(), 1e-300)

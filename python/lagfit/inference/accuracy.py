@@ -26,7 +26,7 @@ TIGHTEST = 1e-12
 
 
 def fit_accurately(problem: Problem, rng: np.random.Generator, progress: Progress) -> IidOptimum:
-    """The curve's own problem has the solver that was settled on, and notes that say so."""
+    """The result's `problem` has the solver that was settled on, and notes that say so."""
     problem = use_bdf_if_stiff(problem, first_start(problem))
     if (spreads(problem) > WIDE).any():  # the search will go all over the priors
         levels = np.random.default_rng(0).uniform(0.01, 0.99, (len(problem.priors), PROBES))

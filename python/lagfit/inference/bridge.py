@@ -4,10 +4,12 @@ The Python wrapper checks each array in Python code that ctypes calls. That take
 cheap density does, and Ctrl-C there would come out as a `ctypes.ArgumentError`.
 """
 
+from collections.abc import Callable
 from ctypes import CFUNCTYPE, addressof, c_bool, c_char_p, c_double, c_int, c_void_p
-from typing import Any
+from functools import partial
 
 import numpy as np
+from bridgestan import StanModel
 
 from lagfit.numerics.arrays import Floats
 
@@ -15,7 +17,7 @@ from lagfit.numerics.arrays import Floats
 class Bridge:
     """Points are unconstrained. A method raises RuntimeError where Stan rejects the point."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: StanModel) -> None:
         self.model, self._rng = model, model.new_rng(1)
         self.size = model.param_num(include_gq=True)  # of the parameters and generated quantities
         self._point, self._gradient = np.zeros((2, model.param_unc_num()))
@@ -39,13 +41,13 @@ class Bridge:
         self._call(self._constrain, z)
         return self._row.copy()
 
-    def _bound(self, name: str, first: bool, *pointers: int) -> tuple[Any, tuple[Any, ...]]:
+    def _bound(self, name: str, first: bool, *pointers: int) -> Callable[[], int]:
         """Its two flags are `propto` and `jacobian`, or `include_tp` and `include_gq`."""
         signature = CFUNCTYPE(c_int, c_void_p, c_bool, c_bool, *[c_void_p] * len(pointers))
         function = signature((f"bs_{name}", self.model.stanlib))
-        return function, (self.model.model, first, True, *pointers)
+        return partial(function, self.model.model, first, True, *pointers)
 
-    def _call(self, bound: tuple[Any, tuple[Any, ...]], z: Floats) -> None:
+    def _call(self, bound: Callable[[], int], z: Floats) -> None:
         self._point[:], self._error.value = z, None
-        if bound[0](*bound[1]):
+        if bound():
             raise self.model._handle_error(self._error, "Stan")

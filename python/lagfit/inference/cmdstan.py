@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import cmdstanpy
 import numpy as np
@@ -35,6 +35,7 @@ from lagfit.runtime.deadline import OutOfTime, check_time
 from lagfit.runtime.files import cache_folder
 from lagfit.runtime.interrupts import POLL_SECONDS, first_finished
 
+T = TypeVar("T")
 _NO_WINDOWS: dict[str, Any] = {
     "adapt_init_phase": 0,
     "adapt_metric_window": 0,
@@ -167,7 +168,7 @@ def _why_chains_stopped(folder: Path, error: RuntimeError) -> str:
     return f"CmdStan stopped ({cause}); try --engine embedded"
 
 
-def _interruptibly(call: Callable[[], Any], folder: str) -> Any:
+def _interruptibly(call: Callable[[], T], folder: str) -> T:
     """Run cmdstanpy in another thread: interrupted in this one, it may wait for its chains."""
     with ThreadPoolExecutor(1) as pool:
         pool.submit(int)  # starts the thread, which Ctrl-C may cut short while no chain runs

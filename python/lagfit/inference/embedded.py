@@ -175,7 +175,7 @@ class Signal:
 
     @classmethod
     def of_values(cls, problem: Problem) -> "Signal":
-        """One that takes the parameters' own values, whatever their bounds."""
+        """One that takes the parameters on their natural scales, and ignores their bounds."""
         unbounded = dict.fromkeys(problem.priors, Prior.of("normal", 0, 1))
         return cls(replace(problem, priors=unbounded))
 
@@ -184,7 +184,7 @@ class Signal:
         return self._values(self._row(z))
 
     def in_stan(self, z: Floats) -> Floats:
-        """The program's own `signal`."""
+        """The program's `signal` vector, in Stan's order."""
         return self._row(z)[len(z) :]
 
     def with_log_sizes(self, z: Floats) -> Floats:
@@ -247,7 +247,7 @@ def count_rate_calls(problem: Problem, points: Floats) -> float:
 
 
 def rhat_and_ess(draws: Floats) -> Floats:
-    """Rank-normalised R-hat, and bulk and tail ESS (Vehtari et al. 2021), by Stan's own code.
+    """Rank-normalised R-hat, and bulk and tail ESS (Vehtari et al. 2021), by Stan's code.
 
     `draws` is (chains, draws, quantities), and the result (quantities, 3).
     """
@@ -279,7 +279,7 @@ def _apart(problem: Problem) -> list[dict[int, Bools]]:
 def _building(program: Program) -> Iterator[str]:
     """The translated program, and the conditions under which stanli should build it.
 
-    It warns of the parts that it interprets, and bridgestan of any version but stanli's own.
+    It warns of the parts that it interprets, and bridgestan of any version but stanli's.
     """
     # A loop that stanli keeps cannot hold experiments of different sizes.
     unroll = program.data.get("n_experiments", 1) >= LONG_LOOP

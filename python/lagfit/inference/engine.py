@@ -7,10 +7,10 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import dataclass, replace
-from typing import Any
 
 import msgspec
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lagfit.numerics.arrays import Floats, Ints
 
@@ -69,10 +69,10 @@ class Chains:
         return Chains(np.hstack([self.values, more.values]), joined)
 
 
-def to_json(data: Mapping[str, Any]) -> str:
+def to_json(data: Mapping[str, ArrayLike]) -> str:
     """Stan's JSON, with a variable on each line and infinities spelt as it wants them."""
 
-    def text(value: Any) -> str:
+    def text(value: ArrayLike) -> str:
         array = np.asarray(value)
         if np.isfinite(array).all():
             return msgspec.json.encode(array.tolist()).decode()
@@ -91,7 +91,7 @@ def watching_console(run: Run, report: Report) -> Iterator[None]:
         yield
         return
     reached = [0] * len(run.starts)
-    one_at_a_time = threading.Lock()  # each CmdStan chain prints from a thread of its own
+    one_at_a_time = threading.Lock()  # each CmdStan chain prints from a separate thread
 
     class Console(io.TextIOBase):
         def write(self, text: str) -> int:

@@ -1,4 +1,4 @@
-"""A posterior's mode and its curvature there, from Stan's own density."""
+"""A posterior's mode and its curvature there, from Stan's density."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass

@@ -141,7 +141,7 @@ def _starts(
     first, usual = first_start(problem), problem.starts.count
     scatter = np.minimum(target.spread, typical_changes(problem))
     scatter[[name in problem.starts.unscattered for name in problem.priors]] = 0
-    # Experiments' own parameters move together, or some would be astray at every start.
+    # Per-experiment parameters move together, or some would be astray at every start.
     families = list(dict.fromkeys(map(family, problem.priors)))
     kin = [families.index(family(name)) for name in problem.priors]
     allowed = SEARCH_SECONDS / evaluation_seconds(problem)

@@ -93,7 +93,7 @@ def _update_variances(target: LeastSquares, z: Floats, sigmas: Floats, known: Bo
 def centring(
     posterior: Posterior, curve: IidOptimum, noise: Sequence[Process]
 ) -> dict[str, Centring]:
-    """What each experiment says of its own values, from the linearised signal under this noise."""
+    """Each experiment's information on its random effects, from the linearised signal."""
     problem = curve.problem
     if not problem.population:
         return {}

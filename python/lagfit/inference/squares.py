@@ -33,7 +33,7 @@ class LeastSquares:
             problem.given_size(k) or KNOWN * (sigmas is not None) for k in range(len(sizes))
         ]
         self.modelled = MODELLED in self.sizing
-        # A forward difference is best at about the root of the function's own error.
+        # A forward difference is best at about the root of the function's error.
         step = max(problem.solver.relative_tolerance**0.5 / 3 if problem.solver else 0, 1e-5)
         self.step = step * np.minimum(self.spread, typical_changes(problem))
         self.latest: tuple[Floats, Floats] = self.centre, np.zeros(0)

@@ -1,18 +1,18 @@
 """A parameter whose bound is another parameter.
 
-Its prior is cut at the other's value, and the other keeps its own prior. What is sampled is its
+Its prior is cut at the other's value, and the other keeps its prior. What is sampled is its
 quantile in the cut prior. That is uniform whatever the other's value, so the sampled parameters
 still have independent priors and fixed bounds. The parameter itself follows from them.
 """
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from lagfit.errors import InputError
 from lagfit.models.priors import Prior
+from lagfit.numerics.arrays import Real
 
 QUANTILE = Prior.of("uniform", 0, 1)
 # Those whose quantiles Stan can work out.
@@ -44,7 +44,7 @@ class Bounded:
         parts = self.quantile, self.lower, self.upper
         return Bounded(self.prior, *(names.get(name, name) for name in parts))
 
-    def value(self, values: Mapping[str, Any]) -> Any:
+    def value(self, values: Mapping[str, Real]) -> Real:
         """From those of its quantile and its bounds, which may be arrays."""
         (first, last), share = self._ends(values), values[self.quantile]
         distribution = self.prior.distribution
@@ -61,21 +61,21 @@ class Bounded:
         first, last = self._ends(values)
         return float(np.clip((self._tail(values[name]) - first) / (last - first), 0, 1))
 
-    def _limits(self, values: Mapping[str, Any]) -> tuple[Any, Any]:
+    def _limits(self, values: Mapping[str, Real]) -> tuple[Real, Real]:
         return (
             np.maximum(values.get(self.lower, -np.inf), self.prior.lower),
             np.minimum(values.get(self.upper, np.inf), self.prior.upper),
         )
 
-    def _ends(self, values: Mapping[str, Any]) -> list[Any]:
+    def _ends(self, values: Mapping[str, Real]) -> list[Real]:
         return [self._tail(limit) for limit in self._limits(values)]
 
-    def _tail(self, x: Any) -> Any:
+    def _tail(self, x: Real) -> Real:
         distribution = self.prior.distribution
         return distribution.cdf(x) if self.side > 0 else distribution.sf(x)
 
 
-def with_values(bounded: Mapping[str, Bounded], sampled: Mapping[str, Any]) -> dict[str, Any]:
+def with_values(bounded: Mapping[str, Bounded], sampled: Mapping[str, Real]) -> dict[str, Real]:
     """The sampled values, and those of the bounded parameters."""
     values = dict(sampled)
     for name, each in bounded.items():

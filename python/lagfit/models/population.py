@@ -12,17 +12,17 @@ with the spread at an estimate. Only a `Posterior` has the spread as a parameter
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
 
 from lagfit.models.priors import Prior
-from lagfit.numerics.arrays import Floats
+from lagfit.numerics.arrays import Floats, Real
 from lagfit.series.experiment import labelled
 
 Scale = Literal["linear", "log", "logit"]
-_LINKS: dict[Scale, tuple[Any, Any]] = {
+_LINKS: dict[Scale, tuple[np.ufunc, np.ufunc]] = {
     "linear": (np.positive, np.positive),
     "log": (np.log, np.exp),
     "logit": (logit, expit),
@@ -53,10 +53,10 @@ class RandomEffect:
     def effects(self) -> list[str]:
         return [labelled(f"{self.name}_effect", label) for label in self.labels]
 
-    def link(self, x: Any) -> Any:
+    def link(self, x: Real) -> Real:
         return _LINKS[self.scale][0](x)
 
-    def individual(self, median: Any, effect: Any) -> Any:
+    def individual(self, median: Real, effect: Real) -> Real:
         """One experiment's value, for numbers or arrays."""
         return _LINKS[self.scale][1](self.link(median) + effect)
 
@@ -68,7 +68,7 @@ class Individual:
     of: RandomEffect
     effect: str
 
-    def value(self, values: Mapping[str, Any]) -> Any:
+    def value(self, values: Mapping[str, Real]) -> Real:
         return self.of.individual(values[self.of.name], values[self.effect])
 
 
@@ -99,7 +99,7 @@ def default_spread_prior(median: Prior, scale: Scale) -> Prior:
 
     Under a prior that is flat there, precise experiments give Student's t interval, which holds
     for any number of them. One that is flat in the spread itself has a degree of freedom less, and
-    for three repeats is three times as wide. A parameter with no sign has only its own prior's
+    for three repeats is three times as wide. A parameter with no sign has only its prior's
     width for a unit, which is a looser guide.
     """
     if scale != "linear":

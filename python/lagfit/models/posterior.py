@@ -55,7 +55,7 @@ class Posterior:
         return [*self.problem.priors.values(), *self._sigma_priors, *free]
 
     def given_size(self, output: int) -> int:
-        """Under IID noise an output keeps any size of its own, and sigma then plays no part.
+        """Under IID noise an output keeps any known or modelled sd, and sigma then plays no part.
         Other noise takes that size as it was at the IID optimum, and multiplies it by sigma."""
         return self.problem.given_size(output) * (self.specs[output] == IID)
 
@@ -219,7 +219,7 @@ class Posterior:
         return named
 
     def label(self, name: str, output: int) -> str:
-        """A noise parameter's name in results, which never is one of the model's own."""
+        """A noise parameter's name in results, which never is that of a signal's parameter."""
         if len(self.specs) > 1:
             output_name = self.problem.outputs[output]
             alone = self.problem.columns and not any(self.problem.columns)  # the model has one

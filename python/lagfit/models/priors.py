@@ -1,19 +1,19 @@
 """Priors, written as in Stan."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import stats
 from scipy.special import expit, logit
 
 from lagfit.errors import InputError, number, suggest
-from lagfit.numerics.arrays import Floats
+from lagfit.numerics.arrays import Floats, Real
 
 # The arguments, the support and SciPy's form, in the order of the codes in stan/priors.stan.
-_FAMILIES: dict[str, tuple[str, tuple[float, float], Any]] = {
+_FAMILIES: dict[str, tuple[str, tuple[float, float], Callable[..., tuple]]] = {
     "uniform": ("lower, upper", (-np.inf, np.inf), lambda a, b: (stats.uniform, a, b - a)),
     "normal": ("mean, sd", (-np.inf, np.inf), lambda a, b: (stats.norm, a, b)),
     "lognormal": ("mean, sd", (0, np.inf), lambda a, b: (stats.lognorm, b, 0, np.exp(a))),
@@ -54,7 +54,7 @@ class Prior:
         return _FAMILIES[self.family][0].split(", ")
 
     @cached_property
-    def distribution(self) -> Any:
+    def distribution(self) -> "stats.distributions.rv_frozen":
         """SciPy's, without the truncation."""
         distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
         return distribution(*shape)
@@ -80,7 +80,7 @@ class Prior:
         arguments = [*self.arguments, 0.0, 0.0][:3]
         return [self.lower, self.upper, list(_FAMILIES).index(self.family), *arguments]
 
-    def constrain(self, z: Any) -> Any:
+    def constrain(self, z: Real) -> Real:
         """Stan's map from the real line to the parameter's range, for a number or an array."""
         if np.isfinite(self.lower) and np.isfinite(self.upper):
             x = self.lower + (self.upper - self.lower) * expit(z)
@@ -88,9 +88,9 @@ class Prior:
             x = self.lower + np.exp(z)
         else:
             x = self.upper - np.exp(z) if np.isfinite(self.upper) else z
-        return x if np.ndim(x) else float(x)
+        return x if np.ndim(x) else float(x)  # type: ignore[return-value]
 
-    def unconstrain(self, x: Any) -> Any:
+    def unconstrain(self, x: Real) -> Real:
         """The inverse of `constrain`, for a number or an array."""
         with np.errstate(all="ignore"):
             if np.isfinite(self.lower) and np.isfinite(self.upper):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -234,7 +234,7 @@ class Problem:
         return f" of {self.outputs[output]}" if len(self.outputs) > 1 else ""
 
 
-def _as_they_are(values: Mapping[str, float]) -> tuple[dict[str, str], dict[str, Any]]:
+def _as_they_are(values: Mapping[str, float]) -> tuple[dict[str, str], GivenSettings]:
     return {}, {}
 
 
@@ -259,7 +259,7 @@ class SignalModel:
     command: str = ""  # the setting that an ABF file's command stands for, unless it is given
     units: tuple[str, str] = ("", "")  # of simulated times and values
     # From the values to simulate with, priors that allow them and default settings.
-    for_simulation: Callable[[Mapping[str, float]], tuple[dict[str, str], dict[str, Any]]] = (
+    for_simulation: Callable[[Mapping[str, float]], tuple[dict[str, str], GivenSettings]] = (
         _as_they_are
     )
 
@@ -281,10 +281,10 @@ def merge_priors(
     }
 
 
-def read_settings(kind: type[T], given: Mapping[str, Any]) -> T:
+def read_settings(kind: type[T], given: GivenSettings) -> T:
     """Fill a dataclass of settings. A field's metadata may hold `choices` or an `above` limit."""
     known = {item.name: item for item in fields(kind)}  # type: ignore[arg-type]
-    values: dict[str, Any] = {}
+    values: dict[str, str | float] = {}
     for name, value in given.items():
         if name not in known:
             raise InputError(f"this model has no setting {name!r}; {suggest(name, known)}")
@@ -294,7 +294,7 @@ def read_settings(kind: type[T], given: Mapping[str, Any]) -> T:
             if values[name] not in rules.get("choices", [values[name]]):
                 raise InputError(f"{name} is {value!r}; choose from {', '.join(rules['choices'])}")
         else:
-            values[name] = number(value, name)
-            if values[name] <= rules.get("above", -np.inf):
+            values[name] = size = number(value, name)
+            if size <= rules.get("above", -np.inf):
                 raise InputError(f"{name} is {value}; give a number above {rules['above']:g}")
     return kind(**values)

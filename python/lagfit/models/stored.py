@@ -5,7 +5,6 @@ The observed values are not in it, as the result has them already.
 
 from collections.abc import Mapping
 from dataclasses import astuple, replace
-from typing import Any
 
 import numpy as np
 
@@ -93,11 +92,11 @@ def _restored(
     )
 
 
-def _plain_settings(settings: GivenSettings) -> dict[str, Any]:
+def _plain_settings(settings: GivenSettings) -> dict[str, object]:
     return {k: vars(v) if isinstance(v, Protocol) else v for k, v in settings.items()}
 
 
-def _settings(plain: Mapping[str, Any]) -> dict[str, Any]:
+def _settings(plain: GivenSettings) -> dict[str, object]:
     return {
         key: Protocol(**{k: np.array(x) for k, x in value.items()})
         if isinstance(value, dict)

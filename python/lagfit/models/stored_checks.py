@@ -135,7 +135,7 @@ def _check_series(series: StoredSeries) -> None:
     )
 
 
-def _typed(value: object, kind: Any, what: str) -> Any:
+def _typed(value: object, kind: object, what: str) -> Any:
     try:
         return msgspec.convert(value, kind)
     except msgspec.ValidationError as error:

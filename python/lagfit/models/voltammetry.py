@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -180,7 +179,7 @@ def _sweeps(chosen: Settings, resistance: float, frequency: float) -> int:
     return int(1 + np.searchsorted([1, 10, 30, 60, 120, 250, 500], 1000 * peak * resistance))
 
 
-def _around(values: Mapping[str, float]) -> tuple[dict[str, str], dict[str, Any]]:
+def _around(values: Mapping[str, float]) -> tuple[dict[str, str], GivenSettings]:
     """Narrow priors at the values, from which the discretisation is then chosen."""
     widths = {name: 1e-3 * abs(values[name]) + 1e-12 for name in UNITS}
     priors = {k: f"uniform({values[k] - w}, {values[k] + w})" for k, w in widths.items()}

@@ -64,7 +64,7 @@ class ArimaFilter:
         return spread
 
     def _sample_by_sample(self) -> tuple[Ints, Floats, Floats]:
-        """Each sample is a block of its own until the filter is back in its steady state."""
+        """Each sample is a separate block until the filter is back in its steady state."""
         sizes = np.diff(self.run_start, append=len(self.v))
         start = _ranges(self.run_start, np.minimum(sizes, len(self.effect) + 1))[0]
         return start, *self._run(start)[1:]

@@ -20,7 +20,7 @@ _TWO_SAMPLES = Grid.even(2)  # for what fast noise has at any times
 class Process:
     """`coefficients` are in the order of `spec.coefficients`, and sigma scales the innovations.
 
-    `interval` and `span` are those of a `Clock`. Without a span, each series uses its own.
+    `interval` and `span` are those of a `Clock`. With no span, that of each series is used.
     """
 
     spec: NoiseSpec
@@ -151,7 +151,7 @@ def places_in(spec: NoiseSpec, smaller: NoiseSpec) -> Ints:
 
 
 def nested_in(spec: NoiseSpec, process: Process) -> Process:
-    """About the same noise, in a model that contains its own."""
+    """About the same noise, in a larger model that nests this one."""
     sampled = np.array(spec.mild)
     sampled[places_in(spec, process.spec)] = to_sampled(process.spec, process.coefficients)
     return replace(process, spec=spec, coefficients=from_sampled(spec, sampled))

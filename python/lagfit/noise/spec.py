@@ -97,7 +97,7 @@ class NoiseSpec:
         return parameter.lower, parameter.upper
 
     def split(self, coefficients: Floats) -> Iterator[tuple[Term, Floats]]:
-        """Each term with its own coefficients, which are along the last axis."""
+        """Each term with its coefficients, which are along the last axis."""
         start = 0
         for term in (self.first, *self.rest):
             end = start + len(term.parameters)

@@ -58,7 +58,7 @@ def minimise(
             if reached < value:
                 break
             damping, retried = damping * 5, True
-            if damping > 1e8:  # no step helps: a boundary, or the objective's own precision
+            if damping > 1e8:  # no step helps: a boundary, or the objective's precision
                 return Minimum(x, value, curvature, True)
         x, value, gain = trial, reached, value - reached
         if gain < tolerance and (retried or damping < 1e-8):

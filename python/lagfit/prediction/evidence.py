@@ -1,4 +1,4 @@
-"""A fit's marginal likelihood, by bridge sampling on Stan's own density (Meng and Wong, 1996).
+"""A fit's marginal likelihood, by bridge sampling on Stan's density (Meng and Wong, 1996).
 
 Slow noise is summed over, as it is for NUTS. A fit that averages over fast models gets the
 evidence of the one that it is named after.

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -109,8 +109,8 @@ def _fitted(restored: Restored) -> list[tuple[Experiment, Floats]]:
 
 def _recorded(
     restored: Restored, name: str, settings: GivenSettings
-) -> tuple[Series, dict[str, Any]]:
-    """A published recording, less what a fit would mask, and its own settings."""
+) -> tuple[Series, dict[str, object]]:
+    """A published recording, less what a fit would mask, and its settings."""
     if recordings()[name].model != restored.summary["model"] or restored.stored["tables"]:
         raise InputError(
             f"{name} is for the {recordings()[name].model} model; name a table instead"

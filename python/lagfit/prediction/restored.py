@@ -125,8 +125,10 @@ class Sample:
         return self.restored.curves(self.draws)
 
     def with_new(self, labels: Sequence[str]) -> dict[str, Floats]:
-        """The draws, and for each of these experiments that was not fitted, its own values from
-        the population. They are evenly spread, and the same for each such experiment."""
+        """The draws, with values from the population for each experiment that was not fitted.
+
+        They are evenly spread, and the same for each such experiment.
+        """
         population, draws = self.restored.problem.population, dict(self.draws)
         count = len(next(iter(draws.values())))
         levels = qmc.Halton(len(population) or 1, seed=0).random(count)

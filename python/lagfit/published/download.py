@@ -7,10 +7,13 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from lagfit.errors import InputError
 from lagfit.runtime.files import cache_folder
+
+if TYPE_CHECKING:
+    from requests import Response
 
 PAUSES = (0.5, 2.0)  # seconds before each further try
 LONGEST_PAUSE = 30.0  # that a server may ask for
@@ -95,7 +98,7 @@ class Published:
                 ) from None
 
 
-def _pause_asked(response: Any) -> float:
+def _pause_asked(response: "Response | None") -> float:
     asked = "" if response is None else response.headers.get("Retry-After", "")
     return min(int(asked), LONGEST_PAUSE) if asked.isdecimal() else 0
 

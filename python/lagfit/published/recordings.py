@@ -4,7 +4,7 @@ import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -19,6 +19,19 @@ from lagfit.series.experiment import GivenSettings
 __all__ = ["Recording", "RecordingUnavailable", "recording", "recordings"]
 
 
+class Preparation(TypedDict):
+    """How a recording's files become seconds and currents."""
+
+    header_rows: int
+    unit: str  # of the current, once it is scaled
+    time_scale: NotRequired[float]
+    current_scale: NotRequired[float]
+    # For a cell that was recorded before and after a blocker:
+    leak_ramp: NotRequired[list[float]]  # its first and last second
+    protocol: NotRequired[str]
+    interval: NotRequired[float]
+
+
 @dataclass(frozen=True)
 class Recording:
     """An entry of data/recordings.toml."""
@@ -31,7 +44,7 @@ class Recording:
     url: str
     folder: str
     files: Mapping[str, str]  # name to SHA-256
-    preparation: Mapping[str, Any]
+    preparation: Preparation
     settings: GivenSettings
     subfolders: Mapping[str, str] = field(default_factory=dict)  # of files, under `url`
 
@@ -51,7 +64,7 @@ class Recording:
         how = self.preparation
         paths, settings = {path.name: path for path in self.fetch()}, dict(self.settings)
         if settings.get("protocol") in paths:
-            settings["protocol"] = str(paths.pop(settings["protocol"]))
+            settings["protocol"] = str(paths.pop(str(settings["protocol"])))
         tables = [np.loadtxt(p, delimiter=",", skiprows=how["header_rows"]) for p in paths.values()]
         if "leak_ramp" in how:
             time, before, after = tables
@@ -97,7 +110,7 @@ def recording(name: str) -> Recording:
     return known[name]
 
 
-def _without_leak(time: Floats, current: Floats, how: Mapping[str, Any]) -> Floats:
+def _without_leak(time: Floats, current: Floats, how: Preparation) -> Floats:
     """Subtract a straight line of current on voltage, fitted over a ramp that opens no channels."""
     voltage = read_voltage_protocol(how["protocol"]).at(time, 1e-9)[0]
     ramp = (time >= how["leak_ramp"][0]) & (time < how["leak_ramp"][1])

@@ -242,7 +242,7 @@ def _logged(time: Floats, values: Floats, rows: Ints) -> Floats:
 
 
 def _inputs_differ(time: Floats, values: Floats, runs: Sequence[Ints]) -> bool:
-    """Replicates that log one input at their own times must each lie between the others."""
+    """Replicates that log one input at different times must each lie between the others."""
     if len(runs) < 2:
         return False
     merged = _logged(time, values, np.concatenate(runs))

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -32,7 +31,7 @@ class Reading:
     keep_unobserved: bool = False  # whether an experiment that has no values is kept
 
 
-def read_ranges(given: Any, flag: str) -> list[range]:
+def read_ranges(given: str | int | Sequence[str | int], flag: str) -> list[range]:
     """From numbers, or from text such as "7,20-25"."""
     ranges = []
     for part in (part for item in np.ravel(given) for part in str(item).split(",")):
@@ -42,7 +41,7 @@ def read_ranges(given: Any, flag: str) -> list[range]:
     return ranges
 
 
-def read_window(given: Any) -> tuple[float, float]:
+def read_window(given: str | Sequence[float | None]) -> tuple[float, float]:
     """From a pair, or from "FIRST:LAST" in which either may be left out."""
     try:
         first, last = given.split(":") if isinstance(given, str) else given

@@ -29,7 +29,7 @@ class Roles:
     replicate: Column | None
     experiment: Column | None
     needed: dict[str, Column]  # by the name under which the model asks for it
-    events: dict[str, Column]  # NONMEM's own columns, by their names in lower case
+    events: dict[str, Column]  # NONMEM's reserved columns, by their names in lower case
     unused: list[Column]  # the other columns of numbers
 
     def notes(self, outputs: Sequence[str], apart: bool) -> list[str]:

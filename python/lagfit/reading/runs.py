@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.typing import SeriesGroupBy
 
 from lagfit.errors import InputError
 from lagfit.numerics.arrays import Floats, Ints
@@ -148,7 +148,7 @@ class _Labels:
         return np.mean(codes[count:] == codes[:-count]) > 0.8 and np.mean(np.diff(codes) != 0) > 0.8
 
     def differ_in(self, column: Column, table: Table) -> bool:
-        """Whether a value is far nearer the last of its own label than the last of any."""
+        """Whether a value is far nearer the last with the same label than the last with any."""
         order = self.runs.by_time
         try:
             values = pd.Series(table.numbers(column)[self.runs.rows][order])
@@ -158,7 +158,7 @@ class _Labels:
         return bool(2 * within_label.abs().mean() < values.diff().abs().mean())
 
     @property
-    def _times(self) -> Any:
+    def _times(self) -> SeriesGroupBy:
         return pd.Series(self.runs.time).groupby(self.codes)
 
 

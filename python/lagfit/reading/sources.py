@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ USUAL = Reading()
 
 
 def as_table(
-    data: Any,
+    data: "Data | Table",
     reading: Reading = USUAL,
     outputs: Sequence[str] = (),
     needed: Sequence[str] = (),
@@ -49,7 +49,7 @@ def as_table(
 
 
 def _read(
-    data: Any, reading: Reading, outputs: Sequence[str], needed: Sequence[str], each_column: bool
+    data: Data, reading: Reading, outputs: Sequence[str], needed: Sequence[str], each_column: bool
 ) -> Table:
     path, sheets = Path(data) if isinstance(data, str | os.PathLike) else None, []
     if path and is_abf(path):
@@ -85,7 +85,7 @@ def _sheets(path: Path) -> list[Cells]:
     return sheet_cells(path, content) if is_workbook else [text_cells(path, content)]
 
 
-def _from_memory(data: Any) -> Table:
+def _from_memory(data: Data) -> Table:
     try:
         if isinstance(data, pd.Series):
             counted = data.index.name is None and pd.api.types.is_integer_dtype(data.index)

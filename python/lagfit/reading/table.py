@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from lagfit.reading.numbers import (
 from lagfit.reading.times import SECONDS, is_written_time, parse_times, time_unit
 from lagfit.reading.wells import well_in, well_of
 
+T = TypeVar("T")
 IN_MEMORY = "the data"  # the source of a table that is not from a file
 _TIME_NAME = re.compile(r"t|x|times?|time[ _].*|.*[ _]time|timestamp|date|datetime|elapsed|years?")
 _TEMPERATURE = re.compile(
@@ -34,7 +35,7 @@ class Column:
     header: str
     cells: Sequence[str] | Floats
     alias: str = ""  # another name that the file gives it, such as a well's sample
-    times: Sequence[str] = ()  # its own, which then stand for those in its table's first column
+    times: Sequence[str] = ()  # of its cells, if they differ from those in the table's first column
 
     @property
     def label(self) -> str:
@@ -116,11 +117,11 @@ class Table:
     def with_rows(self, rows: Sequence[int]) -> "Table":
         """Some rows of a table of text."""
 
-        def of(items: Any) -> list[Any]:
+        def of(items: Sequence[T] | Floats) -> list[T]:
             return [items[row] for row in rows] if len(items) else []
 
         columns = [replace(c, cells=of(c.cells), times=of(c.times)) for c in self.columns]
-        return replace(self, columns=columns, lines=of(self.lines), notes=list(self.notes))
+        return replace(self, columns=columns, lines=of(self.lines or ()), notes=list(self.notes))
 
     def where(self, row: int) -> str:
         if self.lines is None:

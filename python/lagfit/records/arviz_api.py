@@ -4,16 +4,20 @@ import logging
 import tempfile
 import warnings
 from functools import cache
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 from unittest.mock import patch
 
 import numpy as np
 
 from lagfit.numerics.arrays import Floats
 
+if TYPE_CHECKING:
+    from xarray import DataTree
+
 
 @cache
-def _arviz() -> Any:
+def _arviz() -> ModuleType:
     logging.getLogger("arviz").setLevel(logging.ERROR)
     # 0.23 announces its successor, and notes that in the user's cache. That fails in a home that
     # is read-only, and when two workers do it at once.
@@ -48,11 +52,11 @@ def pareto_smoothed(log_weights: Floats) -> tuple[Floats, float]:
     return weights / weights.sum(), float(k_hat)
 
 
-def from_tree(tree: Any) -> Any:
+def from_tree(tree: "DataTree") -> Any:
     """An xarray DataTree as what the installed ArviZ works on."""
     if _is_new():
         return tree
-    with warnings.catch_warnings(action="ignore"):  # it does not know our own group
+    with warnings.catch_warnings(action="ignore"):  # it does not know the group "fitted"
         return _arviz().InferenceData(
             **{name: node.to_dataset() for name, node in tree.children.items()}
         )

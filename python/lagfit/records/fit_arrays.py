@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lagfit.numerics.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from xarray import DataTree
 
 _DIMENSIONS = ("chain", "draw")
 
@@ -18,7 +21,7 @@ class Arrays:
 
     draws: Mapping[str, Floats]
     statistics: Mapping[str, Floats]
-    observed: Mapping[str, Any]  # y, time, and the index of each observation's series
+    observed: Mapping[str, np.ndarray]  # y, time, and the index of each observation's series
     signal: Floats
 
     def thinned(self, kept: Ints) -> "Arrays":
@@ -27,7 +30,7 @@ class Arrays:
         )
         return replace(self, draws=draws, statistics=statistics)
 
-    def to_tree(self, attributes: Mapping[str, Any], **pointwise: Floats) -> Any:
+    def to_tree(self, attributes: Mapping[str, object], **pointwise: Floats) -> "DataTree":
         """`pointwise` are more groups, each with a row of observations for each draw."""
         import xarray as xr
 

@@ -7,6 +7,9 @@ A number that is not finite is stored as null.
 from typing import Any, NotRequired, TypedDict
 
 Number = float | None
+# `models/stored_checks.py` checks what these hold, so that its messages can name the part.
+PriorRow = list[Any]  # family, arguments, lower and upper bound
+SolverRow = list[Any]  # the fields of a Solver, in order
 
 
 class LjungBox(TypedDict):
@@ -170,7 +173,7 @@ class StoredExperiment(TypedDict):
     doses: dict[str, list[list[float]]]  # those of series.experiment.Dose, or the first four
     resets: dict[str, list[list[float]]]  # time, value
     restarts: list[float]
-    settings: dict[str, Any]
+    settings: dict[str, object]
     covariates: NotRequired[list[str]]  # the inputs that came from a table in NONMEM's layout
 
 
@@ -178,7 +181,7 @@ class StoredSeries(TypedDict):
     output: int  # of the model
     experiment: int
     replicate: str
-    measured: int  # how many of the stored observations are its own
+    measured: int  # how many of the stored observations belong to it
     sized: bool
     regular: bool
     interval: float
@@ -188,16 +191,16 @@ class StoredSeries(TypedDict):
 
 class StoredModel(TypedDict):
     tables: dict[str, Any]  # of a model file; empty for a built-in model
-    settings: dict[str, Any]
-    settings_from: dict[str, str]  # the column of each that the experiments have for themselves
-    own: list[str]  # parameters that they have for themselves
-    own_noise: bool
-    population: NotRequired[dict[str, list[Any]]]  # for each that varies, its spread's prior
-    priors: dict[str, list[Any]]  # family, arguments, lower and upper bound
-    bounded: NotRequired[dict[str, list[Any]]]  # the priors of parameters that others bound
-    noise_priors: dict[str, list[Any]]
+    settings: dict[str, object]
+    settings_from: dict[str, str]  # the column of each per-experiment setting
+    own: list[str]  # the per-experiment parameters
+    own_noise: bool  # whether the noise is per experiment
+    population: NotRequired[dict[str, PriorRow]]  # for each that varies, its spread's prior
+    priors: dict[str, PriorRow]
+    bounded: NotRequired[dict[str, PriorRow]]  # the priors of parameters that others bound
+    noise_priors: dict[str, PriorRow]
     fixed: dict[str, float]
-    solver: list[Any]  # the fields of a Solver, in order
+    solver: SolverRow
     experiments: list[StoredExperiment]
     series: list[StoredSeries]
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,7 +16,7 @@ from lagfit.records.schema import StoredModel, Summary
 from lagfit.report.marks import colour_of, fit_label
 from lagfit.series.dataset import just_before
 from lagfit.series.experiment import family
-from lagfit.style import GREY, LIGHT_GREY, literal, panel
+from lagfit.style import GREY, LIGHT_GREY, Style, literal, panel
 
 MOST_POINTS = 20_000  # of a series, beyond which its envelope is drawn
 BAND_POINTS = (120, 3000)  # the least, so that sparse data get a smooth curve, and the most
@@ -94,7 +93,7 @@ class FitPlots:
         )
         return figure
 
-    def _shading(self, k: int) -> dict[str, Any]:
+    def _shading(self, k: int) -> Style:
         label = f"curve under {fit_label(self.summary, self.shown[k])}"
         return {"color": colour_of(k), "alpha": 0.35 if k else 0.7, "lw": 0, "label": label}
 
@@ -147,7 +146,7 @@ class FitPlots:
             if len(limits := self._censored(column, experiment, side)):
                 ax.plot(*limits.T, marker, ms=3.5, mfc="none", mew=0.7, color=GREY, label=label)
         for k, name in enumerate(self.shown):
-            style: dict[str, Any] = {
+            style: Style = {
                 "ls": "--" if k else "-",
                 "lw": 0.8 if self.bands else 1.1,
                 "color": colour_of(k),

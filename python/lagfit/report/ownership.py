@@ -1,10 +1,10 @@
-"""Whether a file in a result's folder is lagfit's own. People send each other such folders, so
+"""Whether lagfit wrote a file in a result's folder. People send each other such folders, so
 a name in one proves nothing: the file itself must show it."""
 
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from lagfit.errors import InputError
 from lagfit.records.schema import Summary
@@ -26,7 +26,7 @@ def summary_in(path: Path) -> Summary | None:
     """If the file is a summary of any format. It has not been checked against the schema."""
     summary = _json_object(path)
     ours = isinstance(summary.get("format"), int) and isinstance(summary.get("fits"), dict)
-    return summary if ours else None
+    return cast(Summary, summary) if ours else None
 
 
 def written_by_lagfit(path: Path) -> bool:
@@ -48,7 +48,7 @@ def written_by_lagfit(path: Path) -> bool:
         return False
 
 
-def _json_object(path: Path) -> Any:
+def _json_object(path: Path) -> dict[str, object]:
     try:
         content = json.loads(path.read_text(encoding="utf-8")) if is_plain_file(path) else {}
     except (OSError, ValueError, RecursionError):
@@ -60,7 +60,7 @@ def _refers_to_other_files(path: Path) -> bool:
     """HDF5, beneath NetCDF, has links, virtual arrays and storage that may each be elsewhere."""
     import h5py
 
-    def refers(group: Any, seen: set[Any]) -> bool:
+    def refers(group: h5py.Group, seen: set[h5py.Group]) -> bool:
         seen.add(group)
         for name in group:
             if not isinstance(group.get(name, getlink=True), h5py.HardLink):

@@ -32,7 +32,7 @@ def result_figures(
 ) -> dict[str, dict[str, Figure]]:
     """The figures of each section of the report, by name."""
     order = list(dict.fromkeys(["iid", *compared(summary)]))
-    names = ("fit", "more", "noise", "acf", "posterior", "own", "pairs", "vir")
+    names = ("fit", "more", "noise", "acf", "posterior", "per_experiment", "pairs", "vir")
     sections: dict[str, dict[str, Figure]] = {name: {} for name in names}
     plots = FitPlots(summary, arrays, model, order[:2])
     for output in plots.outputs:
@@ -61,7 +61,7 @@ def result_figures(
                 summary, arrays, members[0], order
             )
         else:
-            sections["own"][f"each experiment's {stem}"] = experiments_figure(
+            sections["per_experiment"][f"each experiment's {stem}"] = experiments_figure(
                 summary, members, order
             )
     if len(summary["parameters"]) > 1:

@@ -56,7 +56,7 @@ def posterior_figure(
 
 
 def vir_figure(summary: Summary, order: list[str]) -> Figure:
-    """Experiments' own parameters share a row."""
+    """The per-experiment values of a parameter share a row."""
     every = list(reported(summary))
     names = list(dict.fromkeys(map(family, every)))
     figure, ax = panel(4.6, 1.5 + 0.2 * len(order) + 0.24 * len(names))

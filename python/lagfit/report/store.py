@@ -10,7 +10,7 @@ import shutil
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 import numpy as np
@@ -21,21 +21,24 @@ from lagfit.records.schema import StoredModel, Summary
 from lagfit.report.ownership import is_plain_file, require_contained, summary_in, written_by_lagfit
 from lagfit.runtime.files import cache_folder
 
+if TYPE_CHECKING:
+    from xarray import DataTree
+
 FORMAT = 1
 SUMMARY, REPORT, MODEL = "summary.json", "report.html", "model.json"
 _STAGING, _READY, _OUTDATED = ".lagfit-staging", ".lagfit-ready", "outdated"
 _RENAMED = re.compile(r"\.lagfit-\d+(?=\.)")  # in the name of a file that gave way to another's
 
 
-def netcdf_bytes(tree: Any) -> bytes:
+def netcdf_bytes(tree: "DataTree") -> bytes:
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "draws.nc")
         tree.to_netcdf(path, engine="h5netcdf")
         return path.read_bytes()
 
 
-def plain(value: Any) -> Any:
-    """A value in JSON's own types, with null for a number that is not finite."""
+def plain(value: object) -> Any:
+    """A value in JSON's types, with null for a number that is not finite."""
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | np.generic):
@@ -131,7 +134,7 @@ def _lock(folder: Path) -> FileLock:
 
 
 def _resume_replacing(folder: Path) -> None:
-    """Finish a save that was cut short, if all that it would move or remove is lagfit's own."""
+    """Finish a save that was cut short, if lagfit wrote all that it would move or remove."""
     ready = folder / _READY
     if not os.path.lexists(ready):
         return

@@ -24,7 +24,7 @@ from lagfit.series.experiment import family
 
 Rows = list[list[str]]  # the first is the header
 ALWAYS_LISTED = ("iid", "ar1", "ma1", "arma11", "car1", "car1+white", "level", "drift", "trend")
-MOST_ROWS = 24  # of a table, beyond which experiments' own parameters are shown only in part
+MOST_ROWS = 24  # of a table, beyond which per-experiment parameters are shown only in part
 SHOWN_OF_EACH = 3
 _METHODS = {"nuts": "NUTS", "metropolis": "independence Metropolis", "sandwich": "sandwich"}
 
@@ -126,7 +126,7 @@ def comparison_rows(summary: Summary, noise: str) -> Rows:
 
 
 def shortened(rows: Rows) -> Rows:
-    """A long table with only the first few of each parameter that experiments have their own of."""
+    """A long table with only the first few of each per-experiment parameter's values."""
     if len(rows) <= MOST_ROWS + 1:
         return rows
     kept = rows[:1]

@@ -4,14 +4,15 @@ import signal
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar
 
+T = TypeVar("T")
 POLL_SECONDS = 0.05
 
 
 def first_finished(
-    futures: Collection[Future[Any]], check: Callable[[], object] = object
-) -> Future[Any]:
+    futures: Collection[Future[T]], check: Callable[[], object] = object
+) -> Future[T]:
     """Wait for any one of them, calling `check` meanwhile.
 
     The system may give a signal to any thread, but Python acts on it only when the main thread

@@ -34,7 +34,7 @@ class Series:
     beyond: Ints | None = (
         None  # 1 or -1 where the value is a limit that the truth is above or below
     )
-    early: Ints | None = None  # how many events at its own time come after each sample
+    early: Ints | None = None  # for each sample, how many events at the same time follow it
 
     @property
     def size(self) -> Floats:
@@ -95,7 +95,7 @@ class Dataset:
     time_unit: str = ""
     n_rows: int = 0  # of the user's table
     experiments: Sequence[Experiment] = (Experiment("1"),)
-    settings: Mapping[str, object] = field(default_factory=dict)  # a recording's own, for its model
+    settings: Mapping[str, object] = field(default_factory=dict)  # that a recording gives its model
     every: int = 1  # thinning still to be done, by a model that masks samples first
     synthetic: bool = False
     credit: str = ""
@@ -197,7 +197,7 @@ def make_series(time: Floats, values: Floats, every: int, what: str) -> Series:
     series = Series(Grid.from_times(time), values, np.arange(len(time))).subset(seen, what)
     steps = np.diff(series.grid.step)
     if not seen.all() and (not series.grid.regular or 3 * np.sum(steps == 1) < len(steps)):
-        series = replace(series, grid=Grid.from_times(series.time))  # it has a grid of its own
+        series = replace(series, grid=Grid.from_times(series.time))  # it shares no grid
     return series.thinned(every, what)
 
 
@@ -213,7 +213,7 @@ def stand_in(
 
 
 def on_shared_grids(series: Sequence[Series]) -> list[Series]:
-    """A few samples show no grid of their own, so they take that of their output's longest."""
+    """A few samples show no grid, so they take that of their output's longest series."""
     longest = {s.output: s.grid for s in sorted(series, key=lambda s: len(s.values))}
     return [
         replace(s, grid=s.grid.within(longest[s.output]))

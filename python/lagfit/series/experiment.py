@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from lagfit.numerics.arrays import Floats
 
-GivenSettings = Mapping[str, Any]  # a model's settings and constants by name, as the user gave them
+GivenSettings = Mapping[str, object]  # a model's settings and constants, as the user gave them
 
 MODELLED_RATE, MODELLED_DURATION = -1, -2  # NONMEM's codes in RATE
 DEFAULT_COMPARTMENT = -1  # NONMEM's CMT 0
@@ -26,7 +26,7 @@ class Dose(IntEnum):
     STEADY = 5  # 1 or 2: it is the last of an endless train, one every INTERVAL
     INTERVAL = 6
     TURN = 7  # -1 or 1: the row gives nothing, but turns its compartment off or on
-    RECORDED = 8  # the time of its row, which for an additional dose is earlier than its own
+    RECORDED = 8  # the time of its row in the table, which an additional dose comes after
 
 
 def dose_table(rows: Floats) -> Floats:
@@ -46,7 +46,7 @@ class Experiment:
     doses: Mapping[str, Floats] = field(default_factory=dict)  # by column; see `Dose`
     resets: Mapping[str, Floats] = field(default_factory=dict)  # by column, rows of time and value
     restarts: Sequence[float] = ()  # when every state goes back to its initial value
-    settings: Mapping[str, object] = field(default_factory=dict)  # its own constants
+    settings: Mapping[str, object] = field(default_factory=dict)  # per-experiment constants
     covariates: Sequence[str] = ()  # the inputs that came from a table in NONMEM's layout
 
 
@@ -77,7 +77,7 @@ class Needs:
 
 
 def labelled(name: str, label: str) -> str:
-    """What one experiment's own parameter is called."""
+    """The name of a per-experiment parameter, such as V[3]."""
     return f"{name}[{label}]"
 
 

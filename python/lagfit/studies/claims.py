@@ -1,11 +1,12 @@
 """The paper's quantitative claims, each beside the number that these studies give."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from lagfit.records.schema import DiagnosisSummary
 from lagfit.studies import constant, herg, herg_figures, logistic, voltammetry
 from lagfit.studies.drawing import NOISE_NAMES
 from lagfit.studies.study import Study
@@ -138,16 +139,16 @@ def _rhat(table: pd.DataFrame) -> str:
     return f"at most {table['rhat'].max():.4f}"
 
 
-def _range(values: Any, form: str) -> str:
+def _range(values: ArrayLike, form: str) -> str:
     return f"{form.format(np.min(np.asarray(values)))} to {form.format(np.max(np.asarray(values)))}"
 
 
-def _aic_order(diagnosis: dict[str, Any]) -> str:
+def _aic_order(diagnosis: DiagnosisSummary) -> str:
     return " < ".join(
         NOISE_NAMES[row["noise"]] for row in diagnosis["candidates"] if row["noise"] in NOISE_NAMES
     )
 
 
-def _percent(diagnosis: dict[str, Any], noise: str) -> float:
+def _percent(diagnosis: DiagnosisSummary, noise: str) -> float:
     value = next(row["aic_percent"] for row in diagnosis["candidates"] if row["noise"] == noise)
     return np.nan if value is None else value

@@ -1,7 +1,5 @@
 """Figures 1 to 3: where autocorrelation comes from, and what it does."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -9,9 +7,10 @@ from numpy.typing import ArrayLike
 from scipy.stats import gaussian_kde
 
 import lagfit
+from lagfit.numerics.arrays import Floats
 from lagfit.studies.drawing import NOISE_STYLE, Drawn, panels
-from lagfit.studies.study import Study
-from lagfit.style import BLUE, COLOURS, GREY, LIGHT_GREY, ORANGE
+from lagfit.studies.study import Labelled, Study
+from lagfit.style import BLUE, COLOURS, GREY, LIGHT_GREY, ORANGE, Style
 
 _TIME, _SIZE = "time (arbitrary units)", "output (arbitrary units)"
 
@@ -24,9 +23,9 @@ def causes(study: Study) -> Drawn:
     measured = lagfit.simulate(
         "logistic", {"sigma": 1, "rho": rho}, times=times, noise="ar1", seed=3
     )
-    jobs = []
+    jobs: list[Labelled] = []
     for panel, every in [("B", 40), ("C", 8)]:
-        options = {
+        options: lagfit.FitKeywords = {
             "every": every,
             "noise": "ar1",
             "fix": {"rho": rho**every},
@@ -39,7 +38,7 @@ def causes(study: Study) -> Drawn:
             )
         )
     for labels, outcome in study.run(jobs):
-        panel, every = labels["panel"], labels["every"]
+        panel, every = str(labels["panel"]), int(labels["every"])
         ax = axes["ABC".index(panel), 0]
         ax.plot(truth["time"], truth["value"], color=BLUE, label="true solution")
         ax.plot(
@@ -147,8 +146,8 @@ def _wrong_model(ax: Axes) -> pd.DataFrame:
     )
 
 
-def _arrows(ax: Axes, time: Any, base: Any, tip: Any) -> None:
-    shape: dict[str, Any] = {
+def _arrows(ax: Axes, time: Floats, base: Floats, tip: Floats) -> None:
+    shape: Style = {
         "width": 0.002,
         "headwidth": 4,
         "headlength": 4,

@@ -1,19 +1,23 @@
 """Marks and panels that several figures use."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from lagfit.numerics.arrays import Floats
-from lagfit.style import BLUE, GREEN, GREY, MARKERS, ORANGE
+from lagfit.records.schema import DiagnosisSummary
+from lagfit.style import BLUE, GREEN, GREY, MARKERS, ORANGE, Style
 
 Drawn = tuple[Figure, pd.DataFrame]  # a figure, and the numbers that it plots
+Sharing = bool | Literal["row", "col"]
 NOISE_NAMES = {"iid": "IID", "ma1": "MA(1)", "ar1": "AR(1)", "arma11": "ARMA(1,1)"}
-NOISE_STYLE: dict[str, dict[str, Any]] = {
+NOISE_STYLE: dict[str, Style] = {
     noise: {"color": colour, "marker": marker, "label": NOISE_NAMES[noise]}
     for noise, colour, marker in zip(
         ["iid", "ar1", "arma11"], [ORANGE, BLUE, GREEN], MARKERS, strict=False
@@ -22,20 +26,26 @@ NOISE_STYLE: dict[str, dict[str, Any]] = {
 
 
 def panels(
-    rows: int, columns: int, width: float, height: float, **shared: Any
-) -> tuple[Figure, Any]:
+    rows: int,
+    columns: int,
+    width: float,
+    height: float,
+    sharex: Sharing = False,
+    sharey: Sharing = False,
+) -> tuple[Figure, np.ndarray]:
+    """A figure, and its axes as (rows, columns)."""
     figure = Figure((width, height))
-    return figure, figure.subplots(rows, columns, squeeze=False, **shared)
+    return figure, figure.subplots(rows, columns, squeeze=False, sharex=sharex, sharey=sharey)
 
 
-def whiskers(ax: Axes, x: Any, rows: pd.DataFrame, **style: Any) -> None:
+def whiskers(ax: Axes, x: ArrayLike, rows: pd.DataFrame, style: Style) -> None:
     """Each row's `median` from `lower` to `upper`."""
     reach = [rows["median"] - rows["lower"], rows["upper"] - rows["median"]]
     ax.errorbar(x, rows["median"], reach, ls="", ms=4, lw=1.1, **style)
     cross_out(ax, x, rows["median"], rows["converged"])
 
 
-def cross_out(ax: Axes, x: Any, y: Any, converged: Any) -> None:
+def cross_out(ax: Axes, x: ArrayLike, y: ArrayLike, converged: ArrayLike) -> None:
     """Mark the points that rest on a fit that did not converge."""
     if (bad := ~np.asarray(converged, bool)).any():
         ax.plot(
@@ -49,13 +59,13 @@ def cross_out(ax: Axes, x: Any, y: Any, converged: Any) -> None:
         )
 
 
-def jittered(x: Any, width: float) -> Floats:
-    return np.asarray(x) + np.random.default_rng(0).uniform(-width, width, len(x))
+def jittered(x: ArrayLike, width: float) -> Floats:
+    return np.asarray(x) + np.random.default_rng(0).uniform(-width, width, np.size(x))
 
 
 def one_legend(figure: Figure, columns: int = 7) -> None:
     """Every distinct label in the figure, once, above it."""
-    entries: dict[str, Any] = {}
+    entries: dict[str, Artist] = {}
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
@@ -68,7 +78,7 @@ def one_legend(figure: Figure, columns: int = 7) -> None:
     )
 
 
-def aic_table(diagnosis: dict[str, Any]) -> pd.DataFrame:
+def aic_table(diagnosis: DiagnosisSummary) -> pd.DataFrame:
     """The paper's four simple models and the best of all, as percentages over the least AIC."""
     table = pd.DataFrame(diagnosis["candidates"]).set_index("noise")[["aic", "aic_percent"]]
     best = str(table.index[0])

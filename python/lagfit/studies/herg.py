@@ -1,12 +1,12 @@
 """The hERG study's cells and fits. The cells are published ones, not the paper's five."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import lagfit
+from lagfit.records.schema import DiagnosisSummary
 from lagfit.studies.study import Labelled, Study
 
 CELLS = ["lei-a13", "kemp-1", "kemp-2", "kemp-3", "kemp-4", "kemp-5"]
@@ -39,16 +39,16 @@ def estimates(study: Study, noise: str = "ar1") -> pd.DataFrame:
     return study.estimates(fit_jobs(study, noise))
 
 
-def diagnoses(study: Study) -> dict[str, dict[str, Any]]:
+def diagnoses(study: Study) -> dict[str, DiagnosisSummary]:
     """Each cell's residual diagnosis, which needs no sampling."""
     jobs = [
         ({"cell": name}, lagfit.diagnosis_job(name, "herg", data, every=every))
         for name, data, every in _cells(study)
     ]
-    return {labels["cell"]: outcome.summary for labels, outcome in study.run(jobs)}
+    return {str(labels["cell"]): outcome.summary for labels, outcome in study.run(jobs)}
 
 
-def _cells(study: Study) -> Iterator[tuple[str, Any, int]]:
+def _cells(study: Study) -> Iterator[tuple[str, str | pd.DataFrame, int]]:
     for i, name in enumerate(study.size(CELLS, CELLS[:3])):
         if study.synthetic:
             yield f"synthetic-{i + 1}", _stand_in(i), study.size(1, 8)

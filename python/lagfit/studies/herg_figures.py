@@ -1,7 +1,6 @@
 """Figures 6, 7 and S5 to S9: the hERG cells."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import lagfit
+from lagfit.records.schema import DiagnosisSummary
 from lagfit.studies import herg
 from lagfit.studies.drawing import (
     NOISE_NAMES,
@@ -21,7 +21,7 @@ from lagfit.studies.drawing import (
     panels,
 )
 from lagfit.studies.study import Study
-from lagfit.style import COLOURS, GREY, MARKERS
+from lagfit.style import COLOURS, GREY, MARKERS, Style
 
 # Each parameter's symbol, and the unit and factor that it is shown in.
 _SHOWN = {
@@ -132,7 +132,7 @@ def differences(study: Study) -> Drawn:
 
 
 def residual_acfs(study: Study) -> Drawn:
-    def draw(ax: Axes, diagnosis: dict[str, Any], colour: str) -> pd.DataFrame:
+    def draw(ax: Axes, diagnosis: DiagnosisSummary, colour: str) -> pd.DataFrame:
         acf = [1, *diagnosis["residuals"]["acf"]]
         ax.bar(range(len(acf)), acf, 0.7, color=colour)
         ax.set(xlabel="lag (samples)", ylabel="residual autocorrelation")
@@ -142,7 +142,7 @@ def residual_acfs(study: Study) -> Drawn:
 
 
 def best_arma(study: Study) -> Drawn:
-    def draw(ax: Axes, diagnosis: dict[str, Any], colour: str) -> pd.DataFrame:
+    def draw(ax: Axes, diagnosis: DiagnosisSummary, colour: str) -> pd.DataFrame:
         stationary = ("iid", "ar1", "ma1", "arma")
         best = next(row for row in diagnosis["candidates"] if row["noise"].startswith(stationary))
         parts = []
@@ -167,7 +167,7 @@ def best_arma(study: Study) -> Drawn:
 
 
 def aics(study: Study) -> Drawn:
-    def draw(ax: Axes, diagnosis: dict[str, Any], colour: str) -> pd.DataFrame:
+    def draw(ax: Axes, diagnosis: DiagnosisSummary, colour: str) -> pd.DataFrame:
         rows = aic_table(diagnosis)
         aic_bars(ax, rows, colour)
         ax.tick_params(axis="x", labelsize=7.5)
@@ -207,7 +207,7 @@ def predictions(study: Study) -> Drawn:
     return figure, pd.concat(tables)
 
 
-def _by_cell(rows: pd.DataFrame) -> Iterator[tuple[Any, dict[str, Any]]]:
+def _by_cell(rows: pd.DataFrame) -> Iterator[tuple[pd.Series, Style]]:
     for _, row in rows.iterrows():
         i = _index(row["cell"])
         yield (
@@ -227,9 +227,9 @@ def _points(ax: Axes, rows: pd.DataFrame, column: str) -> None:
 
 
 def _by_parameter(
-    table: pd.DataFrame, draw: Callable[[Axes, str, pd.DataFrame], None], **shared: Any
+    table: pd.DataFrame, draw: Callable[[Axes, str, pd.DataFrame], None], sharey: bool = False
 ) -> Figure:
-    figure, axes = panels(3, 3, 10, 8.6, **shared)
+    figure, axes = panels(3, 3, 10, 8.6, sharey=sharey)
     for ax, name in zip(axes.flat, _SHOWN, strict=True):
         draw(ax, name, table[table["parameter"] == name])
     one_legend(figure, 9)
@@ -238,13 +238,13 @@ def _by_parameter(
 
 def _by_diagnosis(
     study: Study,
-    draw: Callable[[Axes, dict[str, Any], str], pd.DataFrame],
+    draw: Callable[[Axes, DiagnosisSummary, str], pd.DataFrame],
     width: float = 3.3,
-    **shared: Any,
+    sharey: bool = False,
 ) -> Drawn:
     diagnoses = herg.diagnoses(study)
     rows = (len(diagnoses) + 2) // 3
-    figure, axes = panels(rows, 3, 3 * width, 0.6 + 2.6 * rows, **shared)
+    figure, axes = panels(rows, 3, 3 * width, 0.6 + 2.6 * rows, sharey=sharey)
     tables = []
     for ax, (cell, diagnosis) in zip(axes.flat, diagnoses.items(), strict=False):
         ax.set_title(f"{cell} ({1000 * diagnosis['interval']:.2g} ms samples)")

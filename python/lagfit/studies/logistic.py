@@ -46,7 +46,7 @@ def all_estimates(study: Study) -> pd.DataFrame:
             seed=seed,
         )
         for i, series in enumerate(data, 1):
-            options = {
+            options: lagfit.FitKeywords = {
                 "noise": "ar1",
                 "priors": paper_priors(rho),
                 "draws": 1000,
@@ -82,7 +82,7 @@ def posteriors(study: Study) -> Drawn:
             ax.axhline(TRUTH[name], color=GREY, ls="--", lw=0.8, label="true value")
             for noise, shift in [("iid", -0.17), ("ar1", 0.17)]:
                 of_noise = rows[rows["noise"] == noise]
-                whiskers(ax, of_noise["replicate"] + shift, of_noise, **NOISE_STYLE[noise])
+                whiskers(ax, of_noise["replicate"] + shift, of_noise, NOISE_STYLE[noise])
             ax.set_xticks(rows["replicate"].unique())
             ax.set(**({"title": rf"$\rho$ = {rho}"} if name == "r" else {"xlabel": "replicate"}))
         row[0].set_ylabel(f"{SHOWN[name]} ({UNITS[name]})")
@@ -154,7 +154,7 @@ def _against_rho(
             ax.axhline(nominal, color=GREY, ls="--", lw=0.8, label=f"nominal {nominal}%")
         for noise, shift in [("iid", -0.002), ("ar1", 0.002)]:
             rows = table[(table["parameter"] == name) & (table["noise"] == noise)]
-            whiskers(ax, rows["rho"] + shift, rows, **NOISE_STYLE[noise])
+            whiskers(ax, rows["rho"] + shift, rows, NOISE_STYLE[noise])
         ax.set(ylabel=label.format(SHOWN[name]), ylim=limits, xticks=table["rho"].unique())
     axes[1, 0].set_xlabel(_RHO)
     one_legend(figure)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, Unpack
 
 import pandas as pd
 
@@ -11,8 +11,8 @@ import lagfit
 from lagfit.runtime.progress import Progress, silent
 
 T = TypeVar("T")
-# A job, with the columns that identify it in a table.
-Labelled = tuple[Mapping[str, Any], lagfit.Job]
+Labels = Mapping[str, str | float]  # the columns that identify a job in a table
+Labelled = tuple[Labels, lagfit.Job]
 
 
 class NothingToDraw(RuntimeError):
@@ -34,19 +34,25 @@ class Study:
     def size(self, full: T, quick: T) -> T:
         return quick if self.quick else full
 
-    def fit_job(self, label: str, model: str, data: Any, **options: Any) -> lagfit.Job:
+    def fit_job(
+        self,
+        label: str,
+        model: str,
+        data: str | pd.DataFrame,
+        **options: Unpack[lagfit.FitKeywords],
+    ) -> lagfit.Job:
         """A fit as in the paper, with the conditional likelihood."""
-        usual: dict[str, Any] = {
+        usual: lagfit.FitKeywords = {
             "likelihood": "conditional",
             "method": "nuts",
             "search": "lazy",
             "engine": self.engine,
             "attempts": 4,
         }
-        small: dict[str, Any] = {"draws": 400, "attempts": 2} if self.quick else {}
+        small: lagfit.FitKeywords = {"draws": 400, "attempts": 2} if self.quick else {}
         return lagfit.fit_job(label, model, data, **(usual | options | small))
 
-    def run(self, jobs: Sequence[Labelled]) -> list[tuple[Mapping[str, Any], Any]]:
+    def run(self, jobs: Sequence[Labelled]) -> list[tuple[Labels, lagfit.Outcome]]:
         """The outcomes of the jobs that did not fail."""
         outcomes = lagfit.run_jobs(
             [job for _, job in jobs],

@@ -1,10 +1,9 @@
 """Figures 8 and 9: AC voltammetry of ferricyanide."""
 
-from typing import Any
-
 import pandas as pd
 
 import lagfit
+from lagfit.records.schema import DiagnosisSummary
 from lagfit.studies.drawing import (
     NOISE_NAMES,
     NOISE_STYLE,
@@ -28,7 +27,7 @@ _SHOWN = {
 }
 
 
-def diagnosis(study: Study) -> dict[str, Any]:
+def diagnosis(study: Study) -> DiagnosisSummary:
     name, data, options = _recording(study)
     [(_, outcome)] = study.run([({}, lagfit.diagnosis_job(name, "voltammetry", data, **options))])
     return outcome.summary
@@ -36,7 +35,9 @@ def diagnosis(study: Study) -> dict[str, Any]:
 
 def estimates(study: Study) -> pd.DataFrame:
     name, data, options = _recording(study)
-    job = study.fit_job(name, "voltammetry", data, noise=["ar1", "arma11"], **options)
+    job = study.fit_job(
+        name, "voltammetry", data, **options | lagfit.FitKeywords(noise=["ar1", "arma11"])
+    )
     return study.estimates([({}, job)])
 
 
@@ -61,15 +62,17 @@ def posteriors(study: Study) -> Drawn:
                 ax,
                 [position],
                 row.assign(**{k: factor * row[k] for k in ("median", "lower", "upper")}),
-                **style,
+                style,
             )
         ax.set_xticks(range(3), [NOISE_NAMES[noise] for noise in NOISE_STYLE])
         ax.set(ylabel=label, xlim=(-0.5, 2.5))
     return figure, table
 
 
-def _recording(study: Study) -> tuple[str, Any, dict[str, Any]]:
-    options = study.size({}, {"every": 12, "settings": {"refine": 1 / 4}})
+def _recording(study: Study) -> tuple[str, str | pd.DataFrame, lagfit.FitKeywords]:
+    options = study.size(
+        lagfit.FitKeywords(), lagfit.FitKeywords(every=12, settings={"refine": 1 / 4})
+    )
     if not study.synthetic:
         return "fe-gc01", "fe-gc01", options
     noise = {"sigma": 1.0, "rho": 0.96, "phi": -0.68}

@@ -32,7 +32,7 @@ def vir(ar: float | Sequence[float] = (), ma: float | Sequence[float] = ()) -> f
 
 
 def process_vir(process: "Process") -> float | None:
-    """`vir` for any fast noise: at its own interval if continuous, and None if not stationary."""
+    """`vir` for any fast noise, at its sampling interval. None if it is not stationary."""
     if not process.spec.stationary:
         return None
     return process.white + (1 - process.white) * vir(process.ar.tolist(), process.ma.tolist())

@@ -6,7 +6,7 @@ is at hand for thousands of slow spectra at the cost of one matrix product.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -177,7 +177,7 @@ def _grams(columns: Sequence[Floats], groups: Sequence[int]) -> Floats:
     return grams
 
 
-def _padded(parts: Sequence[Any], groups: Sequence[int]) -> Any:
+def _padded(parts: Sequence[np.ndarray], groups: Sequence[int]) -> np.ndarray:
     """Each group's parts end to end, along a new first axis."""
     longest = int(np.bincount(groups, list(map(len, parts))).max())
     table = np.zeros((max(groups) + 1, longest, *parts[0].shape[1:]), parts[0].dtype)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import TypeVar, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -46,6 +46,8 @@ from lagfit.workflow.options import (
     named_keywords,
 )
 from lagfit.workflow.prepare import prepare
+
+T = TypeVar("T")
 
 
 @named_keywords(DiagnosisKeywords)
@@ -95,7 +97,8 @@ def diagnose(
     if request[0] and GROWING in request[0]:
         raise InputError("diagnose has no signal for noise to grow with; leave it to --noise auto")
     if callable(residuals):  # the function came first, so x and y may follow it
-        function, x = _once("function", function, residuals), _once("x", x, jacobian)
+        function = _once("function", function, residuals)
+        x = _once("x", x, cast("ArrayLike | None", jacobian))
         residuals = jacobian = None
     y, made = _once("y", y, observed), None
     if is_result(residuals):
@@ -180,7 +183,7 @@ def diagnose_problem(problem: Problem, options: Options) -> Diagnosis:
         return Diagnosis(store.plain(_summary(dataset, series, select_noise(plain(series)))))
 
 
-def _once(name: str, by_name: Any, by_position: Any) -> Any:
+def _once(name: str, by_name: T, by_position: T) -> T:
     if by_name is not None and by_position is not None:
         raise InputError(f"{name} was given twice; {ROUTES}")
     return by_position if by_name is None else by_name

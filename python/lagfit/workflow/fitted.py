@@ -170,7 +170,7 @@ class Fit:
     @cached_property
     def from_spread(self) -> dict[str, float]:
         """The share of each population value's variance that more data from the same experiments
-        would not remove. The rest is the variance of that value for their own mean."""
+        would not remove. The rest is the variance of these experiments' mean."""
         named, population = self.draws.named, self.problem.population
         means = {
             name: each.individual(named[name], np.mean([named[k] for k in each.effects], axis=0))

@@ -61,7 +61,7 @@ def from_result(result: Any, function: Callable[..., ArrayLike] | None) -> Least
         if len(variables := result.model.independent_vars) >= 1:
             times = _as_times(np.asarray(result.userkws.get(variables[0])), result.residual)
 
-        def function(parameters: Any) -> ArrayLike:
+        def function(parameters: object) -> ArrayLike:
             return result.userfcn(parameters, *result.userargs, **result.userkws)
 
     elif function is None:

@@ -153,7 +153,7 @@ def _agreed(
     findings: Sequence[ResidualDiagnosis],
     outputs: Sequence[str],
 ) -> Request:
-    """`auto` filled in. Experiments with noise of their own take the choice that suits all best."""
+    """`auto` filled in. Per-experiment noise takes the one model that suits all best."""
     chosen = {}
     for name in {family(output) for output, spec in zip(outputs, request, strict=True) if not spec}:
         kin = [f for f, output in zip(findings, outputs, strict=True) if family(output) == name]

@@ -41,6 +41,8 @@ class DiagnosisKeywords(TypedDict, total=False):
 
 
 class FitKeywords(DiagnosisKeywords, total=False):
+    """The options of `fit` and their types, for typed code that passes them on."""
+
     likelihood: str
     method: str
     engine: str
@@ -185,7 +187,7 @@ class Options:
         return any(text.strip().lower() == ANCHORED for text in self._noises)
 
     def requests(self, outputs: Sequence[str], anchored: bool = True) -> list[Request]:
-        """Where experiments have noise of their own, they still share its model.
+        """With per-experiment noise, the experiments still share its model.
 
         The anchored fit finds its noise as `auto` does. It is left out unless `anchored`.
         """

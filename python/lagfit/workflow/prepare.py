@@ -4,7 +4,6 @@ import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -48,7 +47,7 @@ def prepare(model: ModelLike, data: "Data | None", options: Options) -> Problem:
     else:
         dataset = _load(signal_model, data, options)
     problem = bind(signal_model, dataset, options)
-    if not carried:  # whose own sizes of noise hold however few its values are
+    if not carried:  # a PEtab problem's sizes of noise hold however few its values are
         problem.sampled.check()
     requests = options.requests(problem.outputs)
     posteriors = [Posterior.iid(problem)]
@@ -114,7 +113,7 @@ def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
         note = "the data is one experiment; if it has several, name their column with --experiment"
         problem = replace(problem, notes=[*problem.notes, note])
     start = _starts(problem, options)
-    # A user's prior for every noise model beats the model's own for one of them.
+    # A user's prior for every noise model beats the model's prior for one of them.
     defaults = {k: v for k, v in problem.noise.priors.items() if k.rpartition(":")[2] not in priors}
     fixed = {name: number(value, name) for name, value in options.fix.items()}
     return problem.starting_at({**problem.starts.values, **start}).with_noise(
@@ -123,7 +122,7 @@ def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
 
 
 def _varying(model: SignalModel, dataset: Dataset, options: Options) -> list[str]:
-    """A model's own population is left out where there is one experiment."""
+    """A population in the model file is left out where there is one experiment."""
     for name in options.varying:
         if name not in model.parameters:
             cure = suggest(name, model.parameters)
@@ -158,7 +157,7 @@ def _population_note(problem: Problem) -> str:
 
 
 def for_each_copy(problem: Problem, given: Mapping[str, float]) -> dict[str, float]:
-    """A value for V stands for every V[LABEL] that has none of its own."""
+    """A value for V stands for every V[LABEL] that is not given one."""
     names = [*problem.priors, *problem.bounded]
     return problem.as_sampled(
         {name: given[key] for name in names for key in (family(name), name) if key in given}
@@ -206,7 +205,7 @@ def _from_petab(path: Path, data: "Data | None", options: Options) -> tuple[Mode
     return model, replace(dataset, series=series).without_empty_experiments()
 
 
-def _load(model: SignalModel, data: Any, options: Options) -> Dataset:
+def _load(model: SignalModel, data: Data, options: Options) -> Dataset:
     named = recordings().get(data) if isinstance(data, str) and not os.path.isfile(data) else None
     if named is None:
         needs = needs_of(model, options)

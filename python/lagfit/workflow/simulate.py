@@ -160,7 +160,7 @@ def signal_at(
     values = {name: number(value, name) for name, value in {**model.example, **parameters}.items()}
     priors, settings = model.for_simulation(values)
     per_experiment = [family(name) for name in parameters if name != family(name)]
-    settings |= options.settings
+    settings = {**settings, **options.settings}
     problem = bind(
         model,
         design,
@@ -233,7 +233,9 @@ def _processes(posterior: Posterior, given: Mapping[str, float]) -> list[Process
         values |= {p.name: p.mild for p in spec.parameters if p.name in _OPTIONAL}
         for name in ["sigma", *spec.coefficients]:
             known += [name, posterior.label(name, k)]
-            for key in filter(given.__contains__, known[-2:]):  # the output's own name wins
+            for key in filter(
+                given.__contains__, known[-2:]
+            ):  # a name that includes the output wins
                 values[name] = given[key]
         processes.append((spec, values, clock_of(grids).interval))
     _refuse_unknown(given, list(dict.fromkeys(known)), "this model and noise")

@@ -46,8 +46,8 @@ int count_all_waves(array[] int series_size, array[] int series_noise, array[] i
                     int most) {
   int count = 0;
   for (s in 1:size(series_size)) {
-    int own = digit(noise_kind[series_noise[s]], 10) > 0 ? count_waves(series_size[s]) : 0;
-    count = most ? (own > count ? own : count) : count + own;
+    int n_waves_here = digit(noise_kind[series_noise[s]], 10) > 0 ? count_waves(series_size[s]) : 0;
+    count = most ? (n_waves_here > count ? n_waves_here : count) : count + n_waves_here;
   }
   return count;
 }

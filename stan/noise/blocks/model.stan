@@ -19,8 +19,8 @@
     int last = first_sample[s + 1] - 1;
     int n = series_size[s];
     int kind = noise_kind[k];
-    int n_own = first_coef[k + 1] - first_coef[k];
-    int n_fast = n_own - 3 * (digit(kind, 10) > 0) - 3 * digit(kind, 100);
+    int n_of_noise = first_coef[k + 1] - first_coef[k];
+    int n_fast = n_of_noise - 3 * (digit(kind, 10) > 0) - 3 * digit(kind, 100);
     real scale = digit(kind, 1000) > 1 ? 1.0 : sigma[k];
     int n_beyond = first_censored[s + 1] - first_censored[s];
     vector[n] e = residual[first:last];
@@ -55,9 +55,9 @@
       vector[n_beyond] margin = -(side .* at_limit) / scale;
       target += sum(log_size_beyond); // a probability has no unit
       if (n_unseen > 0) {
-        vector[n_beyond] own = segment(coef, n_free + first_censored[s], n_beyond);
-        e[beyond] = at_limit + scale * (side .* censored_excess(margin, own));
-        target += censored_log_stretch(margin, own, scale);
+        vector[n_beyond] standard = segment(coef, n_free + first_censored[s], n_beyond);
+        e[beyond] = at_limit + scale * (side .* censored_excess(margin, standard));
+        target += censored_log_stretch(margin, standard, scale);
       } else {
         e[beyond] = rep_vector(0, n_beyond);
         target += censored_independent(margin, scale);

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lagfit.models.codegen.signal import Datum, StanData
 from lagfit.models.codegen.text import call, commented
@@ -26,7 +26,9 @@ class Blocks:
     values: StanData = field(default_factory=dict)  # of the data
     places: dict[str, int | list[int]] = field(default_factory=dict)  # of parameters, in a point
 
-    def given(self, name: str, kind: str, value: Any, size: str = "", comment: str = "") -> str:
+    def given(
+        self, name: str, kind: str, value: ArrayLike, size: str = "", comment: str = ""
+    ) -> str:
         """Declare data, once. `kind` is that of a `Datum`."""
         if name not in self.values:
             self.data.append(Datum(name, kind, comment=comment).declared(size))

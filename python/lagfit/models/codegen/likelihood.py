@@ -196,9 +196,9 @@ class _Group:
         ]
         if self.posterior.n_censored:
             lines += [
-                f"vector[m] own = {sides.replace('censored_side', 'latent')};",
-                f"e[beyond] = at_limit + {sigma} * (side .* censored_excess(margin, own));",
-                f"target += censored_log_stretch(margin, own, {sigma});",
+                f"vector[m] standard = {sides.replace('censored_side', 'latent')};",
+                f"e[beyond] = at_limit + {sigma} * (side .* censored_excess(margin, standard));",
+                f"target += censored_log_stretch(margin, standard, {sigma});",
             ]
         else:
             lines += ["e[beyond] = rep_vector(0, m);"]

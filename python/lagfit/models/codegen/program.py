@@ -104,10 +104,10 @@ def _add_signal(blocks: Blocks, problem: Problem, posterior: Posterior | None) -
     else:
         copy = [
             f"int before = (j - 1) * {count} + first_of_times[e] - 1;",
-            "signal[(before + 1):(before + n)] = own[((j - 1) * n + 1):(j * n)];",
+            "signal[(before + 1):(before + n)] = of_experiment[((j - 1) * n + 1):(j * n)];",
         ]
         body = ["int n = first_of_times[e + 1] - first_of_times[e];"]
-        body += [f"vector[{code.width} * n] own = {one};"]
+        body += [f"vector[{code.width} * n] of_experiment = {one};"]
         body += block(f"for (j in 1:{code.width})", copy)
     return [f"{declared};", *block("for (e in 1:n_experiments)", body)]
 

@@ -10,7 +10,7 @@ from lagfit.models.codegen.text import commented
 
 SOLVER_CALL = "ode_METHOD_tol"  # stands for the solver that is chosen once the data is seen
 StanData = dict[str, Any]  # by the names of a data block: numbers, and arrays of them
-USERS_FUNCTION = "USERS_FUNCTION"  # stands for the user's own, which may have to be renamed
+USERS_FUNCTION = "USERS_FUNCTION"  # stands for the user's function, which may have to be renamed
 
 
 class Datum(NamedTuple):
@@ -64,7 +64,7 @@ class SignalCode:
     users_code: str = ""
     users_function: str = ""
 
-    def stacked(self, name: str) -> Any:
+    def stacked(self, name: str) -> np.ndarray:
         """One datum, of all the experiments."""
         return np.concatenate([np.atleast_1d(each[name]) for each in self.values])
 

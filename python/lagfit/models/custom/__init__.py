@@ -1,1 +1,1 @@
-"""Users' own models: read a model file, check its expressions, and write its Stan program."""
+"""Users' models: read a model file, check its expressions, and write its Stan program."""

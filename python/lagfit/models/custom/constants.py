@@ -1,7 +1,6 @@
 """Each experiment's constants, any of which may stand for a parameter, and what those reach."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
 from lagfit.errors import InputError, number, suggest
 from lagfit.models.bounded import behind
@@ -21,7 +20,7 @@ def constants_by_label(
         if key not in model.constants:
             raise InputError(f"this model has no constant {key!r}; {suggest(key, model.constants)}")
 
-    def value(name: str, given: Mapping[str, Any]) -> float | str:
+    def value(name: str, given: GivenSettings) -> float | str:
         if isinstance(given.get(name), str) and given[name] in model.parameters:
             return str(given[name])
         return number(given.get(name, model.constants[name]), name)

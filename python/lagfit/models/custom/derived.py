@@ -3,9 +3,9 @@
 import operator
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from lagfit.errors import InputError
@@ -17,7 +17,7 @@ from lagfit.numerics.arrays import Floats
 from lagfit.series.experiment import labelled
 
 # Stan's functions that NumPy has under no name, or another.
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
+_FUNCTIONS: dict[str, Callable[..., Floats | float]] = {
     "inv": lambda x: 1 / x,
     "inv_sqrt": lambda x: x**-0.5,
     "inv_logit": special.expit,
@@ -34,7 +34,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "e": lambda: np.e,
     **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "tan2")},
 }
-_OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
+_OPERATORS: dict[str, Callable[[Floats, Floats], np.ndarray]] = {
     "+": np.add,
     "-": np.subtract,
     "*": np.multiply,
@@ -142,12 +142,12 @@ def quantities(
     return found
 
 
-def _evaluate(node: Node, known: Mapping[str, Any]) -> Any:
+def _evaluate(node: Node, known: Mapping[str, ArrayLike]) -> Floats:
     if node.kind in ("number", "name"):
-        return np.float64(node.text) if node.kind == "number" else np.asarray(known[node.text])
+        return np.asarray(float(node.text) if node.kind == "number" else known[node.text])
     operands = [_evaluate(operand, known) for operand in node.operands]
     if node.kind == "call":
-        return (_FUNCTIONS.get(node.text) or getattr(np, node.text))(*operands)
+        return np.asarray((_FUNCTIONS.get(node.text) or getattr(np, node.text))(*operands))
     if node.kind == "choice":
         return np.where(operands[0] != 0, *operands[1:])
     if node.kind == "prefix":

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -21,12 +20,12 @@ class Events:
         return by_column[str(self.column)] if self.rows is None else self.rows
 
 
-def read_events(given: Any, key: str) -> Events | None:
+def read_events(given: object, key: str) -> Events | None:
     if isinstance(given, Mapping) and given.keys() in ({"column"}, {"table"}):
         (given,) = given.values()
     if given is None or isinstance(given, str):
         return None if given is None else Events(given)
-    listed = isinstance(given, list | tuple) and len(given) > 0
-    if not (listed and all(isinstance(row, list | tuple) and len(row) == 2 for row in given)):
+    rows = given if isinstance(given, list | tuple) else ()
+    if not (rows and all(isinstance(row, list | tuple) and len(row) == 2 for row in rows)):
         raise InputError(f"{key} must be a column's name, or a table like [[0, 100], [12, 50]]")
-    return Events(rows=np.array([[number(x, f"a cell of {key}") for x in row] for row in given]))
+    return Events(rows=np.array([[number(x, f"a cell of {key}") for x in row] for row in rows]))

@@ -88,7 +88,7 @@ class Input:
 
 
 def carried_back(logged: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
-    """The log that, when held, gives each value from just after the time before it to its own."""
+    """The log that, when held, gives each value over the interval that ends at its time."""
     time, values = logged
     lead = time[0] - (time[-1] - time[0] or 1 + abs(time[0])) / len(time)
     return np.append(lead, np.nextafter(time[:-1], np.inf)), values

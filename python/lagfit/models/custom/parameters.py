@@ -16,7 +16,7 @@ class Parameter:
     start: float | None
     unit: str
     limits: tuple[float, float]  # to which a prior that replaces this one is kept
-    per_experiment: bool  # whether each experiment has its own
+    per_experiment: bool
     bounded_by: tuple[str, str] = ("", "")  # the parameters that are its lower and upper bounds
     varies: bool = False  # whether the experiments' values are those of a population
     spread: Prior | None = None  # the prior of their spread, if it is not the default

@@ -8,7 +8,7 @@ _ARITHMETIC = ("+", "-", "*", "/")
 
 
 def stan_name(name: str) -> str:
-    """A user's name in Stan. No reserved word and none of our own names ends in an underscore."""
+    """A user's name in Stan. No reserved word and none of lagfit's names ends in an underscore."""
     return name if name == "t" else f"{name}_"
 
 

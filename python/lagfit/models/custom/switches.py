@@ -179,7 +179,7 @@ class Switches:
         return [_applied(node, operands) for operands in combinations]
 
     def _flat(self, node: Node, operand: Node) -> list[Polynomial]:
-        """A switch takes only two values whatever its operands, as its own times are restarts."""
+        """A switch takes two values whatever its operands, as each flip is a restart."""
         return [] if _is_switch(node) else self._branches(operand)
 
     def _meaning(self, name: Node) -> Node:

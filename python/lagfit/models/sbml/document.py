@@ -4,7 +4,6 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from lagfit.errors import InputError
 from lagfit.models.sbml.maths import Element, MathTree, children, library, unsupported
@@ -24,7 +23,7 @@ class Sbml:
     promoted: dict[str, list[str]]  # by a local parameter's ID, its new one in each reaction
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Element:
         return self.document.getModel()
 
 
@@ -49,7 +48,7 @@ def read_sbml(path: Path) -> Sbml:
     return Sbml(document, _promote_local_parameters(document.getModel()))
 
 
-def participants(reaction: Element) -> list[tuple[str, Any]]:
+def participants(reaction: Element) -> list[tuple[str, Element]]:
     """Its reactants and products, each after the sign of its change."""
     return [
         *(("-", part) for part in reaction.getListOfReactants()),
@@ -57,7 +56,7 @@ def participants(reaction: Element) -> list[tuple[str, Any]]:
     ]
 
 
-def _loses_content(error: Any) -> bool:
+def _loses_content(error: Element) -> bool:
     """Published models break many rules that change no number, and those are let pass."""
     sbml = library("libsbml")
     unread = (

@@ -4,7 +4,6 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
 
 from lagfit.errors import InputError
 from lagfit.models.custom.derived import Formula, Quantity
@@ -23,11 +22,12 @@ from lagfit.models.sbml.maths import (
 
 MAX_STATES = 100
 Text = Callable[[], str]  # an expression that is written only if it is needed
-Override = Callable[[Text], str]  # from the model's own value to the one that is used
+Entry = dict[str, object]  # of a table of a model file, such as one state's
+Override = Callable[[Text], str]  # from the SBML value to the one that is used
 
 
 class Equations:
-    """`given` are identifiers whose values come from elsewhere, under their own names.
+    """`given` are identifiers whose values come from elsewhere, under the same names.
 
     `overrides` change the value of a constant, or the initial value of a state. The species in
     `held` are states even if nothing changes them. `start` is the time of the initial values.
@@ -53,8 +53,8 @@ class Equations:
         self._assigned = {each.getSymbol(): each for each in model.getListOfInitialAssignments()}
         self._species = {each.getId(): each for each in model.getListOfSpecies()}
         self._reactions = {each.getId(): each for each in model.getListOfReactions()}
-        self._references: dict[str, Any] = {}
-        self._changes: dict[str, list[tuple[str, Any, str]]] = defaultdict(list)
+        self._references: dict[str, Element] = {}
+        self._changes: dict[str, list[tuple[str, Element, str]]] = defaultdict(list)
         for key, reaction in self._reactions.items():
             for sign, part in participants(reaction):
                 if part.isSetId():
@@ -96,10 +96,10 @@ class Equations:
         return self._names[key]
 
     def given_name(self, key: str) -> str:
-        """The name under which its value is given, which is its own unless that is taken."""
+        """The name under which its value is given, which is its identifier unless that is taken."""
         return self.name(f"given {key}" if key in [*self.overrides, *self.state_ids] else key)
 
-    def states(self, inputs: Collection[str] = ()) -> dict[str, dict[str, Any]]:
+    def states(self, inputs: Collection[str] = ()) -> dict[str, Entry]:
         """`inputs` are those of the given values that vary in time."""
         varying = {"t", *inputs, *map(self.name, self.state_ids)}
         for key, species in self._species.items():
@@ -146,7 +146,7 @@ class Equations:
         return names
 
     def fixed(self, tree: MathTree) -> float | None:
-        """A formula's value, if the SBML file's own numbers decide it.
+        """A formula's value, if the SBML file's numbers decide it.
 
         Those numbers become expressions, since --set would change a constant but not this value.
         """
@@ -158,7 +158,7 @@ class Equations:
         return value
 
     def largest_start(self) -> float:
-        """Of the species that are states; 0 if the SBML file's own numbers do not decide it."""
+        """Of the species that are states; 0 if the SBML file's numbers do not decide it."""
         starts = [self._evaluate(self.at_start(k)) for k in self.state_ids if k in self._species]
         return 0.0 if None in starts else max((abs(x) for x in starts if x), default=0.0)
 
@@ -190,7 +190,7 @@ class Equations:
         self.copied |= set(map(self.name, identifiers(tree) & {*self.computed, *self.state_ids}))
         return expression(tree, self.at_start, literal(self._start))
 
-    def _formula(self, key: str) -> Any:
+    def _formula(self, key: str) -> MathTree:
         owner = self._rules.get(key) or self._reactions[key].getKineticLaw()
         if owner is None or owner.getMath() is None:
             raise InputError(f"the SBML reaction {key!r} has no kinetic law; give it one")

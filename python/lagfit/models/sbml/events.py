@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from lagfit.errors import InputError
 from lagfit.models.sbml.maths import Element, MathTree, children, identifiers, library, unsupported
@@ -53,7 +53,7 @@ def timed_changes(
     return changes
 
 
-def _acting(model: Element) -> list[Any]:
+def _acting(model: Element) -> list[Element]:
     """An event does nothing if its trigger has no formula, or if it assigns nothing."""
     if not all(event.isSetTrigger() for event in model.getListOfEvents()):
         raise unsupported("events without a trigger")

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import reduce
 from importlib import import_module
 from itertools import pairwise
+from types import ModuleType
 from typing import Any, TypeAlias
 
 from lagfit.errors import InputError
@@ -47,7 +48,7 @@ MathTree: TypeAlias = Any  # its ASTNode
 Element: TypeAlias = Any  # its SBase: a document, a model, a reaction and so on
 
 
-def library(name: str) -> Any:
+def library(name: str) -> ModuleType:
     try:
         return import_module(name)
     except ImportError:

@@ -55,7 +55,7 @@ def conditions_in(rows: pd.DataFrame) -> set[str]:
 def runs_of(rows: pd.DataFrame, known: Collection[str], distant: float | None) -> list[Run]:
     """A condition is several runs if one observable has several sets of parameters in it.
 
-    The observables in `known` have numbers for their noise, which need no run of their own.
+    The observables in `known` have numbers for their noise, which need no separate run.
     A steady state is measured at the time `distant`, or else at time 0 of a run that first rests.
     """
     steady = np.isinf(rows["time"])

@@ -14,7 +14,7 @@ Tables = Mapping[str, TomlTable]
 
 
 def sbml_tables(path: Path, tables: Tables) -> dict[str, TomlTable]:
-    """A model file's tables with an SBML model's equations. Its own names replace SBML's values."""
+    """A model file's tables with an SBML model's equations. Its names replace SBML's values."""
     in_toml = {name for key in ("parameters", "constants", "inputs") for name in tables[key]}
     sbml, start = read_sbml(path), number(tables["time"].get("start", 0), "time.start")
     replaced = _replaced_locals(sbml, in_toml)

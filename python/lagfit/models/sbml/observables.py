@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lagfit.errors import InputError
 from lagfit.models.sbml.conditions import Value
-from lagfit.models.sbml.equations import Equations
+from lagfit.models.sbml.equations import Entry, Equations
 from lagfit.models.sbml.maths import MathTree, expression, formula_tree
 from lagfit.models.sbml.petab import log_factor
 
@@ -39,7 +38,7 @@ class Observable:
         )
         factor = log_factor(row.get("observableTransformation"), f"the transformation of {key}")
         text = expression(signal, self._name)
-        self.output: dict[str, Any] = {"value": text, "scale": "log" if factor else "linear"}
+        self.output: Entry = {"value": text, "scale": "log" if factor else "linear"}
         self.sizes = self._given_sizes(noise)
         if self.sizes is None:
             size = expression(noise, lambda name: text if name == key else self._name(name))

@@ -1,11 +1,10 @@
 """A row of PEtab's parameter table, as a model file's parameter."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from lagfit.errors import InputError, number
+from lagfit.models.sbml.equations import Entry
 from lagfit.models.sbml.maths import unsupported
 from lagfit.models.sbml.petab import log_factor
 
@@ -32,11 +31,11 @@ def nominal_value(key: str, row: pd.Series) -> float:
     return number(row.get("nominalValue"), f"the nominal value of {key}")
 
 
-def parameter_entry(key: str, row: pd.Series) -> dict[str, Any]:
-    """With no prior it is flat on its own scale. The bounds are on the linear scale."""
+def parameter_entry(key: str, row: pd.Series) -> Entry:
+    """With no prior it is flat on its parameterScale. The bounds are on the linear scale."""
     lower, upper = (_bound(row.get(k), f"the {k} of {key}") for k in ("lowerBound", "upperBound"))
     family, a, b = _prior(key, row, lower, upper)
-    entry: dict[str, Any] = {"prior": f"{family}({a!r}, {b!r})"}
+    entry: Entry = {"prior": f"{family}({a!r}, {b!r})"}
     entry |= {name: x for name, x in [("lower", lower), ("upper", upper)] if np.isfinite(x)}
     if "uniform" in family:
         lower, upper = max(lower, a), min(upper, b)

@@ -6,10 +6,9 @@ nothing if x has long settled. The weight is smooth because a solver cannot rest
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 from lagfit.models.custom.keys import TomlTable
-from lagfit.models.sbml.equations import Equations
+from lagfit.models.sbml.equations import Entry, Equations
 
 DISTANT = 1e6  # times the latest measurement or event, and at least a thousand times this
 SETTLED = 1e-3  # the most that a state may drift, as a share of its size
@@ -32,8 +31,8 @@ def distant_time(latest: float, states: Mapping[str, TomlTable]) -> float:
 
 def require_settled(
     equations: Equations,
-    states: dict[str, dict[str, Any]],
-    outputs: Mapping[str, dict[str, Any]],
+    states: dict[str, Entry],
+    outputs: Mapping[str, Entry],
     distant: float,
 ) -> None:
     """Add the drifts, and divide the outputs by 0 where one is too large."""

@@ -3,14 +3,13 @@
 Whatever differs between conditions is a constant, whose value is a number or a parameter's name.
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from lagfit.errors import InputError, listed, number
 from lagfit.models.custom.definition import Model
 from lagfit.models.sbml.conditions import Conditions, Value
+from lagfit.models.sbml.equations import Entry
 from lagfit.models.sbml.maths import formula_tree, names_in, unsupported
 from lagfit.models.sbml.measurements import Run, checked_rows, conditions_in, dataset_of, runs_of
 from lagfit.models.sbml.observables import Observable
@@ -61,7 +60,7 @@ class Translation:
         runs = runs_of(rows, known, distant)
         rests = any(run.before for run in runs)
         experiments = [Experiment(run.label, settings=self._settings(run, rests)) for run in runs]
-        time: dict[str, Any] = {"switch_width": SWITCH_WIDTH * (latest or 1)} if states else {}
+        time: Entry = {"switch_width": SWITCH_WIDTH * (latest or 1)} if states else {}
         if distant:
             require_settled(equations, states, by_key, distant)
         if rests and states:
@@ -114,12 +113,12 @@ class Translation:
                     f"global in the SBML model, or call it {listed(petab.sbml.promoted[key])}"
                 )
 
-    def _is_used(self, key: str, *tables: dict[str, dict[str, Any]]) -> bool:
+    def _is_used(self, key: str, *tables: dict[str, Entry]) -> bool:
         texts = [str(x) for table in tables for entry in table.values() for x in entry.values()]
         return self.parameter(key) in self.equations.sources(",".join(texts))
 
     def _distant_time(
-        self, latest: float, states: dict[str, dict[str, Any]], outputs: dict[str, dict[str, Any]]
+        self, latest: float, states: dict[str, Entry], outputs: dict[str, Entry]
     ) -> float | None:
         """What stands for time = inf, unless the states can just settle from their start."""
         steady = self._rows[np.isinf(self._rows["time"])]

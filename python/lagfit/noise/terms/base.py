@@ -79,7 +79,7 @@ class Filter:
 
 @dataclass(frozen=True)
 class Term(ABC):
-    """Methods take the term's own coefficients, in the order of `parameters`."""
+    """Methods take only this term's coefficients, in the order of `parameters`."""
 
     @property
     @abstractmethod

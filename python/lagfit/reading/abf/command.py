@@ -1,4 +1,4 @@
-"""The command that an ABF file's analog output played, by the rules of Axon's own library
+"""The command that an ABF file's analog output played, by the rules of Axon's library
 (`ABF_GetWaveform`), and which output belongs to a channel."""
 
 import re

@@ -1,7 +1,7 @@
 """Read an ABF file's header. The offsets are those of Axon's ABFHEADR.H and ProtocolStructs.h.
 
 pyABF is not used, because it cuts the sampling rate to whole hertz, drops the micro sign, and
-reads past the end of a short header. The tests compare the samples with its own.
+reads past the end of a short header. The tests compare the samples with pyABF's.
 """
 
 import struct

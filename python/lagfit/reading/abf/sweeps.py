@@ -31,8 +31,8 @@ def is_abf(path: Path) -> bool:
 
 
 def read_abf(path: Path, reading: Reading, outputs: Sequence[str] = ()) -> Table:
-    """The channels come first, so that each has its own number. Then come the time, the sweep
-    and the commands. `outputs` are the model's, which may name channels."""
+    """The channels come first, so that a column's number picks a channel. Then come the time,
+    the sweep and the commands. `outputs` are the model's, which may name channels."""
     header, unit = read_header(path), reading.time_unit or "s"
     sweeps = _sweeps(header, reading)
     names = [

@@ -15,7 +15,7 @@ MOST_LISTED = 8
 
 
 def value_names(reading: Reading, outputs: Sequence[str]) -> list[str]:
-    """The columns of values and of their sizes, or else the outputs' own names."""
+    """The columns of values and of their sizes, or else the outputs' names."""
     pairs = [(text, *text.partition("=")) for text in [*(reading.value or outputs), *reading.sd]]
     return [column if column and output in outputs else text for text, output, _, column in pairs]
 

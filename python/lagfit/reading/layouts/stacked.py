@@ -14,7 +14,7 @@ from lagfit.reading.table import Column, Table
 from lagfit.series.dataset import MIN_POINTS
 
 TABLE = "table"  # the column that numbers the parts, for those who want them all
-_OF_EVENTS = {"amt", "evid", "mdv", "dv"}  # NONMEM's layout has its own rules of order
+_OF_EVENTS = {"amt", "evid", "mdv", "dv"}  # NONMEM's layout orders its rows by other rules
 
 
 def split_at_restarts(table: Table, reading: Reading, values: Sequence[str]) -> list[Table]:

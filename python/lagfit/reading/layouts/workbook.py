@@ -33,7 +33,7 @@ def sheet_cells(path: Path, content: bytes) -> list[Cells]:
                         cells.lines.append(number)
     except InputError:
         raise
-    except Exception as error:  # openpyxl lets its parsers' own errors through
+    except Exception as error:  # openpyxl lets its parsers' errors through
         raise InputError(f"{path} is not a readable xlsx workbook; save it as CSV") from error
     return sheets
 

@@ -16,7 +16,7 @@ from lagfit.series.experiment import Endpoint, Needs
 
 
 def shared_values(table: Table, given: Sequence[str], outputs: Sequence[str]) -> Sequence[str]:
-    """The --value arguments. Outputs with no column of their own share DV, or the one given."""
+    """The --value arguments. Outputs that name no column share DV, or the one given."""
     if len(outputs) == 1 or not event_columns(table, []).keys() & {"dvid", "cmt"}:
         return given
     if len(given) == 1 and "=" not in given[0]:
@@ -29,7 +29,7 @@ def shared_values(table: Table, given: Sequence[str], outputs: Sequence[str]) ->
 def endpoint_rows(
     table: Table, roles: Roles, outputs: Sequence[str], needs: Needs, observed: Bools
 ) -> list[Bools]:
-    """For each output, the rows that can be its own, by DVID or else by CMT."""
+    """For each output, the rows that can belong to it, by DVID or else by CMT."""
     everything = [np.ones(table.n_rows, bool)] * len(outputs)
     if not observed.any():
         return everything
@@ -46,7 +46,7 @@ def endpoint_rows(
     kinds, header = list(dict.fromkeys(mark[observed].tolist())), roles.events[key].header
     filled = [observed & _filled(group) for group in roles.values]
     if not (asked or shared) and all(len(set(mark[rows])) <= 1 for rows in filled):
-        return everything  # each has a column of its own
+        return everything  # no two share a column
     chosen = [
         _mark_of(key, name, place, each, kinds, len(outputs))
         for place, (name, each) in enumerate(zip(outputs, wanted, strict=True), 1)

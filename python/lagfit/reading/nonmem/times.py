@@ -1,4 +1,4 @@
-"""Times as NM-TRAN reads them: hh:mm on a clock, and a day in a column of its own."""
+"""Times as NM-TRAN reads them: hh:mm on a clock, and a day in a separate column."""
 
 import datetime
 import re

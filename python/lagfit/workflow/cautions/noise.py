@@ -118,7 +118,7 @@ def _changing_size(fit: Fit, output: int, found: ResidualDiagnosis) -> Iterator[
         yield Caution(
             Flag.CHANGING_VARIANCE, f"{text}. IID ignores that, and {fit.called} allows for it"
         )
-    # An outlier is a change of size too, and has a warning of its own.
+    # An outlier is a change of size too, and has a separate warning.
     if process.spec.stationary and not any(len(outliers(part.values)) for part in series):
         time = np.concatenate([part.grid.time for part in series])
         size = size_in_time(squared_innovations(process, series), time)
