@@ -65,7 +65,7 @@ def coverage_table(results: pd.DataFrame) -> pd.DataFrame:
     }
     lines = []
     for name, picked in parts.items():
-        rows = results[["IID", "true", "auto"]].map(lambda own, p=picked: [own[i] for i in p])
+        rows = results[["IID", "true", "auto"]].map(lambda each, p=picked: [each[i] for i in p])
         shares = {role: covered(rows, role) for role in rows}
         widths = {
             f"auto's width / {role}": width_over(rows, "auto", role) for role in ("true", "IID")

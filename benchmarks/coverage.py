@@ -60,8 +60,8 @@ def width_over(rows: pd.DataFrame, role: str, other: str) -> str:
 def width_over_scatter(rows: pd.DataFrame, role: str) -> str:
     """It is 1 if the intervals are just as wide as the estimates' real errors call for."""
     ratios = []
-    for _, own in rows.groupby("setting"):
-        limits = np.array(own[role].tolist())
+    for _, of_setting in rows.groupby("setting"):
+        limits = np.array(of_setting[role].tolist())
         needed = 2 * 1.96 * np.sqrt(np.mean(limits[..., 1] ** 2, axis=0))
         ratios.append((np.ptp(limits, axis=2) / needed).ravel())
     return f"{np.median(np.concatenate(ratios)):.2f}"

@@ -27,7 +27,7 @@ def described(result: lagfit.Result) -> dict[str, str]:
     # An anchored fit linearises the signal, which is unchecked where parameters are barely known.
     checked = chosen is not iid and result.converged and result.selected != "anchored"
     virs = [each["empirical"] for each in chosen["vir"].values()] if checked else []
-    lag1 = [x for own in summary["diagnosis"].values() for x in own["residuals"]["acf"][:1]]
+    lag1 = [x for choice in summary["diagnosis"].values() for x in choice["residuals"]["acf"][:1]]
     kinds = [part.rpartition("=")[2] for part in re.split(r",(?![^()]*\))", result.selected)]
     return {
         "problem": summary["model"].partition("_")[0],

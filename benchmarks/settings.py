@@ -86,10 +86,10 @@ def counts(time: Floats, signal: Floats, rng: np.random.Generator) -> Floats:
     return rng.poisson(signal) - signal
 
 
-def own(
+def fast_noise(
     name: str, values: Mapping[str, float], time: Floats, signal: Floats, rng: np.random.Generator
 ) -> Floats:
-    """One of lagfit's own fast noise models. On irregular times rho is for the mean spacing."""
+    """One of lagfit's fast noise models. On irregular times rho is for the mean spacing."""
     spacing = np.ptp(time) / (len(time) - 1)
     process = Process.checked(parse_noise(name), {"sigma": 1, **values}, spacing)
     return simulate_noise(process, Grid.from_times(time), rng)
@@ -145,12 +145,14 @@ def _simple(
     label: str, points: int, noise: str, true: str = "", missing: float = 0, **values: float
 ) -> Setting:
     return Setting(
-        label, points, partial(own, noise, values), "logistic", true or noise, missing, 20
+        label, points, partial(fast_noise, noise, values), "logistic", true or noise, missing, 20
     )
 
 
 def _constant(label: str, points: int, noise: str, **values: float) -> Setting:
-    return Setting(label, points, partial(own, noise, values), "constant", noise, replicates=50)
+    return Setting(
+        label, points, partial(fast_noise, noise, values), "constant", noise, replicates=50
+    )
 
 
 REAL = [

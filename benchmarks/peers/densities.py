@@ -16,8 +16,8 @@ IidOptimum = Callable[[Floats], Floats]  # from the signal's parameters to its v
 
 def ar1_posterior(posterior: Posterior, curve: IidOptimum) -> Callable[[Floats], float]:
     """The log density on Stan's unconstrained scale, for log-normal priors on the signal."""
-    *own, sigma_prior, rho_prior = posterior.priors
-    centre, spread = np.array([prior.arguments for prior in own]).T
+    *of_signal, sigma_prior, rho_prior = posterior.priors
+    centre, spread = np.array([prior.arguments for prior in of_signal]).T
     y, grid = posterior.problem.observed, posterior.problem.dataset.series[0].grid
     after = grid.run_start[1:]
     steps = 1 + grid.missing_before[after]

@@ -21,7 +21,7 @@ def simulations(path: Path, conditions: int | None = None) -> Floats:
     before = rows.get("preequilibrationConditionId", pd.Series(np.nan, rows.index)).astype(object)
     found = pd.Series(np.nan, rows.index)
     groups = rows.groupby([rows["simulationConditionId"], before.fillna("")], sort=False)
-    for (condition, earlier), own in list(groups)[:conditions]:
+    for (condition, earlier), measured in list(groups)[:conditions]:
         runner, given = _loaded(problem, nominal, condition)
         if earlier:
             resting = _loaded(problem, nominal, earlier)[0]
@@ -29,7 +29,7 @@ def simulations(path: Path, conditions: int | None = None) -> Floats:
             for name in set(resting.model.getFloatingSpeciesIds()) - given:
                 runner[name] = resting[name]
         now = 0.0
-        for time, alike in own.groupby(own["time"].clip(upper=SETTLED)):
+        for time, alike in measured.groupby(measured["time"].clip(upper=SETTLED)):
             if time > now:
                 runner.simulate(now, now := time, 2)
             for index, row in alike.iterrows():
