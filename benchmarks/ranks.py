@@ -27,6 +27,7 @@ RANGES = {"ar1": {"rho": (-0.5, 0.95)}, "arma11": {"rho": (0.2, 0.9), "phi": (0.
 RANGES["ar1+slow"] = {"rho": (-0.5, 0.8)}
 METHODS = ("default", "weights first")
 KEPT, BINS = 99, 10
+SIMULATIONS = 400
 
 
 def ranks(noise: str, method: str, index: int) -> dict[str, Any]:
@@ -108,7 +109,7 @@ def rank_plots(results: pd.DataFrame) -> tuple[Figure, pd.DataFrame]:
 if __name__ == "__main__":
     arguments = parser_for("Simulation-based calibration").parse_args()
     first = 10_000 * (not arguments.tuning)
-    indices = range(first, first + (arguments.replicates or 100))
+    indices = range(first, first + (arguments.replicates or SIMULATIONS))
     tasks = [(noise, method, i) for i in indices for noise in RANGES for method in METHODS]
     plots, p_values = rank_plots(resumable(RESULTS / "calibration" / "ranks.jsonl", ranks, tasks))
     for folder in [RESULTS / "calibration", *[DOCS / "figures"] * is_whole(arguments)]:
