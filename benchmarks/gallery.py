@@ -4,7 +4,9 @@ import contextlib
 import io
 import re
 import shlex
+import subprocess
 import tempfile
+import textwrap
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -16,7 +18,7 @@ import lagfit
 from benchmarks.common import DOCS, publish, real_folder
 from benchmarks.real_noise import folder as noise_folder
 from lagfit.cli import main
-from lagfit.runtime.files import shipped
+from lagfit.runtime.files import shipped, write_atomically
 from lagfit.style import rendered
 
 # A code block after <!-- file: NAME --> is saved under that name. One after <!-- run --> is run.
@@ -85,7 +87,20 @@ def _succeed(arguments: list[str]) -> None:
         raise SystemExit(status)
 
 
+def write_demo() -> None:
+    """Copy the table and the verdict that `make demo` prints into the README."""
+    readme = DOCS.parent / "README.md"
+    printed = subprocess.check_output(["make", "--silent", "demo"], cwd=readme.parent, text=True)
+    _, table, verdict, *_ = printed.split("\n\n")
+    rows = [line for line in table.splitlines() if not line.startswith("The report")]
+    shown = "\n".join([*rows, "", textwrap.fill(verdict, 110)])
+    text = readme.read_text(encoding="utf-8")
+    place = re.compile(r"(?s)(?<=<!-- make demo -->\n```\n).*?(?=\n```)")
+    write_atomically(readme, place.sub(lambda _: shown, text))
+
+
 if __name__ == "__main__":
+    write_demo()
     for stem, shown in SHOWN.items():
         with tempfile.TemporaryDirectory() as scratch:
             with contextlib.chdir(scratch):
