@@ -2,22 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from lagfit.diagnosis.averaging import Design, NoiseMixture
+from lagfit.diagnosis.candidates import fit_candidates, search_space
+from lagfit.diagnosis.periodogram import Periodogram
 from lagfit.diagnosis.residuals import plain
-from lagfit.diagnosis.search import plausible_noise, with_fast_model
-from lagfit.diagnosis.selection import Selection, select_noise, select_simple
-from lagfit.diagnosis.size import Size, size_in_time, squared_innovations
+from lagfit.diagnosis.size import Size, size_in_time, squared_innovations, understated
+from lagfit.diagnosis.spectra import Spectra, standard_errors
 from lagfit.errors import InputError
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW, NoiseSpec
 from lagfit.numerics.arrays import Floats
 from lagfit.records.schema import Errors
-from lagfit.theory.constant import process_vir
-from lagfit.theory.linearised import Linearised
-from lagfit.theory.nonlinear import Sensitivities, mean_vir, parameter_variances, variances
+from lagfit.theory.linearised import Linearised, influence
+from lagfit.theory.nonlinear import Sensitivities, parameter_variances, variances
 
 SILENT = 0.01  # of the noise's largest size
 
@@ -26,69 +26,81 @@ SILENT = 0.01  # of the noise's largest size
 class Correction:
     given: Sequence[Linearised]
     series: Sequence[Linearised]  # those, over any size that changes in time
-    size_range: float  # the largest size over the least
-    selection: Selection
-    allowance: (
-        NoiseMixture | None
-    )  # none for fast noise that was imposed, or that is not stationary
+    sizes: Floats
+    imposed: NoiseSpec | None
 
     @classmethod
-    def of(
-        cls, given: Sequence[Linearised], imposed: NoiseSpec | None, has_jacobian: bool
-    ) -> "Correction":
-        series, weighted, size_range = given, given, 1.0
+    def of(cls, given: Sequence[Linearised], imposed: NoiseSpec | None) -> "Correction":
         if imposed is None:
             floored, size = _with_size(given)
             if size.matters(given):
-                series, weighted = size.standardised(floored), size.dividing(floored)
-                size_range = float(size.values.max() / size.values.min())
-        selection = select_noise(plain(series), stationary_only=has_jacobian)
-        allowance = None
-        if imposed is not None:
-            selection = _imposing(imposed.fast, selection, series)
-            if SLOW in imposed:
-                allowance = with_fast_model(imposed.fast, Design(weighted), selection.candidates)
-        elif selection.chosen.spec.stationary:
-            allowance = plausible_noise(Design(weighted), selection.candidates)
-        return cls(given, series, size_range, selection, allowance)
+                return cls(given, size.standardised(floored), size.values, None)
+        else:
+            imposed.check_grid(all(part.grid.regular for part in given))
+        return cls(given, given, np.ones(sum(len(part.values) for part in given)), imposed)
 
-    @property
+    @cached_property
+    def spectra(self) -> Spectra | None:
+        """None if fast noise alone was imposed."""
+        alone = self.imposed and SLOW not in self.imposed
+        return None if alone else Spectra.of(Periodogram(self.series), self.imposed)
+
+    @cached_property
     def process(self) -> Process:
-        return self.allowance.process if self.allowance else self.selection.process
-
-    @property
-    def constant_mean_vir(self) -> float | None:
-        """Under the median slow spectrum, where slow noise is more probable than not."""
-        if self.allowance is None:
-            return process_vir(self.process)
-        variance = float(np.concatenate([part.values for part in self.series]).var())
-        return mean_vir(self.process, [part.grid for part in self.series], variance)
+        """The imposed fast noise."""
+        assert self.imposed
+        (found,) = fit_candidates([self.imposed.fast], plain(self.series))
+        if found.process is None:
+            failure = f"{found.spec.name} could not be fitted ({found.failure})"
+            raise InputError(f"{failure}; choose another noise model")
+        return found.process
 
     def errors(self) -> list[Errors]:
         """For each parameter. The IID errors are the usual ones."""
-        jacobian = np.vstack([part.jacobian for part in self.given])
-        values = np.concatenate([part.values for part in self.given])
-        usual = float(values @ values) / (len(values) - jacobian.shape[1])
-        iid = np.sqrt(usual * parameter_variances(jacobian.T @ jacobian))
-        if self.allowance:
-            corrected, refitted = (
-                self.allowance.errors_about(0.0) + 0 * iid,
-                self.allowance.errors + 0 * iid,
+        iid = np.sqrt(self._usual * parameter_variances(self._jacobian.T @ self._jacobian))
+        if self.spectra:
+            corrected, refitted = map(standard_errors, (self._sandwich, self._refitted))
+        else:  # the noise gets the same allowance for fitted parameters as the usual variance
+            process, usual = self.process, self._usual
+            if process.spec.stationary:
+                process = replace(process, sigma=process.sigma * np.sqrt(usual / process.variance))
+            found = variances(
+                [Sensitivities(s.jacobian, s.grid, process, usual) for s in self.given]
             )
-        else:
-            corrected, refitted = self._by_sandwich(usual)
+            corrected, refitted = np.sqrt([found.sandwich, found.correlated])
         return [
             Errors(iid=a, corrected=b, refitted=c, vir=(c / a) ** 2, sandwich_vir=(b / a) ** 2)
-            for a, b, c in zip(iid, corrected, refitted, strict=True)
+            for a, b, c in zip(iid, corrected + 0 * iid, refitted + 0 * iid, strict=True)
         ]
 
-    def _by_sandwich(self, usual: float) -> tuple[Floats, Floats]:
-        """The noise gets the same allowance for fitted parameters as the usual variance."""
-        process = self.process
-        if process.spec.stationary:
-            process = replace(process, sigma=process.sigma * np.sqrt(usual / process.variance))
-        found = variances([Sensitivities(s.jacobian, s.grid, process, usual) for s in self.given])
-        return np.sqrt(found.sandwich), np.sqrt(found.correlated)
+    @property
+    def median_vir(self) -> float:
+        """Of the first parameter, over the spectra."""
+        claimed = self._usual * np.sum(influence(self.given)[:, 0] ** 2)
+        return float(np.median(self._sandwich[:, 0]) / claimed)
+
+    @property
+    def _sandwich(self) -> Floats:
+        assert self.spectra
+        loudness = understated(self.sizes, self.given) ** 2
+        return self.spectra.variances(influence(self.given) * self.sizes[:, None], loudness)
+
+    @property
+    def _refitted(self) -> Floats:
+        """The variances of generalised least squares, under some of the spectra."""
+        assert self.spectra
+        grams = self.spectra.periodogram.grams(np.vstack([s.jacobian for s in self.series]))
+        information = np.tensordot(1 / self.spectra.powers()[2::4], grams, 1)
+        return np.array([*map(parameter_variances, information)])
+
+    @property
+    def _jacobian(self) -> Floats:
+        return np.vstack([part.jacobian for part in self.given])
+
+    @property
+    def _usual(self) -> float:
+        values = np.concatenate([part.values for part in self.given])
+        return float(values @ values) / (len(values) - self._jacobian.shape[1])
 
 
 def _with_size(series: Sequence[Linearised]) -> tuple[Sequence[Linearised], Size]:
@@ -100,7 +112,12 @@ def _with_size(series: Sequence[Linearised]) -> tuple[Sequence[Linearised], Size
     time = np.concatenate([part.grid.time for part in series])
 
     def size_of(used: Sequence[Linearised]) -> Size:
-        return size_in_time(squared_innovations(select_simple(plain(used)).process, used), time)
+        first_order = [
+            x for x in search_space(plain(used), True) if len(x.coefficients) == x.p <= 1
+        ]
+        process = min(fit_candidates(first_order, plain(used)), key=lambda c: c.bic).process
+        assert process
+        return size_in_time(squared_innovations(process, used), time)
 
     size = size_of(series)
     if size.values.min() > SILENT * size.values.max():
@@ -109,14 +126,3 @@ def _with_size(series: Sequence[Linearised]) -> tuple[Sequence[Linearised], Size
     floor = SILENT * size.values.max() * np.sqrt(np.mean(values**2) / np.mean(size.values**2))
     series = [s._replace(values=rng.normal(s.values, floor)) for s in series]
     return series, size_of(series)
-
-
-def _imposing(spec: NoiseSpec, selection: Selection, series: Sequence[Linearised]) -> Selection:
-    spec.check_grid(all(part.grid.regular for part in series))
-    selection = selection.listing([spec], plain(series))
-    imposed = next(c for c in selection.candidates if c.spec == spec)
-    if imposed.process is None:
-        raise InputError(
-            f"{spec.name} could not be fitted ({imposed.failure}); choose another noise model"
-        )
-    return replace(selection, chosen=imposed, reason="it was asked for")

@@ -12,16 +12,11 @@ from scipy.fft import dct
 from scipy.linalg import block_diag, orth
 from scipy.special import chdtrc, fdtrc
 
-from lagfit.diagnosis.averaging import Design, NoiseMixture
-from lagfit.diagnosis.candidates import fit_candidates, search_space
-from lagfit.diagnosis.search import mixture_of
-from lagfit.diagnosis.whiteness import Residuals
-from lagfit.noise.process import INDEPENDENT, Process
+from lagfit.noise.process import Process
 from lagfit.noise.whitening import whiten
 from lagfit.numerics.arrays import Floats
 from lagfit.series.dataset import MIN_POINTS
-from lagfit.theory.linearised import Linearised, least_squares_step, refitted
-from lagfit.theory.mixed import Effects
+from lagfit.theory.linearised import Linearised, least_squares_step
 
 SCALES = (0.4, 0.2, 0.1)  # of the smooth curves that are tried, as shares of the series
 SAMPLES_PER_SCALE = 4
@@ -122,27 +117,6 @@ def explained_share(series: Sequence[Linearised], columns: Floats) -> float:
     return float(1 - (left @ left) / (values @ values))
 
 
-def log_odds(
-    series: Sequence[Linearised],
-    spread: Floats,
-    columns: Floats,
-    noise: NoiseMixture,
-    effects: Effects | None,
-) -> float:
-    """The log of the evidence for a signal with these columns added, over the best noise alone.
-
-    The prior gives each column's coefficient the residuals' size.
-    """
-    extended = _extended(series, columns)
-    size = np.full(columns.shape[1], _rms(series))
-    design = Design(extended, np.append(spread, size), effects)
-    left = [Residuals(part.grid, part.values) for part in refitted(INDEPENDENT, extended)]
-    smallest = [spec for spec in search_space(left, True) if len(spec.coefficients) == spec.p]
-    specs = list(dict.fromkeys([*smallest[:2], noise.process.spec.fast]))
-    alone = fit_candidates(specs, left)
-    return mixture_of(specs, design, alone).best.log_evidence - noise.best.log_evidence
-
-
 def repeated_share(series: Sequence[Linearised]) -> float:
     """The share of the residuals' variance that replicates at the same times have in common.
 
@@ -186,11 +160,8 @@ def jump_excess(process: Process, series: Sequence[Linearised], signal: Floats) 
     return excess if excess > 1.5 and chdtrc(len(squares), squares.sum()) < CHANCE else 0.0
 
 
-def _extended(series: Sequence[Linearised], columns: Floats) -> list[Linearised]:
+def extended(series: Sequence[Linearised], columns: Floats) -> list[Linearised]:
+    """With these columns beside the Jacobian's."""
     rows = np.split(columns, np.cumsum([len(part.values) for part in series])[:-1])
     pairs = zip(series, rows, strict=True)
     return [part._replace(jacobian=np.hstack([part.jacobian, added])) for part, added in pairs]
-
-
-def _rms(series: Sequence[Linearised]) -> float:
-    return float(np.sqrt(np.mean(np.concatenate([part.values for part in series]) ** 2)))

@@ -1,12 +1,11 @@
 """All that the residuals of one output's IID optimum say about its noise."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from lagfit.diagnosis.averaging import Design, NoiseMixture, component_near
 from lagfit.diagnosis.candidates import Candidate, fit_candidates, search_space
 from lagfit.diagnosis.misfit import (
     ALL_BUT_SCATTER,
@@ -16,23 +15,23 @@ from lagfit.diagnosis.misfit import (
     NEARLY_ALL,
     SOME_OF,
     explained_share,
-    log_odds,
+    extended,
     separate_parameters,
     smooth_curves,
     sudden_step,
     with_corner,
 )
-from lagfit.diagnosis.search import plausible_noise, with_fast_model
-from lagfit.diagnosis.selection import Selection, select_simple
-from lagfit.diagnosis.size import Size, growing_size, squared_innovations
+from lagfit.diagnosis.periodogram import Periodogram
+from lagfit.diagnosis.selection import Selection, agree, select_simple
+from lagfit.diagnosis.size import Size, growing_size, squared_innovations, understated
+from lagfit.diagnosis.spectra import Spectra, standard_errors
 from lagfit.diagnosis.whiteness import Residuals
-from lagfit.noise.process import Process, clock_of
+from lagfit.noise.process import NoiseGuess, Process, clock_of
 from lagfit.noise.spec import GROWING, SLOW, NoiseSpec, arima
-from lagfit.noise.terms.slow import NO_SLOW
 from lagfit.noise.whitening import log_likelihood
 from lagfit.numerics.arrays import Floats
 from lagfit.series.dataset import MIN_POINTS
-from lagfit.theory.linearised import Linearised
+from lagfit.theory.linearised import Linearised, influence
 from lagfit.theory.mixed import Effects
 
 
@@ -47,6 +46,7 @@ class ResidualDiagnosis:
     grows: bool
     selection: Selection
     effects: Effects | None = None  # of a population, for which the Jacobians have no columns
+    conditions: Sequence[Hashable] = ()  # a label for each series, which replicates share
 
     @classmethod
     def of(
@@ -55,7 +55,8 @@ class ResidualDiagnosis:
         spread: Floats,
         relative_signal: Floats,
         may_grow: bool,
-        effects: Effects | None = None,
+        effects: Effects,
+        conditions: Sequence[Hashable],
     ) -> "ResidualDiagnosis":
         selection = select_simple(plain(series))
         growth = growing_size(squared_innovations(selection.process, series), relative_signal)
@@ -65,7 +66,7 @@ class ResidualDiagnosis:
             squares = squared_innovations(select_simple(plain(used)).process, used)
             growth = growing_size(squares * growth.values**2, relative_signal)
             selection = select_simple(plain(growth.standardised(series)))
-        return cls(series, spread, relative_signal, growth, grows, selection, effects)
+        return cls(series, spread, relative_signal, growth, grows, selection, effects, conditions)
 
     def listing_more(self, report: Callable[[float], None], every: bool) -> "ResidualDiagnosis":
         """With larger fast models in the selection's table. That changes no choice.
@@ -92,23 +93,46 @@ class ResidualDiagnosis:
         return max(len(part.grid) for part in self.series) >= MIN_POINTS
 
     @cached_property
-    def mixture(self) -> NoiseMixture:
-        """The plausible fast models, each with slow noise and without."""
-        design = Design(self.standardised, self.spread, self.effects)
+    def spectra(self) -> Spectra:
+        """Of the noise alone: what replicates share is left out."""
+        replicated = self.conditions if len(self.series) > 1 else ()
+        return Spectra.of(replace(self._periodogram, conditions=replicated))
+
+    @cached_property
+    def powers(self) -> Floats:
+        """Under each of those spectra."""
+        return self.spectra.powers(understated(self.sizes, self.series) ** 2)
+
+    @cached_property
+    def automatic(self) -> NoiseGuess:
+        """What `auto` samples: fast noise, with slow noise allowed for, and any growth."""
+        spec = self.selection.chosen.spec
         if self.spans_slow_noise:
-            return plausible_noise(design, self.selection.candidates)
-        return NoiseMixture([component_near(self.selection.process.plus(SLOW, NO_SLOW), design)])
+            if (spectra := Spectra.of(self._periodogram)).slow_probability > 0.5:
+                spec = select_simple(plain(spectra.without_slow())).chosen.spec
+            spec += SLOW
+        return self.fitted(spec + GROWING if self.grows else spec)[0]
+
+    @cached_property
+    def as_sampled(self) -> Spectra:
+        return Spectra.of(self._periodogram, self.automatic.process.spec)
 
     @property
-    def automatic(self) -> Process:
-        """What `auto` samples: fast noise, with slow noise allowed for, and any growth."""
-        return self.with_growth(
-            self.mixture.process if self.spans_slow_noise else self.selection.process
-        )
+    def is_described(self) -> bool:
+        """Whether `auto`'s noise model would give the errors that all the spectra do."""
+        if max(self.spectra.several_sources, self.as_sampled.slow_probability) < 0.5:
+            return True
+        rows = influence(self.standardised)
+        return agree(*(standard_errors(x.variances(rows)) for x in (self.spectra, self.as_sampled)))
 
-    def with_growth(self, process: Process, grows: bool | None = None) -> Process:
-        grows = self.grows if grows is None else grows
-        return process.plus(GROWING, self.growth.coefficients) if grows else process
+    @cached_property
+    def shows_correlation(self) -> bool:
+        """Of a kind that makes the IID errors too small."""
+        return self.spectra.widen(influence(self.standardised))
+
+    @cached_property
+    def _periodogram(self) -> Periodogram:
+        return Periodogram(self.standardised, self.spread, self.effects)
 
     @property
     def sizes(self) -> Floats:
@@ -146,43 +170,45 @@ class ResidualDiagnosis:
         offset = np.full((len(self.relative_signal), 1), 3.0)
         return self._explained_by([offset], SOME_OF, FALSE_ALARMS)
 
-    def fitted(self, spec: NoiseSpec) -> tuple[Process, float, NoiseMixture | None]:
-        """A process to start from, even if its optimiser failed, and its BIC.
-
-        With slow noise there is also the mixture of this fast model with it and without.
-        """
-        grows, mixture = GROWING in spec, None
-        series = self._used(grows)
+    def fitted(self, spec: NoiseSpec) -> tuple[NoiseGuess, float]:
+        """A process to start from, even if its optimiser failed, and its BIC."""
+        grows = GROWING in spec
+        series = rest = self._used(grows)
         known = self.selection.candidates if grows == self.grows else ()
-        candidates = fit_candidates([spec.fast], plain(series), known)
-        alone = next(c for c in candidates if c.spec == spec.fast)
-        process, bic = alone.process or _mild(alone, series), alone.bic
         if SLOW in spec:
-            before = _log_likelihood(process, series)
-            design = Design(series, self.spread, self.effects)
-            mixture = with_fast_model(spec.fast, design, candidates)
-            process = mixture.process
-            bic -= 2 * (_log_likelihood(process, series) - before)
-        bic += 2 * float(np.log(self.growth.values).sum()) * grows
+            spectra = Spectra.of(Periodogram(series, self.spread, self.effects), spec)
+            if spectra.slow_probability > 0.5:
+                rest, known = spectra.without_slow(), ()
+        candidates = fit_candidates([spec.fast], plain(rest), known)
+        alone = next(c for c in candidates if c.spec == spec.fast)
+        guess, bic = NoiseGuess(fast := alone.process or _mild(alone, rest)), alone.bic
+        if SLOW in spec:
+            guess = spectra.guess(fast)
+            bic -= 2 * (_log_likelihood(guess.likeliest(), series) - _log_likelihood(fast, rest))
+        if grows:
+            guess = replace(guess, process=guess.process.plus(GROWING, self.growth.coefficients))
+            bic += 2 * float(np.log(self.growth.values).sum())
         added = sum(not parameter.is_rounding for parameter in spec.parameters) - alone.size
-        return (
-            self.with_growth(process, grows),
-            bic + added * float(np.log(alone.observations)),
-            mixture,
-        )
+        return guess, bic + added * float(np.log(alone.observations))
 
     def _explained_by(self, sets: Sequence[Floats], share: float, chance: float = CHANCE) -> bool:
         """Whether any of these sets of columns, added to the signal, beats the best noise.
 
         Where the data picked a set from many, they share the `chance` of a false alarm.
         """
-        series = self.standardised
         return any(
             len(columns) >= MIN_POINTS
-            and explained_share(series, columns) > share
-            and log_odds(series, self.spread, columns, self.mixture, self.effects) > -np.log(chance)
+            and explained_share(self.standardised, columns) > share
+            and self._log_evidence(columns) - self._log_evidence(columns[:, :0]) > -np.log(chance)
             for columns in sets
         )
+
+    def _log_evidence(self, columns: Floats) -> float:
+        """The prior gives each added column's coefficient the residuals' size."""
+        size = np.sqrt(np.mean(np.concatenate([part.values for part in self.standardised]) ** 2))
+        spread = np.append(self.spread, np.full(columns.shape[1], size))
+        periodogram = Periodogram(extended(self.standardised, columns), spread, self.effects)
+        return Spectra.of(periodogram).log_evidence
 
     def _used(self, grows: bool) -> Sequence[Linearised]:
         return self.growth.standardised(self.series) if grows else self.series

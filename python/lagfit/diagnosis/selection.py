@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lagfit.diagnosis.candidates import Candidate, fit_candidates, search_space
+from lagfit.diagnosis.spectra import MATTERS
 from lagfit.diagnosis.whiteness import Residuals, Whiteness, whiteness
 from lagfit.noise.process import Process
-from lagfit.noise.spec import IID, MAX_SIMPLE, NoiseSpec
+from lagfit.noise.spec import IID, NoiseSpec
 from lagfit.numerics.arrays import Floats
 from lagfit.records.caution import Caution, Flag
 from lagfit.records.schema import CandidateRow, Choice
@@ -16,7 +17,6 @@ from lagfit.theory.constant import process_vir
 
 AGREE = 1.15  # the ratio of two intervals' widths within which the choice does not matter
 TIED = 4.0  # a difference in BIC
-MATTERS = 1.3  # a VIR at which 95% IID intervals hold the truth 91% of the time
 SLOW_CYCLES = 20  # over the series: a fitted signal takes up little of any quicker noise
 FEW_INDEPENDENT_SAMPLES = 10
 ENOUGH_CORRELATION_TIMES = 50
@@ -72,22 +72,10 @@ class Selection:
         }
 
 
-def select_noise(
-    series: Sequence[Residuals], stationary_only: bool = False, search: str = "full"
-) -> Selection:
-    """The simple model, or the smallest with the intervals of the model that has the least BIC.
-
-    A "lazy" search adds a coefficient at a time for as long as the BIC falls.
-    """
+def select_noise(series: Sequence[Residuals], stationary_only: bool = False) -> Selection:
+    """The whole table, and the smallest model with the intervals of that with the least BIC."""
     simple = select_simple(series)
-    candidates, larger = simple.candidates, search_space(series, simple_only=False)
-    if search == "full":
-        candidates = fit_candidates(larger, series, candidates)
-    size = MAX_SIMPLE
-    while search == "lazy" and min(candidates, key=lambda c: c.bic).size == size:
-        size += 1
-        next_up = [s for s in larger if s.stationary and len(s.coefficients) == size]
-        candidates = fit_candidates(next_up, series, candidates)
+    candidates = fit_candidates(search_space(series, simple_only=False), series, simple.candidates)
     length = max(len(part.values) for part in series)
     stationary = [
         c for c in candidates if c.spec.stationary and c.process and not _left_by_fitting(c, length)

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from lagfit.inference.conditional import Conditional, NoiseGuess, likeliest_noise
+from lagfit.inference.conditional import Conditional, likeliest_noise
 from lagfit.inference.embedded import Density
 from lagfit.inference.mode import find_modes
 from lagfit.inference.optimum import IidOptimum
@@ -15,6 +15,7 @@ from lagfit.inference.shape import choose_scales
 from lagfit.inference.slow import noise_at, other_columns, pinned
 from lagfit.inference.work import cost_of
 from lagfit.models.posterior import Posterior
+from lagfit.noise.process import NoiseGuess
 from lagfit.numerics.arrays import Floats
 from lagfit.numerics.importance import Weighted
 from lagfit.runtime.progress import Progress

@@ -12,7 +12,7 @@ normal given all the rest.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
@@ -24,30 +24,17 @@ from scipy.stats import norm
 from lagfit.inference.mode import Mode
 from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.slow import noise_at, other_columns, slow_columns, slow_values
+from lagfit.inference.subjects import link_bend
 from lagfit.models.posterior import Posterior
 from lagfit.models.residuals import effects_at, linearised, noise_sizes
-from lagfit.noise.process import Process
+from lagfit.noise.process import NoiseGuess, Process
 from lagfit.noise.spec import SLOW
-from lagfit.noise.terms.slow import NO_SLOW, PRIOR_PROBABILITY
+from lagfit.noise.terms.slow import NO_SLOW
 from lagfit.noise.whitening import whiten, without_drift
 from lagfit.numerics.arrays import Floats
 from lagfit.numerics.importance import Proposal
 from lagfit.theory.linearised import TangentForms
 from lagfit.theory.mixed import Marginal
-
-
-@dataclass(frozen=True)
-class NoiseGuess:
-    """What the residuals say of one output's noise, before any fit under it."""
-
-    process: Process  # with slow noise, if the model has that
-    without_slow: Process | None = None
-    slow_probability: float = 1.0
-    slow_covariance: Floats | None = None  # unconstrained, given that there is slow noise
-
-    def likeliest(self, optional: bool) -> Process:
-        none = self.without_slow if optional and self.slow_probability < 0.5 else None
-        return none or self.process
 
 
 def likeliest_noise(posterior: Posterior, guesses: Sequence[NoiseGuess]) -> list[Process]:
@@ -59,8 +46,6 @@ class _Switch(NamedTuple):
 
     columns: list[int]  # of the slow coefficients
     share: float  # of the points that have some
-    some: Floats  # how far the other coefficients then lie from the mode
-    none: Floats
     pseudo_prior: Proposal
 
 
@@ -77,7 +62,7 @@ class Conditional:
             problem.n_fixed,
         )
         self.z, others = noise_at(posterior, likeliest), other_columns(posterior)
-        guessed, self.z[others] = self.z.copy(), mode.z
+        self.z[others] = mode.z
         self._random = slice(self.p, len(problem.priors))
         self._learnt = np.delete(np.arange(len(self.z)), self._random)
         self.z[self._random] = posterior.constrain(self.z)[self._random]
@@ -96,17 +81,12 @@ class Conditional:
             root[block] = np.diag([posterior.priors[i].spread for i in columns])
             if guess.slow_covariance is not None and posterior.has_usual_slow_priors(k):
                 root[block] = np.linalg.cholesky(guess.slow_covariance)
-            some, none = (
-                noise_at(posterior, [*likeliest[:k], each, *likeliest[k + 1 :]]) - guessed
-                for each in (guess.process, guess.without_slow or guess.process)
-            )
-            centre[columns] += some[columns]
-            some[columns] = none[columns] = 0
+            centre[columns] = noise_at(posterior, [each.process for each in guesses])[columns]
             if posterior.slow_is_optional(k):
                 least = 0.03 / len(guesses)
                 share = min(max(guess.slow_probability, least), 1 - least)
                 pseudo_prior = Proposal.around(centre[columns], root[block])
-                self._switches.append(_Switch(columns, share, some, none, pseudo_prior))
+                self._switches.append(_Switch(columns, share, pseudo_prior))
         count = len(self._switches)
         learnt = Proposal.around(
             np.append(centre[self._learnt], np.zeros(count)),
@@ -124,20 +104,17 @@ class Conditional:
         z, added = np.zeros((len(points), len(self.z))), np.zeros(len(points))
         ends = len(self._learnt) + np.array([0, len(self._switches)])
         z[:, self._learnt], gates, normals = np.split(points, ends, axis=1)
-        for gate, (columns, share, some, none, pseudo_prior) in zip(
-            gates.T, self._switches, strict=True
-        ):
+        for gate, (columns, share, pseudo_prior) in zip(gates.T, self._switches, strict=True):
             present, priors = gate > ndtri(1 - share), [self.posterior.priors[i] for i in columns]
             absent = np.array([priors[0].unconstrain(NO_SLOW[0]), *(p.centre for p in priors[1:])])
             in_stan = sum(p.unconstrained_density(x) for p, x in zip(priors, absent, strict=True))
             added += norm.logpdf(gate) + np.where(
                 present,
-                np.log(PRIOR_PROBABILITY / share),
-                np.log((1 - PRIOR_PROBABILITY) / (1 - share))
+                np.log(self.posterior.slow_prior / share),
+                np.log((1 - self.posterior.slow_prior) / (1 - share))
                 + pseudo_prior.log_density(z[:, columns])
                 - in_stan,
             )
-            z += np.where(present[:, None], some, none)
             z[np.ix_(~present, columns)] = absent
         mean, root, marginal = self._normal(z)
         step = mean + np.linalg.solve(root.swapaxes(1, 2), points[:, : self.p, None])[..., 0]
@@ -155,10 +132,7 @@ class Conditional:
         return z, added
 
     def _bend(self, z: Floats) -> Floats:
-        """How far the medians' links lie off their tangents, which the effects must make up for."""
-        linked = self.posterior.problem.linked_medians
-        straight = (z - self.z)[:, : self.p] @ np.linalg.pinv(self._effects.of_fixed).T
-        return (linked(z) - linked(self.z) - straight)[:, None]
+        return link_bend(self.posterior.problem, self._effects, self.z, z)
 
     def with_slow_draws(
         self, marginal: Posterior, values: Floats, rng: np.random.Generator

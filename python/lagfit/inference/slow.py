@@ -12,7 +12,7 @@ import numpy as np
 from lagfit.models.posterior import N_NODES, Posterior
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW
-from lagfit.noise.terms.slow import NO_SLOW, PRIOR_PROBABILITY, is_present
+from lagfit.noise.terms.slow import NO_SLOW, is_present
 from lagfit.numerics.arrays import Floats
 from lagfit.numerics.importance import Proposal, Weighted
 
@@ -82,7 +82,7 @@ def marginalised(posterior: Posterior, sample: Weighted, rng: np.random.Generato
         if optional:
             slow = np.vstack([np.append(NO_SLOW[0], np.median(slow[:, 1:], axis=0)), slow])
             log_weights = np.append(
-                np.log1p(-PRIOR_PROBABILITY), log_weights + np.log(PRIOR_PROBABILITY)
+                np.log1p(-posterior.slow_prior), log_weights + np.log(posterior.slow_prior)
             )
         spectra[k] = np.column_stack([slow, np.maximum(log_weights, -1e6)])
     return replace(pinned(posterior, centre), spectra=spectra)

@@ -14,6 +14,7 @@ from lagfit.models.problem import MODELLED, Problem
 from lagfit.noise.process import Process, clock_of, from_sampled, to_sampled
 from lagfit.noise.spec import IID, SLOW, NoiseSpec
 from lagfit.noise.terms.base import Clock, Parameter
+from lagfit.noise.terms.slow import PRIOR_PROBABILITY
 from lagfit.numerics.arrays import Floats
 from lagfit.series.experiment import family
 
@@ -34,6 +35,7 @@ class Posterior:
     # By output, rows of slow coefficients and a log weight, to sum over in place of fixed ones.
     spectra: Mapping[int, Floats] = field(default_factory=dict)
     centring: Mapping[str, Centring] = field(default_factory=dict)  # of a population's effects
+    slow_prior: float = PRIOR_PROBABILITY  # that there is slow noise, where that is optional
 
     @classmethod
     def iid(cls, problem: Problem) -> "Posterior":

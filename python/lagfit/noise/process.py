@@ -7,12 +7,12 @@ import numpy as np
 
 from lagfit.errors import InputError
 from lagfit.noise.polynomials import autocovariance
-from lagfit.noise.spec import IID, NoiseSpec
+from lagfit.noise.spec import IID, SLOW, NoiseSpec
 from lagfit.noise.terms.base import Clock, Filter, Term
-from lagfit.numerics.arrays import Floats, Ints
+from lagfit.noise.terms.slow import NO_SLOW
+from lagfit.numerics.arrays import Floats
 from lagfit.series.grid import Grid, rates_differ
 
-ABSENT = 1e-12  # a fast coefficient that a smaller model lacks: 0, but inside every range
 _TWO_SAMPLES = Grid.even(2)  # for what fast noise has at any times
 
 
@@ -122,6 +122,19 @@ class Process:
 INDEPENDENT = Process(IID, np.zeros(0))
 
 
+@dataclass(frozen=True)
+class NoiseGuess:
+    """What the residuals say of one output's noise, before any fit under it."""
+
+    process: Process  # with slow noise, if the model has that
+    slow_probability: float = 1.0
+    slow_covariance: Floats | None = None  # unconstrained, given that there is slow noise
+
+    def likeliest(self, optional: bool = True) -> Process:
+        none = optional and self.slow_probability < 0.5
+        return self.process.plus(SLOW, NO_SLOW) if none else self.process
+
+
 def clock_of(grids: Sequence[Grid]) -> Clock:
     """For replicates. A correlation refers to the finest of their rates, if those differ."""
     intervals = [grid.interval for grid in grids if len(grid) > 1] or [grids[0].interval]
@@ -140,21 +153,6 @@ def to_sampled(spec: NoiseSpec, coefficients: Floats) -> Floats:
                 f"for {spec.name} noise keep it between {parameter.lower:g} and {parameter.upper:g}"
             )
     return sampled
-
-
-def places_in(spec: NoiseSpec, smaller: NoiseSpec) -> Ints:
-    """Where each coefficient of a smaller model lies among those of one that contains it."""
-    added = len(smaller.coefficients) - len(smaller.fast.coefficients)
-    rest = len(smaller.fast.coefficients) - smaller.p
-    count = len(spec.coefficients)
-    return np.r_[: smaller.p, spec.p : spec.p + rest, count - added : count]
-
-
-def nested_in(spec: NoiseSpec, process: Process) -> Process:
-    """About the same noise, in a larger model that nests this one."""
-    sampled = np.array(spec.mild)
-    sampled[places_in(spec, process.spec)] = to_sampled(process.spec, process.coefficients)
-    return replace(process, spec=spec, coefficients=from_sampled(spec, sampled))
 
 
 def from_sampled(spec: NoiseSpec, sampled: Floats) -> Floats:

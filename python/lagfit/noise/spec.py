@@ -86,12 +86,6 @@ class NoiseSpec:
     def mild(self) -> list[float]:
         return [parameter.mild for parameter in self.parameters]
 
-    def contains(self, other: "NoiseSpec") -> bool:
-        """Whether the other's fast noise is this stationary one's with some coefficients at 0."""
-        alike = other.fast == IID or (self.continuous, self.d) == (other.continuous, other.d)
-        larger = len(self.fast.coefficients) >= len(other.fast.coefficients)
-        return alike and larger and self.p >= other.p and self.q >= other.q
-
     def bounds(self, coefficient: str) -> tuple[float, float]:
         parameter = self.parameters[self.coefficients.index(coefficient)]
         return parameter.lower, parameter.upper

@@ -1,7 +1,7 @@
 """A fit's marginal likelihood, by bridge sampling on Stan's density (Meng and Wong, 1996).
 
-Slow noise is summed over, as it is for NUTS. A fit that averages over fast models gets the
-evidence of the one that it is named after.
+Slow noise is summed over, as it is for NUTS. A stored fit that averages over fast models gets
+the evidence of the one that it is named after.
 """
 
 from typing import NamedTuple
@@ -11,10 +11,10 @@ from scipy.special import expit
 
 from lagfit.inference.embedded import Density, rhat_and_ess
 from lagfit.inference.slow import marginalised, other_columns, slow_columns
-from lagfit.noise.process import ABSENT
 from lagfit.numerics.importance import Proposal, Weighted
 from lagfit.prediction.restored import Restored
 
+ABSENT = 1e-12  # a fast coefficient, in a stored draw of a smaller model that lacks it
 POINTS = 2048  # from the posterior at most, and as many from the proposal
 
 

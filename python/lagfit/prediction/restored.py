@@ -114,11 +114,19 @@ class Sample:
         derived = dict.fromkeys(summary.get("derived", ()))  # only their names matter here
         problem = replace(self.restored.problem, derived=derived)  # type: ignore[arg-type]
         fit = summary["fits"][self.noise]
-        if not any("slow_probability" in each for each in fit["noise"].values()):
-            # Such a fit always has slow noise, under priors that may not be today's defaults.
-            slow = {k: parse_prior(x, k) for k, x in fit["noise_priors"].items() if "slow_" in k}
-            problem = problem.with_noise(priors={**slow, **problem.noise.priors})
-        return Posterior(problem, tuple(specs), summary["likelihood"] == "exact")
+        # A fit keeps the priors that it had. With one for the crossover, slow noise is certain.
+        optional = [each for each in fit["noise"].values() if "slow_probability" in each]
+        slow = {
+            k: parse_prior(x, k)
+            for k, x in fit["noise_priors"].items()
+            if "slow_" in k and not (optional and "slow_crossover" in k)
+        }
+        return Posterior(
+            problem.with_noise(priors={**slow, **problem.noise.priors}),
+            tuple(specs),
+            summary["likelihood"] == "exact",
+            slow_prior=optional[0].get("slow_prior", 0.5) if optional else 0.5,
+        )
 
     @cached_property
     def signals(self) -> Floats:

@@ -75,6 +75,7 @@ class NoiseEntry(TypedDict):
     widening: NotRequired[float]  # of an interval, by what the noise model leaves
     spectrum: NotRequired[SpectrumRows]
     slow_probability: NotRequired[float]
+    slow_prior: NotRequired[float]  # that probability before the data; a half if it is not given
 
 
 class Effort(TypedDict):
@@ -92,7 +93,7 @@ class Effort(TypedDict):
     laplace_rejected: NotRequired[str]
     evaluations: NotRequired[int]  # of the density, by independence Metropolis
     stopped: NotRequired[str]  # why no further attempt was made
-    averaged: NotRequired[dict[str, float]]  # each noise model's share, if there are several
+    averaged: NotRequired[dict[str, float]]  # in older results, each noise model's share
 
 
 class FitEntry(Effort):
@@ -162,6 +163,7 @@ class Summary(TypedDict):
     censored: NotRequired[int]  # values beyond a limit, which `observations` does not count
     experiment_column: NotRequired[str]
     misfit: NotRequired[dict[str, Misfit]]  # for each output
+    anchored: NotRequired[str]  # why `auto` reports that fit: an `Anchoring`'s name, in lower case
     model_file: NotRequired[str]  # which holds a StoredModel
 
 
@@ -226,4 +228,5 @@ class DiagnosisSummary(Choice):
     warnings: list[str]
     flags: list[str]
     allowing_for: NotRequired[str]  # the noise model of `vir` and the errors, if not `selected`
+    shown: NotRequired[bool]  # whether the residuals show correlation that widens the errors
     standard_errors: NotRequired[dict[str, Errors]]

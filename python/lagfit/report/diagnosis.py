@@ -1,24 +1,35 @@
 """What `lagfit.diagnose` returns."""
 
 import html
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from lagfit.errors import InputError
-from lagfit.records.schema import DiagnosisSummary
+from lagfit.records.schema import DiagnosisSummary, Errors
 from lagfit.report import tables, text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, repr=False)
 class Diagnosis:
-    """`summary` is what `lagfit diagnose --json` prints."""
+    """The standard errors are ready at once. The rest is worked out when it is first asked for."""
 
-    summary: DiagnosisSummary
+    def __init__(
+        self,
+        summary: DiagnosisSummary | Callable[[], DiagnosisSummary],
+        errors: dict[str, Errors] | None = None,
+    ) -> None:
+        self._summary = summary
+        self._errors = errors if callable(summary) else summary.get("standard_errors")
+
+    @cached_property
+    def summary(self) -> DiagnosisSummary:
+        """What `lagfit diagnose --json` prints."""
+        return self._summary() if callable(self._summary) else self._summary
 
     @property
     def autocorrelated(self) -> bool:
@@ -38,7 +49,7 @@ class Diagnosis:
     @property
     def vir(self) -> "pd.Series | float | None":
         """By parameter if a Jacobian was given; else that of a constant mean, if there is one."""
-        return self.table()["vir"] if "standard_errors" in self.summary else self.summary["vir"]
+        return self.table()["vir"] if self._errors else self.summary["vir"]
 
     @property
     def standard_errors(self) -> pd.Series:
@@ -59,12 +70,12 @@ class Diagnosis:
         """Standard errors by parameter: `iid` as usually claimed, `corrected` for your
         estimates, and `refitted` as a refit under the noise model would give; then the two VIRs.
         """
-        if "standard_errors" not in self.summary:
+        if not self._errors:
             raise InputError(
                 "standard errors need the Jacobian; call diagnose(residuals, jacobian)"
             )
-        rows = self.summary["standard_errors"]
-        return pd.DataFrame.from_dict(rows, orient="index", dtype=float).rename_axis("parameter")
+        table = pd.DataFrame.from_dict(self._errors, orient="index", dtype=float)
+        return table.rename_axis("parameter")
 
     def candidates(self) -> pd.DataFrame:
         """The noise models that were compared, with their AIC and BIC."""

@@ -81,7 +81,12 @@ def derived(
             best = {
                 k: np.array([x["median"]]) for k, x in summary["fits"][noise]["parameters"].items()
             }
-            rows[name]["estimate"] = quantity(best)[0]
+            row, estimate = rows[name], quantity(best)[0]
+            row.update(
+                estimate=estimate,
+                lower=min(row["lower"], estimate),
+                upper=max(row["upper"], estimate),
+            )
     return _marked(rows, summary["fits"]["iid"], summary["fits"][noise])
 
 

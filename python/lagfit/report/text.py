@@ -30,11 +30,12 @@ _METHODS = {"nuts": "NUTS", "metropolis": "independence Metropolis", "sandwich":
 
 
 def to_precision(value: float, error: float) -> str:
-    """A value to the second digit of its error."""
+    """A value to the second digit of its error, or to its own first if that comes later."""
     place = math.floor(math.log10(error)) - 1 if error > 0 else -6
     if value and not 1e-4 <= max(abs(value), error) < 1e7:
         return f"{value:.{min(max(math.floor(math.log10(abs(value))) - place, 1), 15)}e}"
-    return f"{value:.{max(-place, 0)}f}"
+    fixed = f"{value:.{max(-place, 0)}f}"
+    return fixed if float(fixed) or not value else f"{value:.1g}"
 
 
 def interval(parameter: Estimate, error: float) -> str:
@@ -98,6 +99,19 @@ def split_sentence(fit: FitEntry) -> str:
     ][:MOST_ROWS]
     lead = "Theory is the product of a VIR from the changing variance and one from correlation"
     return f"{lead}: {'; '.join(parts)}." if parts else ""
+
+
+def theory_sentence(fit: FitEntry) -> str:
+    """A word on any VIR from theory that is over twice the measured one, or under half of it."""
+    apart = listed(
+        name
+        for name, ratios in fit.get("vir", {}).items()
+        if ratios["theory"] and not 0.5 <= (ratios["empirical"] or 0) / ratios["theory"] <= 2
+    )
+    return apart and (
+        f"Go by the measured VIR of {apart}. Theory differs because it takes the model as linear "
+        "in its parameters, with no bounds or priors."
+    )
 
 
 def spread_sentence(fit: FitEntry) -> str:
@@ -180,7 +194,7 @@ def comparison_text(table: pd.DataFrame) -> str:
         )
         for prefix in ("", "iid_"):
             evidence = f"{row[prefix + 'log_evidence']:.2f} +/- {row[prefix + 'error']:.2f}"
-            rows[-1] += [evidence, f"{row[prefix + 'probability']:.3f}"]
+            rows[-1] += [evidence, to_precision(row[prefix + "probability"], 0.01)]
     title = "Marginal likelihoods, by bridge sampling" + ", of synthetic data" * bool(
         table["synthetic"].any()
     )
@@ -221,6 +235,7 @@ def result_text(summary: Summary) -> str:
     lines += [f"  {note}" for note in summary["notes"]]
     name, fits = summary["selected"], summary["fits"]
     lines += ["", fit_title(name, fits[name]), *aligned(shortened(comparison_rows(summary, name)))]
+    lines += textwrap.wrap(theory_sentence(fits[name]), 100)
     lines += textwrap.wrap(split_sentence(fits[name]), 100)
     lines += textwrap.wrap(spread_sentence(fits[name]), 100)
     if others := [
@@ -239,7 +254,11 @@ def diagnosis_verdict(summary: DiagnosisSummary) -> str:
     if "allowing_for" in summary:
         lead += f", and slow noise is allowed for ({summary['allowing_for']})"
     ratios = [row["sandwich_vir"] for row in summary.get("standard_errors", {}).values()]
-    if known := [ratio for ratio in ratios if ratio is not None]:
+    known = [ratio for ratio in ratios if ratio is not None]
+    if known and not summary.get("shown", True) and "changing_variance" not in summary["flags"]:
+        wider = span([math.sqrt(ratio) for ratio in known])
+        return f"{lead}: the corrected errors are {wider} times the IID ones, which may well hold."
+    if known:
         return f"{lead}: the IID standard errors are {widening(known)}."
     if summary["vir"] is None:
         return f"{lead} and not stationary, so they have no VIR."

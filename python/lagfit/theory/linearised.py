@@ -162,6 +162,13 @@ def least_squares_step(rows: Floats) -> Floats:
     return np.linalg.lstsq(rows[:, :-1] / scale, rows[:, -1], rcond=1e-7)[0] / scale
 
 
+def influence(series: Sequence[Linearised]) -> Floats:
+    """How each least-squares estimate moves with each sample: J (J' J)^-1."""
+    jacobian = np.vstack([part.jacobian for part in series])
+    scale = np.maximum(np.linalg.norm(jacobian, axis=0), 1e-100)
+    return np.linalg.pinv(jacobian / scale, 1e-6).T / scale
+
+
 def variance_shares(jacobian: Floats) -> Floats:
     """How much of each least-squares estimate's variance comes from each row. Columns sum to 1."""
     slopes = jacobian / np.maximum(np.linalg.norm(jacobian, axis=0), 1e-100)

@@ -60,12 +60,9 @@ class Marginal(NamedTuple):
         log_det = np.log(np.diagonal(root, axis1=2, axis2=3) ** 2 / prior).sum(axis=(1, 2))
         return cls(form, log_det, gain, root)
 
-    def effects_given(self, steps: Floats, share: Floats | float = 1.0) -> Floats:
-        """The mean of db, given the fixed effects' `steps`: (rows, experiments, K).
-
-        `share` multiplies the residuals, for each row.
-        """
-        moved = np.column_stack([-steps, np.broadcast_to(share, len(steps))])
+    def effects_given(self, steps: Floats) -> Floats:
+        """The mean of db, given the fixed effects' `steps`: (rows, experiments, K)."""
+        moved = np.column_stack([-steps, np.ones(len(steps))])
         return (self.gain @ moved[:, None, :, None])[..., 0]
 
     def scatter(self, normals: Floats) -> Floats:

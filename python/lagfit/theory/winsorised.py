@@ -21,13 +21,19 @@ def of_draws(draws: Floats) -> float:
 def of_normal_mixture(variances: Floats) -> Floats:
     """Of equally likely normals with one mean, for each column of their variances."""
     scales = np.sqrt(np.maximum(variances, 1e-300))
+    clipped = np.mean(variances * _clipped(mixture_radius(variances) / scales), axis=0)
+    return np.minimum(variances.mean(axis=0), CAP * clipped / _OF_NORMAL)
+
+
+def mixture_radius(variances: Floats) -> Floats:
+    """Half the width of their 95% interval."""
+    scales = np.sqrt(np.maximum(variances, 1e-300))
     low, high = np.log(scales.min(axis=0)), np.log(2 * scales.max(axis=0))
     for _ in range(45):
         middle = (low + high) / 2
         inside = ndtr(-np.exp(middle) / scales).mean(axis=0) > TAIL
         low, high = np.where(inside, middle, low), np.where(inside, high, middle)
-    clipped = np.mean(variances * _clipped(np.exp(high) / scales), axis=0)
-    return np.minimum(variances.mean(axis=0), CAP * clipped / _OF_NORMAL)
+    return np.exp(high)
 
 
 def _clipped(limit: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar, Unpack, cast
 
 import numpy as np
@@ -19,18 +20,18 @@ from lagfit.errors import InputError
 from lagfit.inference.accuracy import fit_accurately
 from lagfit.models.catalogue import ModelLike
 from lagfit.models.problem import Problem
-from lagfit.noise.spec import GROWING
+from lagfit.noise.spec import GROWING, SLOW
 from lagfit.numerics.arrays import Floats
 from lagfit.reading.columns import read_dataset
 from lagfit.reading.sources import Data, as_table
 from lagfit.records.caution import Caution, Flag, in_order
-from lagfit.records.schema import DiagnosisSummary
+from lagfit.records.schema import DiagnosisSummary, Errors
 from lagfit.report import store
 from lagfit.report.diagnosis import Diagnosis
 from lagfit.runtime.progress import silent
 from lagfit.series.dataset import Dataset
 from lagfit.theory.constant import process_vir
-from lagfit.theory.linearised import Linearised
+from lagfit.theory.linearised import Linearised, influence
 from lagfit.workflow.least_squares import (
     ROUTES,
     from_function,
@@ -123,15 +124,9 @@ def diagnose(
     if len(set(labels)) != len(headers):
         raise InputError(f"the Jacobian has {len(headers)} columns; give as many different names")
     with threadpool_limits(1):
-        correction = Correction.of(_series(dataset, rows), request[0], rows is not None)
-        summary = _summary(dataset, correction.series, correction.selection, correction)
-        if correction.allowance:
-            summary["allowing_for"] = correction.allowance.process.spec.name
-        if rows is None:
-            summary["vir"] = correction.constant_mean_vir
-        else:
-            summary["standard_errors"] = dict(zip(labels, correction.errors(), strict=True))
-    return Diagnosis(store.plain(summary))
+        correction = Correction.of(_series(dataset, rows), request[0])
+        errors = None if rows is None else dict(zip(labels, correction.errors(), strict=True))
+    return Diagnosis(partial(_whole, dataset, correction, errors), store.plain(errors))
 
 
 @named_keywords(FitKeywords)
@@ -205,28 +200,48 @@ def _is_offset(values: Floats) -> bool:
     return bool(abs(values.mean()) > values.std())
 
 
+def _whole(
+    dataset: Dataset, correction: Correction, errors: dict[str, Errors] | None
+) -> DiagnosisSummary:
+    """With the table of noise models, which takes far longer than the errors."""
+    series, spectra = correction.series, correction.spectra
+    with threadpool_limits(1):
+        selection = select_noise(plain(series), stationary_only=errors is not None)
+        if correction.imposed:
+            selection = selection.listing([spec := correction.process.spec], plain(series))
+            imposed = next(c for c in selection.candidates if c.spec == spec)
+            selection = replace(selection, chosen=imposed, reason="it was asked for")
+        slow = spectra is not None and selection.chosen.spec.stationary
+        summary = _summary(
+            dataset, series, selection, slow, float(np.ptp(np.log(correction.sizes)))
+        )
+        if spectra and slow:
+            summary["allowing_for"] = (selection.chosen.spec + SLOW).name
+            summary["shown"] = spectra.widen(influence(series))
+            summary["vir"] = summary["vir"] if errors else correction.median_vir
+    if errors:
+        summary["standard_errors"] = errors
+    return store.plain(summary)
+
+
 def _summary(
     dataset: Dataset,
     series: Sequence[Linearised],
     selection: Selection,
-    correction: Correction | None = None,
+    slow: bool = False,
+    log_size_range: float = 0.0,
 ) -> DiagnosisSummary:
+    """With `slow`, the errors come from all the spectra, and not from the selected noise."""
     process, values = selection.process, dataset.values_of(0)
-    used = correction.process if correction else process
-    cautions = [
-        *dataset.cautions,
-        *too_short(
-            len(values), process_vir(process), slow=bool(correction and correction.allowance)
-        ),
-    ]
+    cautions = [*dataset.cautions, *too_short(len(values), process_vir(process), slow=slow)]
     cautions += outlier_cautions(dataset, [part.values for part in series])
-    if (widening := spectrum_under(used, series).widening) > AGREE:
-        doubt = f"correlation remains after {used.spec.name}"
+    if not slow and (widening := spectrum_under(process, series).widening) > AGREE:
+        doubt = f"correlation remains after {process.spec.name}"
         text = f"{doubt}, so the errors may still be {widening:.1f} times too small"
         cautions.append(Caution(Flag.CORRELATION_REMAINS, text, doubt))
-    if correction and correction.size_range > 1:
+    if log_size_range:
         text = (
-            f"the variance of the residuals changes: their size varies {correction.size_range:.1f}"
+            f"the variance of the residuals changes: their size varies {np.exp(log_size_range):.1f}"
             "-fold over time, which the corrected errors allow for"
         )
         cautions.append(Caution(Flag.CHANGING_VARIANCE, text))

@@ -16,7 +16,7 @@ from lagfit.models.posterior import Posterior
 from lagfit.models.problem import Problem
 from lagfit.models.residuals import linearised, noise_sizes
 from lagfit.noise import ANCHORED
-from lagfit.noise.process import ABSENT, INDEPENDENT, Process, places_in
+from lagfit.noise.process import INDEPENDENT, Process
 from lagfit.noise.spec import GROWING, SLOW
 from lagfit.noise.terms.slow import is_present
 from lagfit.noise.whitening import log_likelihood
@@ -25,7 +25,7 @@ from lagfit.report.tables import variance_ratio
 from lagfit.theory.constant import process_vir
 from lagfit.theory.linearised import Linearised
 from lagfit.theory.nonlinear import Sensitivities, Variances, mean_vir, variances
-from lagfit.theory.winsorised import of_normal_mixture
+from lagfit.theory.winsorised import of_draws, of_normal_mixture
 
 N_SPECTRA = 400  # draws of slow coefficients over which theory averages
 
@@ -40,6 +40,7 @@ class Fit:
     modes: Sequence[Floats] = ()
     stalled: bool = False  # whether the search for the mode did
     anchor: Floats | None = None  # the best fit, if the draws are only errors around it
+    linear_draws: Floats | None = None  # what they would be for the linearised signal
 
     @classmethod
     def of(cls, approximation: Approximation, draws: Draws) -> "Fit":
@@ -84,9 +85,8 @@ class Fit:
     @cached_property
     def derived_gradients(self) -> Floats:
         """With respect to the signal's unconstrained parameters, at the centre."""
-        priors, z = self.problem.priors, self._signal_point(self.centre)
-        drawn = self.posterior.unconstrain(self._values)[:, : len(z)]
-        step = 1e-3 * drawn.std(axis=0) + 1e-12
+        priors, z = self.problem.priors, self.signal_point(self.centre)
+        step = 1e-3 * self.signal_draws.std(axis=0) + 1e-12
         points = z + np.stack([np.diag(step), -np.diag(step)])
         named = {k: p.constrain(points[..., i]) for i, (k, p) in enumerate(priors.items())}
         rows = [np.subtract(*each(named)) / (2 * step) for each in self.problem.derived.values()]
@@ -118,11 +118,11 @@ class Fit:
 
     @cached_property
     def signal(self) -> Floats:
-        return self.curve.signal(self._signal_point(self.centre))
+        return self.curve.signal(self.signal_point(self.centre))
 
     @cached_property
     def jacobian(self) -> Floats:
-        return np.nan_to_num(self.curve.jacobian(self._signal_point(self.centre)))
+        return np.nan_to_num(self.curve.jacobian(self.signal_point(self.centre)))
 
     @cached_property
     def processes(self) -> list[Process]:
@@ -191,12 +191,17 @@ class Fit:
     def _values(self) -> Floats:
         return self.draws.chains.values.reshape(-1, len(self.posterior.priors))
 
-    def _signal_point(self, values: Floats) -> Floats:
-        return self.posterior.unconstrain(values)[: len(self.problem.priors)]
+    @property
+    def signal_draws(self) -> Floats:
+        return self.signal_point(self._values)
+
+    def signal_point(self, values: Floats) -> Floats:
+        """The signal's unconstrained parameters, along the last axis."""
+        return self.posterior.unconstrain(values)[..., : len(self.problem.priors)]
 
     def _log_likelihood(self, values: Floats) -> float:
         signal, processes = (
-            self.curve.signal(self._signal_point(values)),
+            self.curve.signal(self.signal_point(values)),
             self.posterior.processes(values),
         )
         if not np.isfinite(signal).all():
@@ -205,38 +210,6 @@ class Fit:
         pairs = zip(processes, linearised(self.problem, signal, None, sizes), strict=True)
         total = sum(log_likelihood(p, *part) for p, series in pairs for part in plain(series))
         return total - float(np.log(sizes).sum())
-
-
-def averaged(fit: Fit, rivals: Sequence[tuple[Fit, float]], rng: np.random.Generator) -> Fit:
-    """With a share of its draws from each smaller noise model, by that model's odds against it."""
-    if not rivals:
-        return fit
-    posterior, chains = fit.posterior, fit.draws.chains
-    values, total = chains.values.copy(), 1 + sum(odds for _, odds in rivals)
-    rows, free = values.reshape(-1, values.shape[-1]), rng.permutation(values[..., 0].size)
-    statistics = {name: x.copy() for name, x in chains.statistics.items()}
-    for rival, odds in rivals:
-        places, free = np.split(free, [round(len(rows) * odds / total)])
-        taken = np.arange(len(places)) * len(rival._values) // len(places)
-        names = {
-            posterior.label(in_smaller, k): posterior.label(spec.coefficients[i], k)
-            for k, (spec, smaller) in enumerate(
-                zip(posterior.specs, rival.posterior.specs, strict=True)
-            )
-            for in_smaller, i in zip(smaller.coefficients, places_in(spec, smaller), strict=True)
-        }
-        columns = [posterior.labels.index(names.get(x, x)) for x in rival.posterior.labels]
-        rows[places] = ABSENT
-        rows[places[:, None], columns] = rival._values[taken]
-        for name, theirs in rival.draws.chains.statistics.items():
-            if name in statistics:
-                statistics[name].ravel()[places] = theirs.ravel()[taken]
-    details = fit.draws.details.copy()
-    details["averaged"] = {each.name: odds / total for each, odds in [(fit, 1.0), *rivals]}
-    mixed = replace(chains, values=values, statistics=statistics)
-    return replace(
-        fit, draws=replace(fit.draws, chains=mixed, named=posterior.named(values), details=details)
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -250,33 +223,15 @@ class Comparison:
     iid: Fit
 
     @cached_property
-    def empirical(self) -> Floats:
-        corrected, iid = self.fit.draws.named, self.iid.draws.named
-        return np.array(
-            [variance_ratio(corrected[name], iid[name]) for name in self.fit.problem.of_signal]
-        )
-
-    def without_slow(self, below: float) -> Floats | None:
-        """The VIRs in the draws that lack slow noise, wherever its probability is `below` this."""
-        doubtful = [x for x in self.fit.has_slow.values() if x.mean() < below]
-        if not doubtful or (none := ~np.any(doubtful, axis=0)).sum() < 50:
-            return None
-        if self.fit.anchored:  # whose draws of the signal and of the noise are not paired
-            return None
-        corrected, iid = self.fit.draws.named, self.iid.draws.named
-        return np.array(
-            [variance_ratio(corrected[k].ravel()[none], iid[k]) for k in self.fit.problem.of_signal]
-        )
-
-    @property
-    def widening(self) -> Floats:
-        """Of the 95% intervals. With heavy tails it is less than the root of the VIR."""
-        return self.fit.widths / self.iid.widths
-
-    @cached_property
     def theory(self) -> Variances:
+        """For the anchored fit, that of its errors if the signal were linear."""
         exact, gradients = self.fit.posterior.exact, self.fit.derived_gradients
-        return variances(self._sensitivities, exact, gradients, self._spreads)
+        if (z := self.fit.linear_draws) is None:
+            return variances(self._sensitivities, exact, gradients, self._spreads)
+        white = [replace(s, process=INDEPENDENT, spectra=None) for s in self._sensitivities]
+        iid = variances(white, exact, gradients, self._spreads).iid
+        sandwich = np.array([*map(of_draws, np.hstack([z, z @ gradients.T]).T)]) + 0 * iid
+        return Variances(iid, sandwich, sandwich, sandwich)
 
     @property
     def _spreads(self) -> Floats:
@@ -309,9 +264,9 @@ class Comparison:
     @cached_property
     def _sensitivities(self) -> list[Sensitivities]:
         """As in the paper, an IID fit is taken to find the variance of stationary fast noise."""
-        fit, problem = self.fit, self.fit.problem
+        fit, problem, sampled = self.fit, self.fit.problem, not self.fit.anchored
         found = [
-            p.variance if p.spec.stationary and p.spec == p.spec.fast else q.variance
+            p.variance if p.spec.stationary and p.spec == p.spec.fast and sampled else q.variance
             for p, q in zip(fit.processes, self.iid.processes, strict=True)
         ]
         spectra = [fit.slow_draws(k) for k in range(len(found))]

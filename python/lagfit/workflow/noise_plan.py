@@ -1,20 +1,19 @@
 """From the diagnosis and the user's requests to the noise models that will be sampled."""
 
-from collections.abc import Callable, Sequence
+import pickle
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from lagfit.diagnosis.averaging import NoiseMixture
 from lagfit.diagnosis.residuals import ResidualDiagnosis
-from lagfit.inference.conditional import NoiseGuess
 from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.squares import spreads
 from lagfit.models.problem import Problem
 from lagfit.models.residuals import effects_at, linearised, relative_signals
-from lagfit.noise.process import Process
-from lagfit.noise.spec import GROWING, IID, SLOW, NoiseSpec, parse_noise
+from lagfit.noise.process import NoiseGuess
+from lagfit.noise.spec import IID, NoiseSpec, parse_noise
 from lagfit.runtime.progress import Progress
 from lagfit.series.experiment import family
 from lagfit.workflow.options import Options, Request
@@ -41,8 +40,6 @@ class Plans:
     each: Sequence[NoisePlan]  # IID first
     ranking: Sequence[int]  # those that were requested, from best to worst
     named: Sequence[int]  # those of them that `auto` did not choose
-    # Other plausible noise that `auto`'s fit is averaged with, each with its odds against that.
-    rivals: Sequence[tuple[NoisePlan, float]] = ()
     automatic: bool = False  # whether the best is `auto`'s
 
 
@@ -60,7 +57,12 @@ def examine(curve: IidOptimum, options: Options, progress: Progress) -> list[Res
     found = [
         # The size of a logarithm depends on the unit, so nothing can grow with it.
         ResidualDiagnosis.of(
-            series, spread, relative, k not in problem.log_outputs, effects.of_output(k)
+            series,
+            spread,
+            relative,
+            k not in problem.log_outputs,
+            effects.of_output(k),
+            _conditions(problem, k),
         )
         for k, (series, relative) in pairs
     ]
@@ -78,11 +80,13 @@ def plan_noise(findings: Sequence[ResidualDiagnosis], problem: Problem, options:
     """
     outputs, plans = problem.outputs, dict[tuple[NoiseSpec, ...], NoisePlan]()
     ranks: dict[int, float] = {}
-    rivals: list[tuple[NoisePlan, float]] = []
     named, shared = [], len(set(map(family, outputs))) < len(outputs)
 
     def add(request: Request) -> int:
-        fitted = [_fitted(found, spec) for spec, found in zip(request, findings, strict=True)]
+        fitted = [
+            found.fitted(spec) if spec else (found.automatic, 0.0)
+            for spec, found in zip(request, findings, strict=True)
+        ]
         plan = NoisePlan(tuple(guess for guess, _ in fitted), sum(bic for _, bic in fitted))
         plans.setdefault(plan.specs, plan)
         return list(plans).index(plan.specs)
@@ -95,56 +99,22 @@ def plan_noise(findings: Sequence[ResidualDiagnosis], problem: Problem, options:
             continue
         add(_agreed(request, lambda found: found.selection.chosen.spec, findings, outputs))
         if shared:
-            request = _agreed(request, lambda found: found.automatic.spec, findings, outputs)
-        ranks[index := add(request)] = -np.inf
-        if not (shared or problem.noise.fixed or rivals):
-            rivals = _rivals(list(plans.values())[index], request, findings)
+            request = _agreed(
+                request, lambda found: found.automatic.process.spec, findings, outputs
+            )
+        ranks[add(request)] = -np.inf
     ranking = sorted(ranks, key=ranks.__getitem__) or [0]
     named = [i for i in ranking if i in named]
-    return Plans(list(plans.values()), ranking, named, rivals, -np.inf in ranks.values())
+    return Plans(list(plans.values()), ranking, named, -np.inf in ranks.values())
 
 
-def _fitted(found: ResidualDiagnosis, spec: NoiseSpec | None) -> tuple[NoiseGuess, float]:
-    if spec is None:
-        best = found.mixture.best if found.spans_slow_noise else None
-        return _guess(found, found.automatic, best), 0.0
-    process, bic, mixture = found.fitted(spec)
-    return _guess(found, process, mixture), bic
-
-
-def _guess(found: ResidualDiagnosis, process: Process, mixture: NoiseMixture | None) -> NoiseGuess:
-    """`mixture` is of one fast model, with slow noise and without."""
-    if mixture is None:
-        return NoiseGuess(process)
-    none, some = sorted(mixture.components, key=lambda each: each.has_slow)
-    with_slow, without = (
-        found.with_growth(x.process, GROWING in process.spec) for x in (some, none)
-    )
-    return NoiseGuess(with_slow, without, mixture.slow_probability, some.slow_covariance)
-
-
-def _rivals(
-    plan: NoisePlan, request: Request, findings: Sequence[ResidualDiagnosis]
-) -> list[tuple[NoisePlan, float]]:
-    """The two likeliest smaller fast models that would widen an interval by a twentieth or more.
-
-    Each differs from the plan in one output, where it is the plan with some coefficients at 0.
-    """
-    rivals = []
-    for k, found in enumerate(findings):
-        if request[k] or SLOW not in plan.specs[k]:
-            continue
-        best = found.mixture.best
-        for spec, other in found.mixture.by_fast_model.items():
-            odds = float(np.exp(other.log_evidence - best.log_evidence))
-            if other is not best and odds > 0.02 and plan.specs[k].contains(spec):
-                both = NoiseMixture([*best.components, *other.components])
-                if (both.errors > 1.05 * best.errors).any():
-                    guess = _guess(found, found.with_growth(other.process), other)
-                    rivals.append(
-                        (NoisePlan((*plan.guesses[:k], guess, *plan.guesses[k + 1 :])), odds)
-                    )
-    return sorted(rivals, key=lambda pair: -pair[1])[:2]
+def _conditions(problem: Problem, output: int) -> list[Hashable]:
+    """A label for each series. Repeats at the same times within one run are not replicates."""
+    runs = [
+        pickle.dumps([each.inputs, each.doses, each.resets, each.restarts, repr(each.settings)])
+        for each in problem.dataset.experiments
+    ]
+    return [(runs[s.experiment], s.repeat) for s in problem.dataset.series if s.output == output]
 
 
 def _agreed(

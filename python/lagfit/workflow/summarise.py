@@ -73,11 +73,13 @@ def summarise(
         for k, output in enumerate(problem.outputs)
     }
     notes = [*dataset.notes, *problem.notes, *_censored_notes(problem.sampled.censored)]
-    notes += [f"the fit is anchored, because {work.why_anchored}"] * bool(work.why_anchored)
+    reason = work.why_anchored
+    notes += [f"the fit is anchored, because {reason.value}"] if reason else []
     notes += label_swaps(iid)
     failed = work.lost.keys() & {0, *(work.plans.named if work.plans else ())}
     laplace = any(fit.draws.details["method"] == "laplace" for fit in (iid, selected))
     derived = usable_derived(fits)
+    ratios = {fit: _ratios(comparisons[fit], derived) for fit in [*fits[1:], selected]}
     summary: Summary = {
         "format": store.FORMAT,
         "lagfit": __version__,
@@ -94,7 +96,7 @@ def summarise(
         "settings": {**dataset.settings, **options.settings},
         "selected": selected.name,
         "converged": not (stopped or failed) and all(fit.converged for fit in [iid, *requested]),
-        "verdict": verdict(comparisons[selected], findings, cautions, misfit, laplace),
+        "verdict": verdict(selected, iid, ratios[selected], findings, cautions, misfit, laplace),
         "warnings": [caution.text for caution in cautions],
         "flags": [caution.flag.value for caution in cautions],
         "notes": notes,
@@ -129,8 +131,10 @@ def summarise(
         if problem.population:
             summary["fits"][fit.name]["from_spread"] = {**fit.from_spread}
             summary["population"] = {k: each.scale for k, each in problem.population.items()}
-    for fit in dict.fromkeys([*fits[1:], selected]):
-        summary["fits"][fit.name]["vir"] = _ratios(comparisons[fit], derived)
+    for fit, each in ratios.items():
+        summary["fits"][fit.name]["vir"] = each
+    if reason:
+        summary["anchored"] = reason.name.lower()
     arrays = {fit.name: _arrays(fit, derived) for fit in fits}
     return Result(store.plain(summary), arrays, store.plain(describe(problem)))
 
@@ -197,8 +201,8 @@ def _estimate(fit: Fit, name: str, values: Floats) -> Estimate:
     return {
         "median": median,
         "sd": float(values.std(ddof=1)),
-        "lower": lower,
-        "upper": upper,
+        "lower": min(lower, median),  # the best fit may lie against a bound
+        "upper": max(upper, median),
         "rhat": rhat,
         "ess": ess,
         "ess_tail": ess_tail,
@@ -216,6 +220,7 @@ def _noise(comparison: Comparison, output: int) -> NoiseEntry:
         "spectrum": spectrum.to_json(),
     }
     if output in fit.has_slow:
+        entry["slow_prior"] = fit.posterior.slow_prior
         entry["slow_probability"] = float(fit.has_slow[output].mean())
     return entry
 
@@ -229,7 +234,7 @@ def _ratios(comparison: Comparison, derived: Sequence[str]) -> dict[str, Ratios]
             continue
         ratios[name] = Ratios(
             empirical=variance_ratio(corrected[name], iid[name]),
-            theory=(theory.sandwich_vir if comparison.fit.anchored else theory.vir)[i],
+            theory=theory.vir[i],
             sandwich=theory.sandwich_vir[i],
         )
         if from_size is not None and not comparison.fit.anchored:

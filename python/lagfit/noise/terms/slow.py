@@ -13,7 +13,7 @@ from lagfit.noise.waves import waves_of
 from lagfit.numerics.arrays import Bools, Floats
 
 LOWEST = 0.25  # cycles. Anything slower is an offset, whose power the spectrum there stands for.
-PRIOR_PROBABILITY = 0.5  # that there is any slow noise
+PRIOR_PROBABILITY = 1 / 3  # that there is any slow noise
 NO_SLOW = np.array([1e-30, 0.1, 2.0])  # coefficients that stand for none, and that Stan accepts
 
 
@@ -29,8 +29,8 @@ class Slow(Term):
     def parameters(self) -> list[Parameter]:
         return [
             Parameter("slow_crossover", 0.0, np.inf, 0.1, ("lognormal", float(np.log(15)), 1.5)),
-            Parameter("slow_knee", 0.0, np.inf, 0.1, ("lognormal", float(np.log(0.1)), 2.0)),
-            Parameter("slow_slope", 0.0, 6.0, 2.0, ("normal", 2.25, 0.5)),
+            Parameter("slow_knee", 0.0, np.inf, 0.1, ("lognormal", float(np.log(0.2)), 2.0)),
+            Parameter("slow_slope", 0.0, 6.0, 2.0, ("normal", 2.2, 0.4)),
         ]
 
     def stacked(self, values: Floats, beneath: Filter, clock: Clock) -> Filter:

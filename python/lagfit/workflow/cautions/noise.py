@@ -28,7 +28,7 @@ def noise_cautions(
     for k, found in enumerate(findings):
         of = problem.of_output(k)
         for fit in requested:
-            if fit.name != "iid" or fit is selected:
+            if not fit.anchored and (fit.name != "iid" or fit is selected):
                 yield from _left_over(fit, k, found, fit is selected)
         yield from _changing_size(selected, k, found)
         yield from _shared_by_repeats(selected, k)

@@ -1,0 +1,198 @@
+"""The noise spectra that a periodogram allows, and the errors of least squares under them.
+
+A spectrum is that of ARMA(1,1) noise, times the gain of any slow noise. It describes either every
+band, or only the slowest ones, and then each faster band has its own level. So fine structure
+speaks for the slow power only if one simple process explains it all (Müller and Watson 2015,
+"Low-frequency econometrics"). A fixed set of spectra from the prior is weighed by Whittle's
+likelihood of the expected periodogram (Sykulski et al. 2019, Biometrika 106, 251).
+"""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.special import chdtri, gammainc, logsumexp, softmax
+from scipy.stats import qmc
+
+from lagfit.diagnosis.periodogram import Periodogram
+from lagfit.models.posterior import default_prior
+from lagfit.models.priors import Prior
+from lagfit.noise.process import NoiseGuess, Process
+from lagfit.noise.spec import SLOW, NoiseSpec
+from lagfit.noise.terms.slow import LOWEST, NO_SLOW, PRIOR_PROBABILITY, log_gains
+from lagfit.numerics.arrays import Bools, Floats
+from lagfit.theory.linearised import Linearised
+from lagfit.theory.winsorised import mixture_radius
+
+N_SPECTRA = 256  # that are drawn; and of slow ones that are weighed
+SLOW_PRIORS = [default_prior(parameter) for parameter in SLOW.parameters]
+# Of white, AR(1), MA(1) and ARMA(1,1) noise: how many are weighed, and their prior probability.
+FAST_COUNTS, FAST_PRIOR = np.array([1, 128, 48, 1024]), np.array([0.35, 0.35, 0.1, 0.2])
+SLOWEST_KNEE = 4.0  # cycles. A fit absorbs what is slower, so no knee could be seen there.
+WALKS = 16  # of the AR(1) spectra, which have no knee
+SLOW_ENDS = (32, 128)  # cycles, up to which a spectrum may hold if it does not hold throughout
+RED = 3.0  # the ratio of slow to fast power from which noise counts as correlated
+# Correlated noise that no one process explains has several sources, and likely a slower one too.
+PROBABILITY_AMONG_SEVERAL = 0.9
+MOST_FREEDOM = 200  # that a band counts for, since no real spectrum is ARMA to within a tenth
+# The prior on each cosine of the noise ends at this many times the norm of a series' residuals.
+# Its variance is then under ABSORBED^2 / 3, so a 95% interval is within 3 sqrt(n) IID errors.
+ABSORBED = 2.65
+MATTERS = 1.3  # a VIR at which 95% IID intervals hold the truth 91% of the time
+NORMAL_RADIUS = 1.959964  # of a 95% interval, in standard deviations
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """Equally probable draws, in order of their slow noise, and what else the posterior says."""
+
+    periodogram: Periodogram
+    unlimited: Floats  # (draws, bands), before the limit on what a fit absorbs
+    slow_weights: Floats  # the probability of each row of `slow_nodes`
+    several_sources: float  # the probability that no one fast process describes the rest
+    likeliest: Floats  # spectrum
+    log_occam: float  # the evidence, over the likelihood of the likeliest spectrum
+
+    @classmethod
+    def of(cls, periodogram: Periodogram, under: NoiseSpec | None = None) -> "Spectra":
+        """`under` leaves only the spectra and the priors that Stan has for that noise model."""
+        cycles, power, freedom = periodogram.cycles, periodogram.power, periodogram.freedom
+        count, gains = np.minimum(freedom, MOST_FREEDOM), slow_gains(cycles)
+        fast, log_prior, over_a_floor = _fast_spectra(periodogram, under)
+        seen_fast, seen_gains = fast @ periodogram.blur, gains @ periodogram.blur
+        ends = [end for end in SLOW_ENDS if not under and 3 * end < periodogram.longest]
+        described = np.array([(cycles < end) | (freedom < 4) for end in [np.inf, *ends]])
+        parts = []
+        for bands, last in zip(described, [np.inf, *ends], strict=True):
+            weight, free = count * bands, count * ~bands
+            red = fast[:, 0] > RED * fast[:, cycles < last][:, -1]
+            several = red & (over_a_floor | (last < np.inf)) & (not under)
+            some = np.where(several, PROBABILITY_AMONG_SEVERAL, PRIOR_PROBABILITY)[:, None]
+            scaled = weight * power / seen_fast / weight.sum()
+            of_fast, of_gains = np.log(seen_fast) @ weight, np.log(seen_gains) @ weight
+            # Most fast spectra are hopeless, as a tenth of the slow ones suffices to show.
+            rough = weight.sum() * np.log(scaled @ (1 / seen_gains[::10].T)) + of_gains[::10]
+            kept = np.argsort(rough.min(axis=1) + of_fast - 2 * log_prior)[:128]
+            scale = scaled[kept] @ (1 / seen_gains.T)
+            deviance = weight.sum() * np.log(scale) + of_fast[kept, None] + of_gains
+            # A free level has a prior as wide as four degrees of freedom would leave it.
+            prior = log_prior[kept, None] - np.sum(np.log1p(free / 4) + ~bands) / 2
+            prior = (
+                prior + np.log(np.hstack([1 - some, some.repeat(N_SPECTRA, 1) / N_SPECTRA]))[kept]
+            )
+            parts.append(
+                (kept, scale, -(deviance + free @ np.log(power)) / 2, prior, several[kept])
+            )
+        kept, scale, likelihood, prior, several = map(np.array, zip(*parts, strict=True))
+        weights = softmax(likelihood + prior)  # by end, fast spectrum and slow one
+        levels, totals = (np.arange(N_SPECTRA) + 0.5) / N_SPECTRA, np.cumsum(weights.T)
+        picked = np.append(np.searchsorted(totals, levels * totals[-1]), weights.T.argmax())
+        slow, row, end = np.unravel_index(picked, weights.T.shape)
+        spectra = scale[end, row, slow, None] * fast[kept[end, row]] * gains[slow]
+        total = described[end[:-1]] @ count
+        spectra[:-1] *= (total / chdtri(total, _scrambled(levels)).clip(1e-30))[:, None]
+        spectra = np.where(described[end], spectra, power)
+        return cls(
+            periodogram,
+            spectra[:-1],
+            weights.sum(axis=(0, 1)),
+            float(1 - weights[0, ~several[0]].sum()),
+            np.where(freedom > MOST_FREEDOM, power, spectra[-1]),
+            float(logsumexp(likelihood + prior) - likelihood[end[-1], row[-1], slow[-1]]),
+        )
+
+    @property
+    def slow_probability(self) -> float:
+        return float(1 - self.slow_weights[0])
+
+    @property
+    def log_evidence(self) -> float:
+        """Of the data under the linearised signal, up to a constant (Chib 1995)."""
+        return self.periodogram.log_likelihood(self.likeliest) + self.log_occam
+
+    def powers(self, loudness: float = 1.0) -> Floats:
+        """The variance of each band's cosines, which is that of a normal cut off at the limit.
+
+        The parameters may rest on samples whose noise has `loudness` times the usual variance.
+        """
+        limit = ABSORBED**2 * self.periodogram.longest * self.periodogram.variance / loudness
+        half = limit / self.unlimited / 2
+        return self.unlimited * gammainc(1.5, half) / gammainc(0.5, half)
+
+    def variances(self, influence: Floats, loudness: float = 1.0) -> Floats:
+        """Of the estimates `influence`' noise, under each spectrum: (draws, estimates)."""
+        periodogram = self.periodogram
+        return self.powers(loudness) @ periodogram.sums(periodogram.cosines(influence) ** 2)
+
+    def widen(self, influence: Floats) -> bool:
+        """Whether some estimate's VIR is surely above 1, and probably enough so to matter."""
+        claimed = self.periodogram.variance * np.sum(influence**2, axis=0)
+        least, median = np.quantile(self.variances(influence), [0.05, 0.5], axis=0)
+        return bool(np.any((least > claimed) & (median > MATTERS * claimed)))
+
+    def without_slow(self) -> list[Linearised]:
+        """The residuals, with what slow noise adds to each band divided out."""
+        gains = slow_gains(self.periodogram.cycles)
+        return self.periodogram.over(np.exp(self.slow_weights @ np.log(gains)))
+
+    def guess(self, fast: Process) -> NoiseGuess:
+        """That fast noise with these slow coefficients, which are no surer than nodes are close."""
+        pairs = zip(SLOW_PRIORS, slow_nodes()[1:].T, strict=True)
+        z, weights = np.array([p.unconstrain(x) for p, x in pairs]), self.slow_weights[1:] + 1e-300
+        spacing = np.cov(z) * N_SPECTRA ** (-2 / len(z))
+        covariance = np.cov(z, aweights=weights / weights.max(), ddof=0) + spacing
+        centre = map(Prior.constrain, SLOW_PRIORS, np.average(z, axis=1, weights=weights))
+        return NoiseGuess(fast.plus(SLOW, np.array([*centre])), self.slow_probability, covariance)
+
+
+def standard_errors(variances: Floats) -> Floats:
+    """Those that give the 95% intervals of a mixture of normals, with a row for each."""
+    return mixture_radius(variances) / NORMAL_RADIUS
+
+
+@cache
+def slow_nodes() -> Floats:
+    """Rows of slow coefficients: none, and then evenly spread over the prior from the faintest."""
+    pairs = zip(SLOW_PRIORS, qmc.Sobol(3, seed=0).random(N_SPECTRA).T, strict=True)
+    nodes = np.transpose([prior.constrain(prior.at_levels(x)) for prior, x in pairs])
+    return np.vstack([NO_SLOW, nodes[np.argsort(log_gains(nodes, np.array([0.5]))[:, 0])]])
+
+
+def slow_gains(cycles: Floats) -> Floats:
+    """What each of the `slow_nodes` multiplies a fast spectrum by."""
+    return 1 + np.exp(log_gains(slow_nodes(), cycles))
+
+
+def _fast_spectra(periodogram: Periodogram, under: NoiseSpec | None) -> tuple[Floats, Floats, Bools]:
+    """|1 + phi z|^2 / |1 - rho z|^2 in rows, each one's log prior, and whether it is AR(1) noise
+    over a white floor. The prior is even in atanh(rho), and so in the log of a knee."""
+    top = np.log(max(periodogram.longest / np.pi / SLOWEST_KNEE, 8)) / 2
+    (_, n_ar, n_ma, n_both), levels = FAST_COUNTS, _even_pairs()
+    rho = np.r_[
+        0,
+        np.ones(WALKS),
+        np.linspace(-1.2, top, n_ar - WALKS),
+        np.zeros(n_ma),
+        (top + 1.2) * levels[0] - 1.2,
+    ]
+    phi = np.r_[0, np.zeros(n_ar), np.linspace(-2, 2, n_ma), (top + 2) * levels[1] - top]
+    rho[1 : 1 + WALKS] = np.inf
+    log_prior = np.repeat(np.log(FAST_PRIOR / FAST_COUNTS), FAST_COUNTS)
+    if under:
+        order = len(under.fast.coefficients)
+        kept = ((rho != 0) == bool(under.p)) & ((phi != 0) == (order > under.p))
+        kept = np.arange(len(rho)) >= len(rho) - n_both if order > 1 else kept
+        rho, phi, log_prior = rho[kept], phi[kept], log_prior[kept]
+    wave = 2 * np.cos(2 * np.pi * np.maximum(periodogram.cycles, LOWEST) / periodogram.longest)
+    a, b = np.tanh(rho)[:, None], np.tanh(phi)[:, None]
+    return (1 + b * (b + wave)) / (1 + a * (a - wave)), log_prior, (-rho < phi) & (phi < 0)
+
+
+@cache
+def _even_pairs() -> Floats:
+    return qmc.Sobol(2, seed=0).random(FAST_COUNTS[-1]).T
+
+
+def _scrambled(levels: Floats) -> Floats:
+    """In an order that keeps every run of them evenly spread."""
+    return levels[np.argsort(np.argsort(np.arange(len(levels)) * (np.sqrt(5) - 1) / 2 % 1))]
