@@ -266,7 +266,6 @@ def test_a_loguniform_prior_and_a_start_on_its_bound():
         ({"EVID": 7}, "EVID is 7"),
         ({"AMT": 5}, "no dose; set EVID"),
         ({"CMT": lambda d: 1 + d.index % 2}, "CMT 2, which is no state"),
-        ({"TIME": lambda d: d["TIME"] - 0.1}, "doses or resets start at time -0.1"),
         ({"ID": lambda d: d["ID"].where(d.index != 3)}, "row 4: no experiment is named"),
     ],
 )

@@ -30,12 +30,14 @@ def read(rows, model=None):
         ("ID,TIME,AMT 1,0,100 1,1,0 2,0,100 2,1,0 1,0,100 1,2,0", left(1, 1, 2)),
         ("ID,OCC,TIME,AMT 1,1,0,100 1,1,3,0 1,2,1,100 1,2,3,0", left(3, 2)),
         ("ID,TIME,AMT,EVID 1,2,100,1 1,9,0,0 1,5,100,4 1,6,0,0", left(7, 1)),
+        ("ID,TIME,AMT,EVID 1,9:00,100,1 1,11:00,0,0 1,8:00,100,4 1,8:30,0,0", left(2, 0.5)),
         # Resets, and rows at one time.
         ("ID,TIME,AMT,RATE,EVID 1,0,100,10,1 1,1,0,0,0 1,2,0,0,3 1,5,0,0,0", [100 - VEIN, 0]),
         ("ID,TIME,AMT,EVID 1,0,100,1 1,2,0,3 1,2,0,0 1,2,100,1 1,3,0,0", [0, VEIN]),
         ("ID,TIME,AMT,RATE 1,0,100,0 1,0,0,0 1,0,10,1 1,1,0,0", [100, 0.9 * VEIN + 10]),
         ("TIME,AMT,II,ADDL,EVID 0,100,2,5,1 1,0,0,0,0 1,0,0,0,3 5,0,0,0,0", [VEIN, 0]),
         ("TIME,AMT,CMT,EVID 0,100,1,1 1,0,1,0 2,0,-1,2 2,0,1,2 3,0,1,0", [VEIN, 0]),
+        ("TIME,AMT,CMT,EVID 0,100,1,1 1,0,1,0 2,100,1,4 3,0,1,0 4,0,9,3 5,0,1,0", [VEIN, VEIN, 0]),
         # Comments.
         ("C,ID,TIME,AMT .,1,0,100 C,1,0.5,900 .,1,1,0 C,1,2,0", left(1)),
         ("ID,TIME,AMT 1,0,100 #1,0.5,900 1,1,0 C1,2,0 1,5,0", left(1, 5)),
@@ -44,6 +46,8 @@ def read(rows, model=None):
         ("ID,TIME,AMT,II,SS 1,0,100,12,1 1,3,0,0,0", left(3) / (1 - np.exp(-1.2))),
         ("ID,TIME,AMT,II,SS 1,0,100,0,0 1,1,100,12,2 1,3,0,0,0", left(3) + left(2) / 0.6988058),
         # Clocks and dates.
+        ("ID,TIME,AMT,II,ADDL 1,0,100,1:30,1 1,2,0,.,0", left(2) + left(0.5)),
+        ("ID,TIME(min),AMT,II,ADDL 1,0,100,0:03,1 1,4,0,0,0", left(4) + left(1)),
         ("ID,TIME,AMT 1,08:30,100 1,09:45,0 2,23:00,100 2,23:30,0", left(1.25, 0.5)),
         ("ID,DAT2,TIME,AMT 1,2020-02-28,8,100 1,2020-02-28,9,0 1,2020-03-01,10,0", left(1, 50)),
         ("ID,DATE,TIME,AMT 1,12/31/99,23:00,100 1,01/01/00,01:30,0", left(2.5)),
@@ -69,6 +73,42 @@ def test_the_rows_act_as_in_nonmem(rows, right):
 )
 def test_a_dose_goes_to_the_state_that_its_row_names(rows, states):
     np.testing.assert_allclose(predicted(rows, states), [ORAL, VEIN], rtol=1e-5)
+
+
+STARTED = {"A": {"initial": "50", "rate": "-k * A", "dose": "AMT"}}
+MADE = {"A": {"initial": "50", "rate": "2 - k * A", "dose": "AMT"}}
+
+
+@pytest.mark.parametrize("more", [{}, {"lag": "0 * k"}], ids=["known times", "event loop"])
+@pytest.mark.parametrize(
+    ("rows", "right"),
+    [
+        ("1,8,0,0,1 1,8,1,100,1 1,10,0,0,1 2,3,2,0,1 2,4,0,0,1", left(0, 2, 1) * [0.5, 1.5, 0.5]),
+        ("1,-5,0,0,1 1,0,1,100,1 1,2,0,0,1", [50, left(7)[0] / 2 + left(2)[0]]),
+        ("1,-12,1,100,1 1,0,0,0,1 2,5,0,0,1 2,6,0,0,1", left(12, 0, 1) * [1.5, 0.5, 0.5]),
+        ("1,0,1,100,1 1,1,0,0,1 1,2,3,0,-1 1,3,0,0,1", left(1, 1) * [1.5, 0.5]),
+    ],
+)
+def test_a_subject_starts_at_its_first_row_and_again_at_a_reset(rows, right, more):
+    found = predicted(f"ID,TIME,EVID,AMT,CMT {rows}", {"A": STARTED["A"] | more})
+    np.testing.assert_allclose(found, right, rtol=1e-5)
+
+
+def test_the_model_may_start_before_the_first_row():
+    rows = "ID,TIME,EVID,AMT 1,8,0,0 1,9,0,0"
+    np.testing.assert_allclose(predicted(rows, STARTED, time={"start": 0}), left(8, 9) / 2, 1e-5)
+    listed = {"A": STARTED["A"] | {"dose": [[2, 50]]}}
+    np.testing.assert_allclose(predicted(rows, listed), left(6, 7), rtol=1e-5)
+    with pytest.raises(lagfit.InputError, match="data starts at time 8, before the model's 8"):
+        predicted(rows, STARTED, time={"start": 8.5})
+    with pytest.raises(lagfit.InputError, match="doses or resets start at time -1, before"):
+        predicted("ID,TIME,AMT 1,-1,100 1,1,0 1,2,0", time={"start": 0})
+
+
+def test_a_steady_state_with_no_dose_is_that_of_the_model_alone():
+    rows = "ID,TIME,EVID,AMT,SS,II 1,0,1,100,0,0 1,1,1,0,1,0 1,2,0,0,0,0 1,2,1,100,0,0 1,3,0,0,0,0"
+    np.testing.assert_allclose(predicted(rows, MADE), [20, 20 + VEIN], rtol=1e-4)
+    np.testing.assert_allclose(predicted(rows, STARTED), [0, VEIN], rtol=1e-4, atol=1e-4)
 
 
 def samples(row, first=1):

@@ -66,8 +66,9 @@ def _update_variances(target: LeastSquares, z: Floats, sigmas: Floats, known: Bo
     forms = np.zeros((len(sigmas), len(effects.values), *[columns.shape[1]] * 2))
     counts = np.zeros(len(sigmas))
     for series, part in zip(problem.dataset.series, problem.split(columns), strict=True):
-        forms[problem.column_of(series.output), series.experiment] += part.T @ part
-        counts[problem.column_of(series.output)] += len(part)
+        column = problem.column_of(series.output)
+        forms[column, problem.subject_index[series.experiment]] += part.T @ part
+        counts[column] += len(part)
     priors = [each.prior for each in problem.population.values()]
     of_fixed = np.diag(spreads(problem)[: problem.n_fixed] ** -2.0)
 
@@ -93,7 +94,7 @@ def _update_variances(target: LeastSquares, z: Floats, sigmas: Floats, known: Bo
 def centring(
     posterior: Posterior, curve: IidOptimum, noise: Sequence[Process]
 ) -> dict[str, Centring]:
-    """Each experiment's information on its random effects, from the linearised signal."""
+    """Each subject's information on its random effects, from the linearised signal."""
     problem = curve.problem
     if not problem.population:
         return {}

@@ -65,7 +65,7 @@ def _random_effect(
 def derived_quantities(
     model: SignalModel, problem: Problem, more: TomlTable
 ) -> dict[str, Quantity]:
-    """The parameters that others bound, each experiment's value of a population's, the quantities
+    """The parameters that others bound, each subject's value of a population's, the quantities
     of the model's file, and `more` in the same form."""
     experiments, source = problem.dataset.experiments, model.source
     if source is None:
@@ -84,12 +84,18 @@ def derived_quantities(
         for name, each in problem.population.items()
         for label, effect in zip(each.labels, each.effects, strict=True)
     }
-    fixed = [name for name in known if name not in problem.population]
-    varying = {k: _itself(k, problem.units.get(k, "")) for k in problem.population}
-    found = quantities(varying, fixed, constants)
+    subjects = dict(zip(constants, problem.subjects, strict=True))
+    with_own = {
+        label: {**constants[label], **{k: labelled(k, subject) for k in problem.population}}
+        for label, subject in subjects.items()
+    }
+    found: dict[str, Quantity] = {}
+    for name in problem.population:
+        itself = {name: _itself(name, problem.units.get(name, ""))}
+        found |= _by_subject(name, quantities(itself, known, with_own), subjects)
     for name, formula in formulas.items():  # the population's value, and then each experiment's
-        found |= quantities({name: formula}, known, constants)
-        found |= quantities({name: formula}, fixed, constants)
+        for values in (constants, with_own):
+            found |= _by_subject(name, quantities({name: formula}, known, values), subjects)
     return {
         name: replace(
             each,
@@ -98,6 +104,18 @@ def derived_quantities(
         )
         for name, each in found.items()
     }
+
+
+def _by_subject(
+    name: str, found: Mapping[str, Quantity], subjects: Mapping[str, str]
+) -> Mapping[str, Quantity]:
+    """One for each subject and not for each experiment, if no subject's occasions differ."""
+    merged: dict[str, Quantity] = {}
+    for label, subject in subjects.items():
+        each = found.get(labelled(name, label))
+        if not each or merged.setdefault(labelled(name, subject), each).sources != each.sources:
+            return found
+    return merged
 
 
 def _itself(name: str, unit: str) -> Formula:

@@ -79,15 +79,21 @@ def bind_each(
 
 
 def with_population(problem: Problem, varying: Mapping[str, RandomEffect]) -> Problem:
-    """Each of those parameters gains a random effect in every experiment."""
-    labels = [experiment.label for experiment in problem.dataset.experiments]
-    population = {name: replace(each, labels=labels) for name, each in varying.items()}
-    owners = {name: e for each in population.values() for e, name in enumerate(each.effects)}
+    """Each of those parameters gains a random effect in every subject."""
+    occasions: dict[str, list[int]] = {}
+    for e, subject in enumerate(problem.subjects):
+        occasions.setdefault(subject, []).append(e)
+    population = {name: replace(each, labels=list(occasions)) for name, each in varying.items()}
+    reach = {
+        name: reached
+        for each in population.values()
+        for name, reached in zip(each.effects, occasions.values(), strict=True)
+    }
     return replace(
         problem,
         population=population,
-        owners={**problem.owners, **owners},
-        reach={**problem.reach, **{name: [e] for name, e in owners.items()}},
+        owners={**problem.owners, **{name: reached[0] for name, reached in reach.items()}},
+        reach={**problem.reach, **reach},
     ).with_spreads({k: each.prior.constrain(each.prior.centre) for k, each in population.items()})
 
 

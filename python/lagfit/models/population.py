@@ -1,9 +1,11 @@
 """Parameters that vary between experiments around a population's value.
 
 This is the nonlinear mixed-effects model (Lindstrom and Bates 1990, Biometrics 46, 673). For a
-parameter V with the link g, experiment e has
+parameter V with the link g, subject e has
 
     g(V[e]) = g(V) + effect[e],    effect[e] ~ normal(0, V_spread).
+
+A subject is one experiment, or several that are its occasions.
 
 The link is the logarithm if V is positive. Given the spread, V and the effects have independent
 priors. So a `Problem` holds the effects as it holds any parameters, after the fixed effects and
@@ -36,7 +38,7 @@ class RandomEffect:
     name: str
     scale: Scale
     prior: Prior
-    labels: Sequence[str] = ()  # of the experiments
+    labels: Sequence[str] = ()  # of the subjects
 
     @classmethod
     def of(cls, name: str, median: Prior, spread: Prior | None, fraction: bool) -> "RandomEffect":
@@ -57,13 +59,13 @@ class RandomEffect:
         return _LINKS[self.scale][0](x)
 
     def individual(self, median: Real, effect: Real) -> Real:
-        """One experiment's value, for numbers or arrays."""
+        """One subject's value, for numbers or arrays."""
         return _LINKS[self.scale][1](self.link(median) + effect)
 
 
 @dataclass(frozen=True)
 class Individual:
-    """One experiment's value of a parameter, which follows from the draws."""
+    """One subject's value of a parameter, which follows from the draws."""
 
     of: RandomEffect
     effect: str
@@ -73,7 +75,7 @@ class Individual:
 
 
 class Centring(NamedTuple):
-    """What each experiment's data say of its g(V[e]) if sigma is 1: each is (experiments,).
+    """What each subject's data say of its g(V[e]) if sigma is 1: each is (subjects,).
 
     NUTS samples an effect in standard units of the normal that this and the population give it:
 
@@ -88,7 +90,7 @@ class Centring(NamedTuple):
     score: Floats  # the precision times the estimate
 
     def moments(self, linked: Floats, spread: Floats, sigma: Floats) -> tuple[Floats, Floats]:
-        """The mean and standard deviation, with the experiments along a new last axis."""
+        """The mean and standard deviation, with the subjects along a new last axis."""
         linked, spread, sigma = (np.asarray(x)[..., None] for x in (linked, spread, sigma))
         total = self.precision + (sigma / spread) ** 2
         return (self.score - self.precision * linked) / total, sigma / np.sqrt(total)

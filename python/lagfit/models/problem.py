@@ -93,7 +93,7 @@ class Problem:
 
     # The parameters
     units: Mapping[str, str] = field(default_factory=dict)
-    owners: Mapping[str, int] = field(default_factory=dict)  # of parameters of one experiment
+    owners: Mapping[str, int] = field(default_factory=dict)  # the first experiment of a copy
     # The experiments that each parameter reaches, where that is not all of them.
     reach: Mapping[str, Sequence[int]] = field(default_factory=dict)
     # Those that others bound, each after those. `priors` has their quantiles in their place.
@@ -191,6 +191,22 @@ class Problem:
     def n_fixed(self) -> int:
         """The number of parameters that are not random effects. They come first."""
         return len(self.priors) - len(self.effects)
+
+    @cached_property
+    def subjects(self) -> list[str]:
+        """For each experiment, the member of a population that it is, or is an occasion of.
+
+        Where there is a single subject, what varies is its occasions.
+        """
+        experiments = self.dataset.experiments
+        alone = len({each.subject for each in experiments}) == 1
+        return [each.label if alone else each.subject for each in experiments]
+
+    @cached_property
+    def subject_index(self) -> list[int]:
+        """For each experiment, the place of its random effect among those of one parameter."""
+        places = {label: i for i, label in enumerate(dict.fromkeys(self.subjects))}
+        return [places[label] for label in self.subjects]
 
     def linked_medians(self, z: Floats) -> Floats:
         """Each population's median on the scale of its effects, from unconstrained points."""

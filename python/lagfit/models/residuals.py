@@ -32,7 +32,9 @@ def linearised(
 def effects_at(problem: Problem, z: Floats) -> Effects:
     """Of the signal's unconstrained parameters. With no population, all series are one group."""
     p, series, outputs = problem.n_fixed, problem.dataset.series, range(len(problem.outputs))
-    groups = [[s.experiment for s in series if s.output == k] for k in outputs]
+    groups = [
+        [problem.subject_index[s.experiment] for s in series if s.output == k] for k in outputs
+    ]
     if not problem.population:
         return Effects.none(p, list(map(len, groups)))
     nudges = 1e-5 * np.eye(p)

@@ -114,6 +114,8 @@ def _plain_experiment(experiment: Experiment) -> StoredExperiment:
         "restarts": list(experiment.restarts),
         "settings": _plain_settings(experiment.settings),
         "covariates": list(experiment.covariates),
+        "occasion_of": experiment.occasion_of,
+        "first_row": experiment.first_row,
     }
 
 
@@ -126,6 +128,8 @@ def _experiment(plain: StoredExperiment) -> Experiment:
         plain["restarts"],
         _settings(plain["settings"]),
         plain.get("covariates", []),
+        plain.get("occasion_of", ""),
+        plain.get("first_row"),
     )
 
 

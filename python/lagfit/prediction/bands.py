@@ -56,7 +56,7 @@ def bands(restored: Restored, noises: Sequence[str], request: Request) -> dict[s
     found: dict[str, list[Band]] = {}
     for noise in noises:
         sample, found[noise] = restored.sample(noise, count), []
-        draws = sample.with_new([each.label for each in request.experiments])
+        draws = sample.with_new(request.experiments)
         parts = curves.problem.split(curves(draws).T)
         for series, values in zip(curves.problem.dataset.series, parts, strict=True):
             experiment, time = (
@@ -139,7 +139,7 @@ def _continued(
     if run is not dataset.experiments[series.experiment]:
         if len(series.values) < 2:
             return
-        one = {name: values[:1] for name, values in sample.draws.items()}
+        one = {name: values[:1] for name, values in sample.with_new([run]).items()}
         again = restored.curves_at([run], [series.model_time], {})(one)[0]
         now = again.reshape(-1, len(series.values))[restored.problem.column_of(series.output)]
         before = restored.problem.split(sample.signals[0])[measured[0]]

@@ -99,7 +99,7 @@ def _typical(runs: Sequence[tuple[Experiment, Floats]]) -> tuple[Experiment, Flo
     for name in settings:
         with suppress(TypeError, ValueError):
             settings[name] = float(np.median(np.array([x.settings[name] for x, _ in runs], float)))
-    return replace(first, label=NEW, settings=settings), times
+    return replace(first, label=NEW, occasion_of="", settings=settings), times
 
 
 def _fitted(restored: Restored) -> list[tuple[Experiment, Floats]]:
@@ -173,6 +173,8 @@ def _changed(old: Experiment, new: Experiment, label: str) -> Experiment:
         resets={**old.resets, **new.resets},
         restarts=new.restarts if new.doses else old.restarts,
         settings={**old.settings, **new.settings},
+        occasion_of=old.occasion_of if label == old.label else new.occasion_of,
+        first_row=new.first_row if new.doses else old.first_row,
     )
 
 

@@ -124,10 +124,10 @@ class Sample:
     def signals(self) -> Floats:
         return self.restored.curves(self.draws)
 
-    def with_new(self, labels: Sequence[str]) -> dict[str, Floats]:
-        """The draws, with values from the population for each experiment that was not fitted.
+    def with_new(self, experiments: Sequence[Experiment]) -> dict[str, Floats]:
+        """The draws, with each experiment's values of the population: its subject's, or new ones.
 
-        They are evenly spread, and the same for each such experiment.
+        New ones are evenly spread, and the same for each subject that was not fitted.
         """
         population, draws = self.restored.problem.population, dict(self.draws)
         count = len(next(iter(draws.values())))
@@ -135,7 +135,9 @@ class Sample:
         normals = ndtri(np.random.default_rng(1).permutation(levels)).T
         for (name, each), normal in zip(population.items(), normals, strict=False):
             new = each.individual(draws[name], draws[each.spread] * normal)
-            draws = {labelled(name, label): new for label in labels} | draws
+            for run in experiments:
+                of_subject = draws.get(labelled(name, run.subject), new)
+                draws.setdefault(labelled(name, run.label), of_subject)
         return draws
 
     def without_failures(self) -> "Sample":

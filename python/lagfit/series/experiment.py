@@ -48,6 +48,13 @@ class Experiment:
     restarts: Sequence[float] = ()  # when every state goes back to its initial value
     settings: Mapping[str, object] = field(default_factory=dict)  # per-experiment constants
     covariates: Sequence[str] = ()  # the inputs that came from a table in NONMEM's layout
+    occasion_of: str = ""  # the label of its subject's first occasion, if it is a later one
+    first_row: float | None = None  # its time, in a table in NONMEM's layout
+
+    @property
+    def subject(self) -> str:
+        """The label that it shares with the other occasions of one member of a population."""
+        return self.occasion_of or self.label
 
 
 class Endpoint(NamedTuple):

@@ -26,6 +26,7 @@ def add_parameters(blocks: Blocks, problem: Problem, posterior: Posterior | None
     for name, run in groupby((k for k in names if k not in later), family):
         copies = list(run)
         size = "n_experiments" * (copies != [name])
+        size = _subject_count(blocks, problem) if copies[0] in problem.effects else size
         priors, places = [problem.priors[k] for k in copies], list(map(names.index, copies))
         blocks.parameter(name + suffix, priors, places, size, problem.units.get(copies[0], ""))
 
@@ -52,15 +53,34 @@ def add_transformed(blocks: Blocks, problem: Problem) -> Mapping[str, str]:
     for name, effect in problem.population.items():
         linked = f"{_LINKS[effect.scale][0].format(name + suffix)} + {name}_effect{suffix}"
         unlinked = _LINKS[effect.scale][1].format(linked)
-        lines += [f"vector[n_experiments] {name}_each{suffix} = {unlinked};"]
-        values[name + suffix] = f"{name}_each{suffix}[e]"
+        lines += [f"vector[{_subject_count(blocks, problem)}] {name}_each{suffix} = {unlinked};"]
+        values[name + suffix] = f"{name}_each{suffix}[{_subject(blocks, problem)}]"
     return values
+
+
+def _has_occasions(problem: Problem) -> bool:
+    return len(set(problem.subjects)) < len(problem.subjects)
+
+
+def _subject_count(blocks: Blocks, problem: Problem) -> str:
+    if not _has_occasions(problem):
+        return "n_experiments"
+    return blocks.given("n_subjects", "int", len(set(problem.subjects)))
+
+
+def _subject(blocks: Blocks, problem: Problem) -> str:
+    """That of experiment e."""
+    if not _has_occasions(problem):
+        return "e"
+    places, about = np.add(problem.subject_index, 1), "whose occasion each experiment is"
+    return blocks.given("subject_of", "int", places, "n_experiments", about) + "[e]"
 
 
 def add_random_effects(blocks: Blocks, posterior: Posterior) -> None:
     """After the noise's parameters, on which their centring depends."""
-    suffix, size = posterior.problem.signal.suffix, "n_experiments"
+    suffix = posterior.problem.signal.suffix
     for name, each in posterior.problem.population.items():
+        size = _subject_count(blocks, posterior.problem)
         spread, effect = each.spread + suffix, f"{name}_effect{suffix}"
         link, scaling = _LINKS[each.scale][0].format, []
         about = f"between experiments, of {link(name)}"

@@ -28,7 +28,6 @@ from lagfit.models.problem import (
     observed_times,
     read_settings,
 )
-from lagfit.numerics.arrays import Floats
 from lagfit.records.caution import Caution, Flag
 from lagfit.series.dataset import Dataset, far_from_start
 from lagfit.series.experiment import Endpoint, GivenSettings, Needs
@@ -86,6 +85,7 @@ def bind_model(
     per_experiment: Collection[str],
 ) -> Problem:
     """Settings replace constants, or else keys of [solver]."""
+    model = model.starting_with(dataset.experiments)
     sampled, given = model.sampled_names, model.priors(priors)
     per_experiment = [
         name for name in sampled if name in per_experiment or sampled[name] in per_experiment
@@ -118,7 +118,7 @@ def bind_model(
         max_steps = int(np.clip(1e6 / min(map(len, times)), 2000, 50_000))
         solver = Solver(chosen.method, chosen.relative_tolerance, absolute, max_steps, free)
     logged = [k for k, output in enumerate(model.outputs.values()) if output.log_scale]
-    notes, cautions = _about_the_start(model, observed_times(dataset))
+    notes, cautions = _about_the_start(model, dataset)
     problem = Problem(
         model.name,
         signal_code(solved, values, linked),
@@ -147,13 +147,19 @@ def bind_model(
     return replace(problem, bounded=for_each_experiment(bounded, per_experiment, list(constants)))
 
 
-def _about_the_start(model: Model, times: Floats) -> tuple[list[str], list[Caution]]:
+def _about_the_start(model: Model, dataset: Dataset) -> tuple[list[str], list[Caution]]:
     values = [output.value for output in model.outputs.values() if output.value]
     if not (model.states or model.stan_code or "t" in model.needed(values)):
         return [], []  # it does not know the time
-    cure = ", or set start in [time]" * bool(model.states)
-    cautions = far_from_start(times, model.start_time if model.states else 0.0, cure)
-    if not model.states or cautions or times[0] - model.start_time <= np.ptp(times):
+    times, given = observed_times(dataset), model.tables.get("time", {}).get("start")
+    if not model.states:  # its own expressions count the time, from 0 unless [time] says otherwise
+        cure = ", or subtract the start from t in the model and give it as start in [time]"
+        return [], far_from_start(times, float(given or 0), cure * (not model.stan_code))
+    if given is None and any(map(model.start_of, dataset.experiments)):
+        start = "each experiment's states start at its first row, as in NONMEM"
+        return [f"{start}; [time] can set another start"], []
+    cautions = far_from_start(times, model.start_time, ", or set start in [time]")
+    if cautions or times[0] - model.start_time <= np.ptp(times):
         return [], cautions
     start = f"the model starts at time {model.start_time:g}"
     return [f"{start}, long before the data; [time] can set start"], []

@@ -19,6 +19,7 @@ from lagfit.models.custom.states import State, read_state
 from lagfit.models.priors import Prior
 from lagfit.models.sbml.model_file import sbml_tables
 from lagfit.reading.layouts.cells import decode, read_bytes
+from lagfit.series.experiment import Experiment
 
 MAX_FILE_BYTES = 1_000_000
 MAX_NAMES = 3000
@@ -130,6 +131,22 @@ class Model:
         model.states = {**self.states, **(states or {})}
         model.inputs = {**self.inputs, **(inputs or {})}
         model.expressions = {**self.expressions, **(expressions or {})}
+        return model
+
+    def start_of(self, experiment: Experiment) -> float:
+        """When its states have their initial values. Unless [time] says, that is at its first row
+        if it has NONMEM's layout, or at any earlier event that the model itself lists."""
+        time = self.tables.get("time", {})
+        if "start" in time or experiment.first_row is None:
+            return number(time.get("start", 0), "time.start")
+        events = [each for s in self.states.values() for each in (s.dose, s.reset) if each]
+        listed = [each.among({})[:, 0] for each in events if not each.column]
+        return float(min([experiment.first_row, *(t for times in listed for t in times)]))
+
+    def starting_with(self, experiments: Collection[Experiment]) -> "Model":
+        """A copy whose `start_time` is that of the earliest."""
+        model = copy.copy(self)
+        model.start_time = min(map(self.start_of, experiments))
         return model
 
     def formulas(self, more: TomlTable) -> dict[str, Formula]:

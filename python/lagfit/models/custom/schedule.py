@@ -33,6 +33,7 @@ def schedule(
     switches: Floats,
 ) -> StanData:
     """`tolerance` is how closely the solver follows a sampled trace, as a share of its range."""
+    model = model.starting_with([experiment])
     begin = min(model.start_time, times[0])
     protocols = [
         item.protocol(experiment.inputs.get(name), begin, times[-1])
@@ -49,7 +50,9 @@ def schedule(
     ]
     jumps = np.concatenate([experiment.restarts, *(rows[:, 0] for rows in resets)])
     given = np.concatenate([rows[:, Dose.TIME] for rows in doses.values()])
-    _check_start(model.start_time, times[0], np.append(jumps, given).min(initial=np.inf))
+    # A prediction may ask for times before a subject's first row, which have the initial values.
+    sampled = times[0] if experiment.first_row is None else max(times[0], experiment.first_row)
+    _check_start(model.start_time, sampled, np.append(jumps, given).min(initial=np.inf))
     if model.plan.looped:
         listed = listed_doses(model, doses, max(times[-1] - model.start_time, 0) or 1)
         # Doses are no restarts here, but the first segment must hold the earliest.

@@ -13,9 +13,11 @@ from lagfit.errors import InputError, suggest
 from lagfit.numerics.arrays import Bools, Floats
 from lagfit.reading.numbers import is_datum, is_missing
 from lagfit.reading.table import Column, Table
+from lagfit.reading.times import SECONDS
 from lagfit.series.experiment import DEFAULT_COMPARTMENT, MODELLED_DURATION, MODELLED_RATE, Needs
 
 DATES = ("date", "dat1", "dat2", "dat3")
+CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?")
 MOST_ADDITIONAL = 5000
 _SYNONYMS = {"tinf": "dur", "ytype": "dvid", "bql": "blq", "bloq": "blq", "loq": "lloq"}
 # Each is harmless while it holds only zeros.
@@ -103,6 +105,21 @@ class Items:
             return np.zeros(self.table.n_rows)
         return np.nan_to_num(self.table.numbers(self.columns[name]))
 
+    def with_clocks(self, name: str, hour: float = 1.0, empty: float = 0.0) -> Floats:
+        """The same, where a cell may also be hh:mm or hh:mm:ss. An hour counts as `hour`."""
+        column = self.columns.get(name)
+        if column is None:
+            return self[name]
+        matches = [CLOCK.fullmatch(cell) for cell in column.as_text()]
+        if any(matches):
+            pairs = zip(column.as_text(), matches, strict=True)
+            column = Column(column.number, column.header, ["" if m else c for c, m in pairs])
+        values = np.nan_to_num(self.table.numbers(column), nan=empty)
+        for row, m in enumerate(matches):
+            if m:
+                values[row] = hour * (int(m[1]) + int(m[2]) / 60 + int(m[3] or 0) / 3600)
+        return values
+
     def refuse(self, rows: Bools, name: str, problem: str) -> None:
         if rows.any():
             row, column = int(np.argmax(rows)), self.columns[name]
@@ -125,16 +142,20 @@ class Items:
 
 
 def read_records(
-    table: Table, columns: Mapping[str, Column], needs: Needs, levels: Collection[Column]
+    table: Table, columns: Mapping[str, Column], needs: Needs, levels: Collection[Column], unit: str
 ) -> Records:
-    """Without EVID, a row with an amount is a dose, unless the model reads that among `levels`."""
+    """Without EVID, a row with an amount is a dose, unless the model reads that among `levels`.
+
+    `unit` is that of the times.
+    """
     items = Items(table, {k: c for k, c in columns.items() if k != "dur" or c not in levels})
     for name, cure in _UNSUPPORTED.items():
         items.refuse(items[name] != 0, name, f", which lagfit does not support; {cure}")
     amount, steady, missing = items["amt"], items["ss"], items["mdv"]
     is_dose = columns.get("amt") not in levels
     event = items["evid"] if "evid" in columns else 1.0 * ((amount != 0) * is_dose | (steady != 0))
-    event, compartment = _without_nlmixr_codes(items, event, items.compartments(needs.compartments))
+    named = np.where(event == 3, 0, items.compartments(needs.compartments))  # a reset ignores it
+    event, compartment = _without_nlmixr_codes(items, event, named)
     given = np.isin(event, [1, 4])
     dosed = given if "evid" in columns else np.ones(table.n_rows, bool)
     items.refuse(~np.isin(missing, [0, 1, 100, 101]), "mdv", "; give 0 or 1")
@@ -149,7 +170,8 @@ def read_records(
         "adm",
         ", unlike the doses above; give each dose's compartment in CMT",
     )
-    _check_repeats(items, given)
+    interval = items.with_clocks("ii", SECONDS["h"] / SECONDS.get(unit, SECONDS["h"]))
+    _check_repeats(items, given, interval)
     rate, duration = _infusions(items, given, event)
     other = (event == 2) | ((event == 0) & (missing != 0) & ("evid" not in columns))
     turn = np.where(compartment < 0, -1.0, 1.0 * (other & (compartment > 0)))
@@ -165,7 +187,7 @@ def read_records(
         np.where(compartment == 0, default, np.abs(compartment)),
         duration,
         steady,
-        items["ii"],
+        interval,
         turn,
         items["addl"],
     )
@@ -194,8 +216,8 @@ def _without_nlmixr_codes(items: Items, event: Floats, named: Floats) -> tuple[F
     return np.where(coded, 1, event), np.where(coded, event // 100, named)
 
 
-def _check_repeats(items: Items, given: Bools) -> None:
-    amount, steady, interval, more = (items[name] for name in ("amt", "ss", "ii", "addl"))
+def _check_repeats(items: Items, given: Bools, interval: Floats) -> None:
+    amount, steady, more = (items[name] for name in ("amt", "ss", "addl"))
     items.refuse(~np.isin(steady, range(4)), "ss", "; give 0, 1 or 2")
     items.refuse(interval < 0, "ii", "; give the time between doses")
     whole = (more >= 0) & (more % 1 == 0) & (more <= MOST_ADDITIONAL)
@@ -204,11 +226,11 @@ def _check_repeats(items: Items, given: Bools) -> None:
     for name, values in [("ss", steady), ("addl", more)]:
         items.refuse((values > 0) & ~given, name, " in a row that is no dose; set EVID to 1")
         items.refuse((values > 0) & (interval == 0) & ~endless, name, " with no interval; give II")
-    constant = (items["rate"] > 0) | (items["rate"] == MODELLED_RATE)
+    constant = (items["rate"] >= 0) | (items["rate"] == MODELLED_RATE)
     items.refuse(
         endless & ~(constant & (interval == 0) & (more == 0)),
         "ss",
-        " with no amount; give AMT, or for a constant infusion a RATE and no II or ADDL",
+        " with no amount; give AMT, or for a constant infusion or no dose at all, no II or ADDL",
     )
 
 

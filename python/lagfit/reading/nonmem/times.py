@@ -9,14 +9,13 @@ import pandas as pd
 
 from lagfit.errors import InputError
 from lagfit.numerics.arrays import Bools, Floats
-from lagfit.reading.nonmem.items import DATES, Items
+from lagfit.reading.nonmem.items import CLOCK, DATES, Items
 from lagfit.reading.numbers import is_missing
 from lagfit.reading.table import Column, Table
 from lagfit.reading.times import SECONDS
 
 _ORDERS = dict(zip(DATES, ["mdy", "dmy", "ymd", "ydm"], strict=True))
 _WORDS = {"d": "day", "m": "month", "y": "year"}
-_CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?")
 _LAST_CENTURY = 50  # NM-TRAN's LAST20: a year of two digits above this is in the 1900s
 
 
@@ -26,10 +25,10 @@ def record_times(
     """With their unit. Clock times and dates become hours from each subject's first row."""
     dates = [name for name in DATES if events.get(name, clock) is not clock]
     cells = clock.as_text() if events else []
-    if not dates and not any(cell.count(":") == 1 and _CLOCK.fullmatch(cell) for cell in cells):
+    if not dates and not any(cell.count(":") == 1 and CLOCK.fullmatch(cell) for cell in cells):
         return table.times(clock, unit)
     items = Items(table, {**events, "time": clock})
-    hours = _hours(items, cells)
+    hours = items.with_clocks("time", empty=np.nan)
     ids = next((c for c in table.columns if c.name in ("id", "subject")), None)
     subjects = np.array(ids.as_text()) if ids else np.zeros(table.n_rows)
     if len(dates) > 1:
@@ -47,22 +46,12 @@ def record_times(
         hours = elapsed
     else:
         back = pd.Series(hours).groupby(subjects).diff().to_numpy() < 0
-        items.refuse(back, "time", ", earlier than the row above; give the day in a column DATE")
+        cure = ", earlier than the row above; give the day in a column DATE"
+        items.refuse(back & (items["evid"] < 3), "time", cure)
     hours = hours - pd.Series(hours).groupby(subjects).transform("first").to_numpy()
     unit = unit or "h"
     table.notes.append(f"times are counted from each subject's first row, in {unit}")
     return np.round(hours, 10) * (SECONDS["h"] / SECONDS[unit]), unit
-
-
-def _hours(items: Items, cells: list[str]) -> Floats:
-    matches = [_CLOCK.fullmatch(cell) for cell in cells]
-    plain = ["" if match else cell for cell, match in zip(cells, matches, strict=True)]
-    column = items.columns["time"]
-    hours = items.table.numbers(Column(column.number, column.header, plain))
-    for row, match in enumerate(matches):
-        if match:
-            hours[row] = int(match[1]) + int(match[2]) / 60 + int(match[3] or 0) / 3600
-    return hours
 
 
 def _days(items: Items, name: str, timed: Bools) -> Floats:
