@@ -76,6 +76,19 @@ def test_the_problems_that_have_names_have_their_hashes(published):
     assert lagfit.evaluate("Boehm_JProteomeRes2014")["llh"] == pytest.approx(-138.222, abs=1e-3)
 
 
+@pytest.mark.long
+def test_every_published_problem_that_loaded_goes_on_loading(published):
+    paths, refused = sorted(published.glob("benchmarks/*/*.yaml")), {}
+    for path in paths:
+        try:
+            prepare(path, None, Options())
+        except InputError as error:
+            refused[path.parent.name.partition("_")[0]] = str(error)
+    beyond_the_limits = {"Chen", "Froehlich", "Lang", "Liu", "Smith"}
+    assert {name: why for name, why in refused.items() if name not in beyond_the_limits} == {}
+    assert len(paths) - len(refused) >= len(published_problems())
+
+
 def test_stans_density_is_the_problems_own(tmp_path):
     path, y = problems.write(tmp_path, noiseFormula="noiseParameter1_a + 0.01 * A")
     posterior = Posterior.iid(prepare(path, None, Options()))

@@ -137,6 +137,43 @@ def test_what_would_be_ignored_or_misread_is_refused(sbml, tables, named, tmp_pa
         prepare(sbml.as_problem(tmp_path, measured, **tables), None, Options())
 
 
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"notes": {"observableTransformation": "lin", "noiseDistribution": "normal"}},
+        {"notes": {"observableTransformation": ["log", ""]}, "observableTransformation": "log"},
+        {"notes": {"noiseParameters": 1.0}},
+        {"observabletransformation": "lin", "noiseParameters": np.nan},
+        {"parameter": prior("normal") | {"priorType": "normal", "priorParameters": "0.5; 2.0"}},
+    ],
+)
+def test_a_redundant_column_that_agrees_changes_nothing(tables, tmp_path):
+    found = lagfit.evaluate(decay().as_problem(tmp_path, TWO, **tables))
+    error = 1 if "observableTransformation" in tables else 1 - np.exp(-1)
+    assert found["llh"] == pytest.approx(stats.norm.logpdf([0, error]).sum())
+
+
+def test_a_redundant_column_that_differs_is_cured_by_moving_it(tmp_path):
+    notes = {"observableTransformation": ["log", "lin"]}
+    with pytest.raises(InputError, match=r"has 'lin' in the column.*in the observable table"):
+        lagfit.evaluate(
+            decay().as_problem(tmp_path, TWO, notes=notes, observableTransformation="log")
+        )
+    moved = decay().as_problem(tmp_path, TWO, observableTransformation="lin")
+    assert lagfit.evaluate(moved)["chi2"] == pytest.approx((1 - np.exp(-1)) ** 2)
+
+
+def test_version_2_is_refused_and_its_sbml_can_be_used(tmp_path):
+    decay().write(tmp_path)
+    (path := tmp_path / "problem.yaml").write_text("format_version: 2.0.0\n")
+    with pytest.raises(InputError, match=r"PEtab 2.*names its SBML file in \[sbml\]"):
+        lagfit.evaluate(path)
+    text = '[sbml]\nfile = "model.xml"\n[parameters]\nk = "lognormal(0, 1)"\n[outputs]\ny = "A"'
+    (model := tmp_path / "model.toml").write_text(text)
+    made = lagfit.simulate(model, {"sigma": 0, "k": 2}, times="0:1:11")
+    np.testing.assert_allclose(made["y"], np.exp(-2 * made["time"]), rtol=1e-5)
+
+
 def test_an_extension_is_refused(tmp_path):
     path = decay().as_problem(tmp_path, TWO)
     path.write_text(path.read_text() + "extensions: {sciml: {version: 1}}\n")

@@ -11,6 +11,7 @@ from lagfit.models.sbml.conditions import Value
 from lagfit.models.sbml.equations import Entry, Equations
 from lagfit.models.sbml.maths import MathTree, expression, formula_tree
 from lagfit.models.sbml.petab import log_factor
+from lagfit.models.sbml.stray import same_cells
 
 _PLACEHOLDER = re.compile(r"(observable|noise)Parameter([1-9]\d*)(_\w*)?")
 
@@ -47,7 +48,8 @@ class Observable:
             self.output["known_sd"] = True
             self.sizes *= factor * measurements["measurement"] if factor else 1
         self._refuse_surplus("observableParameters", 0)
-        self._refuse_surplus("noiseParameters", int(self.sizes is not None and noise.isName()))
+        given = int(self.sizes is not None and noise.isName())
+        self._refuse_surplus("noiseParameters", given, row["noiseFormula"])
 
     def settings(self, rows: pd.DataFrame) -> dict[str, Value]:
         """Its placeholders in a run with these measurements; 1 if it is not among them."""
@@ -91,10 +93,12 @@ class Observable:
             )
         return sizes
 
-    def _refuse_surplus(self, column: str, least: int) -> None:
+    def _refuse_surplus(self, column: str, least: int, formula: object = "") -> None:
+        """A cell that only repeats the `formula` is harmless."""
         places = [place for in_column, place in self._placeholders.values() if in_column == column]
         for cell in self._rows[column].unique():
-            if cell and len(cell.rstrip(";").split(";")) > max([least, *places]):
+            surplus = cell and len(cell.rstrip(";").split(";")) > max([least, *places])
+            if surplus and not same_cells(cell, formula):
                 raise InputError(
                     f"a measurement of {self.key} has the {column} {cell[:60]!r}, which are more "
                     "than its formulas have placeholders for; correct one or the other"

@@ -1,7 +1,5 @@
 """Read a PEtab problem's files, and refuse at once what lagfit does not support."""
 
-import difflib
-import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +10,7 @@ import pandas as pd
 from lagfit.errors import InputError
 from lagfit.models.sbml.document import MAX_BYTES, Sbml, read_sbml
 from lagfit.models.sbml.maths import library, unsupported
+from lagfit.models.sbml.stray import refuse_stray_columns
 from lagfit.reading.layouts.cells import read_bytes
 
 _NEEDED = {
@@ -20,13 +19,6 @@ _NEEDED = {
     "parameter": ["estimate"],
     "condition": [],
 }
-# The columns that change a result. Any other is a note, unless it is mistaken for one of these.
-_HONOURED = {
-    "measurement": ["preequilibrationConditionId", "observableParameters", "noiseParameters"],
-    "observable": ["observableTransformation", "noiseDistribution"],
-    "parameter": ["parameterScale", "objectivePriorType", "objectivePriorParameters"],
-}
-_OF_OTHER_VERSIONS = ["priorType", "priorDistribution", "priorParameters"]
 _BASES = {"lin": 0.0, "log": 1.0, "log10": float(np.log(10))}
 
 
@@ -47,7 +39,9 @@ def read_petab(path: Path) -> Petab:
         version = str(index["format_version"])
         if not version.startswith("1"):
             raise InputError(
-                f"{path} is PEtab {version[:10]}, and lagfit reads only version 1; convert it"
+                f"{path} is PEtab {version[:10]}, and lagfit reads only version 1; give the "
+                "problem's version 1 files if it has them, or write a model file that names its "
+                "SBML file in [sbml], and give the measurements as data"
             )
         (problem,) = index["problems"]
         for key, owner in [("extensions", index), ("mapping_files", problem)]:
@@ -83,39 +77,16 @@ def read_petab(path: Path) -> Petab:
             ) from None
         if lacking := [column for column in needed if column not in table]:
             raise InputError(f"the {kind} table of {path} has no column {lacking[0]}; add it")
-        _refuse_stray_columns(table, kind, path)
         if table.index.hasnans:
             raise InputError(f"the {kind} table of {path} has a row without an ID; give it one")
         if kind != "measurement" and table.index.has_duplicates:
             twice = table.index[table.index.duplicated()][0]
             raise InputError(f"the {kind} table of {path} has {twice!r} twice; keep one")
         tables.append(table.reset_index(drop=True) if kind == "measurement" else table)
+    refuse_stray_columns(dict(zip(_NEEDED, tables, strict=True)), path)
     if others := set(tables[1].get("noiseDistribution", pd.Series()).dropna()) - {"normal"}:
         raise unsupported(f"{min(others)} noise")
     return Petab(path, document, *tables)
-
-
-def _refuse_stray_columns(table: pd.DataFrame, kind: str, path: Path) -> None:
-    """A setting that is misspelt, repeated or in the wrong table would be silently ignored."""
-    if kind not in _HONOURED:
-        return
-    homes = {
-        name.lower(): f"call it {name}, once, in the {home} table"
-        for home, names in _HONOURED.items()
-        for name in names
-    }
-    homes |= {
-        name.lower(): "use objectivePriorType and objectivePriorParameters"
-        for name in _OF_OTHER_VERSIONS
-    }
-    for column in table.columns.difference(_HONOURED[kind]):
-        letters = re.sub(r"[^a-z]", "", str(column).lower())
-        alike = difflib.get_close_matches(letters, homes, 1, 0.95)
-        if alike and table[column].notna().any():
-            raise InputError(
-                f"the {kind} table of {path} has the column {column!r}, which PEtab 1 does not "
-                f"read there; {homes[alike[0]]}"
-            )
 
 
 def _local(path: Path, names: str | list[str]) -> list[Path]:
