@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import unicodedata
 from collections.abc import Iterable
 
 
@@ -17,6 +18,13 @@ def suggest(name: str, known: Iterable[str]) -> str:
     if close:
         return f"did you mean {close[0]!r}?"
     return "choose from " + (", ".join(names[:30]) or "none") + (", ..." if len(names) > 30 else "")
+
+
+def character(one: str) -> str:
+    """For a message. Unless it is plain it gets its name, as it may look like another."""
+    if one.isascii() and one.isprintable():
+        return repr(one)
+    return f"{one!r} ({unicodedata.name(one, 'a control character').lower()})"
 
 
 def number(value: object, what: str) -> float:

@@ -17,7 +17,7 @@ from lagfit.models.catalogue import ModelLike
 from lagfit.models.codegen.likelihood import GENERATED
 from lagfit.models.codegen.program import compose
 from lagfit.reading.sources import Data
-from lagfit.runtime.files import write_atomically
+from lagfit.runtime.files import require_writable, write_atomically
 from lagfit.runtime.progress import Progress, silent
 from lagfit.workflow.fitting import approximate
 from lagfit.workflow.noise_plan import examine, plan_noise
@@ -69,6 +69,13 @@ def export(
         raise InputError("export writes one noise model; give --noise once")
     if chosen.anchored:
         raise InputError("the anchored fit has no Stan program; name a noise model, or use auto")
+    if wanted and problem.sampled.censored:
+        raise InputError(
+            f"an exported program cannot generate {' or '.join(wanted)} with censored values; "
+            "leave out --generate, or get both for the measured values from the result of a fit "
+            "with to_arviz(), or drop the censored ones with --beyond-limit gap, which is biased"
+        )
+    require_writable(folder)
     path = folder / _FILES[0]
     ours = path.is_file() and path.read_bytes().startswith(_MARK.encode())
     for name in _FILES:

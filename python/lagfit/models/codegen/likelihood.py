@@ -100,12 +100,11 @@ class _Group:
 
     def generated(self, names: Collection[str]) -> list[str]:
         """`log_lik` scores each value given all the others, as leave-one-out checks need."""
-        if SLOW in self.spec or not self.spec.stationary or self.posterior.problem.sampled.censored:
-            what = "censored values" if self.posterior.problem.sampled.censored else self.spec.name
+        if SLOW in self.spec or not self.spec.stationary:
             raise InputError(
-                f"an exported program cannot generate {' or '.join(names)} with {what}; name a "
-                "stationary noise model without +slow, as in --noise ar1, or get both from the "
-                "result of a fit with to_arviz()"
+                f"an exported program cannot generate {' or '.join(names)} with {self.spec.name}; "
+                "name a stationary noise model without +slow, as in --noise ar1, or get both from "
+                "the result of a fit with to_arviz()"
             )
         declared, score, noise = self.fast.pointwise(self.sigma)
         sized, of_series = bool(self._log_sizes), self.seen.part

@@ -11,7 +11,7 @@ from lagfit.models.codegen.likelihood import add_likelihood
 from lagfit.models.codegen.observations import Observations
 from lagfit.models.codegen.parameters import add_parameters, add_random_effects, add_transformed
 from lagfit.models.codegen.signal import SOLVER_CALL, TIMES, USERS_FUNCTION, SignalCode, StanData
-from lagfit.models.codegen.text import block, call, renamed
+from lagfit.models.codegen.text import as_comment, block, call, renamed
 from lagfit.models.posterior import Posterior
 from lagfit.models.problem import Problem
 from lagfit.numerics.arrays import Floats, Ints
@@ -155,7 +155,7 @@ def _finished(
     names = {k: f"own_{k}" for k in clashes(code.users_code, "\n".join([*shared, ours, rest]))}
     ours = ours.replace(USERS_FUNCTION, names.get(code.users_function, code.users_function))
     functions = [text.strip("\n") for text in [*shared, renamed(code.users_code, names), ours]]
-    header = [f"// {line}" for line in about.splitlines()]
+    header = [f"// {as_comment(line)}" for line in about.splitlines()]
     if any(functions):
         header += block("functions", ["\n\n".join(filter(None, functions))])
     return Program("\n".join([*header, rest, ""]), blocks.values, blocks.places)

@@ -19,8 +19,18 @@ def call(function: str, arguments: Sequence[str]) -> str:
     return f"{function}(\n{wrapped.replace('~', ' ')})"
 
 
+def as_comment(text: str) -> str:
+    """Any text as one line that stays inside a comment of either kind.
+
+    Whatever a user wrote reaches a program through this, or through the grammar of expressions.
+    """
+    plain = "".join(c if c.isprintable() else " " for c in text)
+    return re.sub(r"\*(?=/)|/(?=\*)", r"\g<0>.", " ".join(plain.split()))
+
+
 def commented(line: str, comment: str) -> str:
     """The comment follows the line if both fit, and else stands above it."""
+    comment = as_comment(comment)
     if len(line) + len(comment) < 92:
         return f"{line} // {comment}" if comment else line
     above = textwrap.wrap(comment, 96, initial_indent="// ", subsequent_indent="// ")

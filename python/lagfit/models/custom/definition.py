@@ -7,7 +7,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from lagfit.errors import InputError, number
+from lagfit.errors import InputError, character, number
 from lagfit.models.custom.derived import Formula, read_derived
 from lagfit.models.custom.expression import NAME, Node, in_order, names_through, parse
 from lagfit.models.custom.inputs import Input, read_input
@@ -91,12 +91,12 @@ class Model:
     def from_file(cls, path: str | Path) -> "Model":
         """Read a model file."""
         path = Path(path)
+        text = decode(read_bytes(path, MAX_FILE_BYTES))[0]
         try:
-            tables = tomllib.loads(decode(read_bytes(path, MAX_FILE_BYTES))[0])
+            tables = tomllib.loads(text)
         except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise InputError(
-                f"{path} is not valid TOML ({error}); correct it, and quote expressions"
-            ) from None
+            cure = _toml_cure(text, str(error))
+            raise InputError(f"{path} is not valid TOML ({error}); {cure}") from None
         try:
             only_keys(tables, SECTIONS, "the model", "section")
             return cls(path.stem, path.parent, **tables)
@@ -239,6 +239,15 @@ class Model:
         cmt = whole_number(entry["cmt"], f"{key}.cmt") if "cmt" in entry else 0
         logged, known_sd = entry.get("scale") == "log", entry.get("known_sd") is True
         return Output(value, logged, sd, known_sd, str(entry.get("dvid", "")), cmt)
+
+
+def _toml_cure(text: str, error: str) -> str:
+    """Text that was pasted may have a space or a quotation mark that only looks like TOML's."""
+    place = re.search(r"line (\d+), column (\d+)", error)
+    found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+    if found.isascii():
+        return "correct it, and quote expressions"
+    return f"it has {character(found)} there, so type that again in plain ASCII"
 
 
 def _declared_names(sections: Mapping[str, TomlTable]) -> list[str]:

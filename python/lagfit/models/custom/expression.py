@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 
-from lagfit.errors import InputError, suggest
+from lagfit.errors import InputError, character, suggest
 
 NAME = re.compile(r"[A-Za-z]([A-Za-z0-9_]{0,58}[A-Za-z0-9])?")
 MAX_DEPTH = 40
@@ -28,6 +28,17 @@ _TOKEN = re.compile(
     r"\s*(?:((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|([A-Za-z]\w*)|(\|\||&&|\*\*|[=!<>]=|[-+*/^()<>!?:,]))",
     re.ASCII,
 )
+# What a word processor or a paper has in place of each.
+_TYPESET = {
+    "-": "\u2212\u2010\u2011\u2013\u2014",
+    "*": "\u00d7\u00b7\u2217\u22c5",
+    "/": "\u00f7\u2044\u2215",
+    "<=": "\u2264",
+    ">=": "\u2265",
+    "!=": "\u2260",
+    "^2": "\u00b2",
+    "^3": "\u00b3",
+}
 
 
 @dataclass(frozen=True)
@@ -80,11 +91,15 @@ class _Parser:
     def __init__(self, text: str, key: str, known: Collection[str]) -> None:
         self.key, self.known, self.depth = key, known, 0
         self.tokens: list[tuple[str, str]] = []
-        position, text = 0, text.rstrip()
+        position, text = 0, " ".join(text.split())  # a no-break space is a space
         while position < len(text):
             if not (match := _TOKEN.match(text, position)):
                 found = text[position:].lstrip()[0]
-                raise InputError(f"{key}: {found!r} cannot be part of an expression; remove it")
+                cure = "use ASCII letters in names" if found.isalpha() else "remove it"
+                cure = next((f"write {k}" for k, alike in _TYPESET.items() if found in alike), cure)
+                raise InputError(
+                    f"{key}: {character(found)} cannot be part of an expression; {cure}"
+                )
             group = match.lastindex or 0
             self.tokens.append(
                 (["number", "name", "symbol"][group - 1], match[group].replace("**", "^"))

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Sequence
 
 from lagfit.models.codegen.signal import TIMES, USERS_FUNCTION, Datum, SignalCode, StanData
-from lagfit.models.codegen.text import block, call
+from lagfit.models.codegen.text import as_comment, block, call
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.event_loop import loop_functions
 from lagfit.models.custom.exact import generator_function
@@ -30,8 +30,9 @@ def signal_code(model: Model, values: Sequence[StanData], linked: Collection[str
     functions += generator_function(model) if model.plan.generator else []
     functions += loop_functions(model) if model.plan.looped else []
     body = [*_links(parameters, linked), *_signal(model, start)]
+    outputs = as_comment(", ".join(model.outputs))
     functions += [
-        f"/** The outputs at the times t, one after another: {', '.join(model.outputs)}. */",
+        f"/** The outputs at the times t, one after another: {outputs}. */",
         *block(call("vector model_signal", arguments), body),
     ]
     if any("absolute_value(" in line for line in functions):
