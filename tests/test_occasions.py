@@ -62,6 +62,13 @@ def test_an_occasion_is_predicted_with_its_subjects_value(fitted):
     np.testing.assert_allclose(more[["lower", "upper"]].iloc[-1], right, rtol=0.05)
 
 
+def test_a_table_moves_a_subjects_start_only_if_it_has_the_doses(fitted):
+    times = fitted.predict(at=table_of("ID,TIME,EVID 2,7,0 2,8,0"))
+    np.testing.assert_allclose(times["median"], 100 * np.exp(-RATES[1] * np.r_[5, 6]), rtol=0.03)
+    doses = fitted.predict(at=table_of("ID,TIME,EVID,AMT 2,7,1,40 2,8,0,0"))
+    np.testing.assert_allclose(doses["median"], [50 * np.exp(-RATES[1])], rtol=0.03)
+
+
 def test_a_simulated_subject_keeps_its_value():
     design = crossover().drop(columns="DV")
     made = lagfit.simulate(MODEL, {"sigma": 0, "k_spread": 0.5}, at=design).dropna()

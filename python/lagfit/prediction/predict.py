@@ -174,8 +174,18 @@ def _changed(old: Experiment, new: Experiment, label: str) -> Experiment:
         restarts=new.restarts if new.doses else old.restarts,
         settings={**old.settings, **new.settings},
         occasion_of=old.occasion_of if label == old.label else new.occasion_of,
-        first_row=new.first_row if new.doses else old.first_row,
+        first_row=_first_row(old, new, label),
     )
+
+
+def _first_row(old: Experiment, new: Experiment, label: str) -> float | None:
+    """A table of mere times does not move a subject's start, and no event may come before it."""
+    kept = old.doses.keys() - new.doses.keys() or old.resets.keys() - new.resets.keys()
+    if not new.doses and (kept or label == old.label):
+        return old.first_row
+    if kept and new.first_row is not None:
+        return min(old.first_row or 0.0, new.first_row)
+    return new.first_row
 
 
 def _check_labels(restored: Restored, labels: Sequence[str]) -> None:
