@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from lagfit.workflow.diagnose import diagnose, residuals
     from lagfit.workflow.evaluate import Evaluation, evaluate
     from lagfit.workflow.export import export
-    from lagfit.workflow.fit import Interrupted, fit
+    from lagfit.workflow.fit import Interrupted, NotSaved, fit
     from lagfit.workflow.options import FitKeywords
     from lagfit.workflow.simulate import simulate
     from lagfit.workflow.vir import vir
@@ -36,6 +36,7 @@ _HOMES = {
     "Interrupted": "workflow.fit",
     "Job": "batch.jobs",
     "Model": "models.custom.definition",
+    "NotSaved": "workflow.fit",
     "Outcome": "batch.runner",
     "RecordingUnavailable": "published.recordings",
     "Result": "report.result",
@@ -62,6 +63,7 @@ __all__ = [
     "Interrupted",
     "Job",
     "Model",
+    "NotSaved",
     "Outcome",
     "RecordingUnavailable",
     "Result",

@@ -1,5 +1,6 @@
 """Run the jobs that the cache does not already hold."""
 
+import io
 import json
 import os
 import tempfile
@@ -13,12 +14,19 @@ from typing import Any
 from lagfit.batch.cluster import on_dask
 from lagfit.batch.executors import on_processes
 from lagfit.batch.jobs import Job
-from lagfit.errors import InputError
 from lagfit.records.caution import Flag
+from lagfit.records.fit_arrays import Arrays
 from lagfit.report.result import Result, load
-from lagfit.report.store import SUMMARY
-from lagfit.runtime.files import cache_folder, write_atomically
+from lagfit.report.store import SUMMARY, draws_files
+from lagfit.runtime.files import (
+    ANOTHER_CACHE,
+    cache_folder,
+    cannot_write,
+    require_writable,
+    write_whole,
+)
 from lagfit.runtime.progress import Progress, silent
+from lagfit.workflow.fit import NotSaved
 from lagfit.workflow.fitting import usable_cores
 from lagfit.workflow.options import whole_number
 
@@ -72,10 +80,12 @@ def run_jobs(
         An outcome for each job, in order. A failure is reported in its outcome, and not cached.
     """
     folder = cache_folder("fits") if cache is None else Path(cache)
+    elsewhere = ANOTHER_CACHE if cache is None else "choose another cache"
     count = usable_cores() if workers is None else whole_number(workers, "workers", 1)
     missing = {job.key: job for job in jobs if not _finished(folder / job.key)}
     errors = {}
     if todo := list(missing.values()):
+        require_writable(folder, elsewhere)
         stage = f"running {len(todo)} of {len(jobs)} fits"
         progress(stage, 0.0)
         with closing(
@@ -85,7 +95,7 @@ def run_jobs(
                 if isinstance(files, str):
                     errors[job.key] = files
                 else:
-                    _store(folder / job.key, files)
+                    _store(folder / job.key, files, elsewhere)
                 progress(stage, done / len(todo))
     return [
         Outcome(job.label, folder / job.key, errors.get(job.key, ""), job.key not in missing)
@@ -101,18 +111,27 @@ def _finished(entry: Path) -> bool:
         return False
 
 
-def _store(entry: Path, files: dict[str, bytes]) -> None:
+def _store(entry: Path, files: dict[str, bytes], elsewhere: str) -> None:
     """The entry appears whole, by one rename, or not at all."""
     try:
         entry.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=entry.parent, prefix=".partial-") as scratch:
+            Path(scratch, "new").mkdir()
             for name, content in files.items():
-                write_atomically(Path(scratch, "new", name), content)
+                write_whole(Path(scratch, "new", name), content)
             if entry.exists() and not _finished(entry):
                 entry.rename(Path(scratch, "damaged"))
             Path(scratch, "new").rename(entry)
     except OSError as error:
         if not (entry / SUMMARY).is_file():  # else another run got there first
-            raise InputError(
-                f"cannot write the cache {entry.parent} ({error.strerror}); choose another"
-            ) from error
+            failure, result = cannot_write(entry.parent, error, elsewhere), _result_in(files)
+            raise (failure if result is None else NotSaved.of(result, failure)) from error
+
+
+def _result_in(files: dict[str, bytes]) -> Result | None:
+    """Unless they are a diagnosis."""
+    summary = json.loads(files[SUMMARY])
+    if "fits" not in summary:
+        return None
+    arrays = {k: Arrays.read(io.BytesIO(files[name])) for k, name in draws_files(summary).items()}
+    return Result(summary, arrays, json.loads(files[summary["model_file"]]))

@@ -27,6 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
         return status
     except InputError as error:
+        if (unsaved := getattr(error, "result", None)) is not None:
+            _show(repr(unsaved))
         _say(f"lagfit: error: {' '.join(str(error).split())}")
         return BAD_INPUT
     except KeyboardInterrupt as stop:
@@ -35,8 +37,26 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say(f"lagfit: interrupted; {outcome}")
         return INTERRUPTED
     except BrokenPipeError:  # as in `lagfit simulate ... | head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_output()
         return 0
+    except OSError as error:  # as when the output, or the folder for temporary files, is full
+        _show("")
+        _say(f"lagfit: error: {error}")
+        return BAD_INPUT
+
+
+def _show(text: str) -> None:
+    """On standard output if that can be written, and else on standard error."""
+    try:
+        print(text, end="\n" * bool(text), flush=True)
+    except OSError:
+        _drop_output()
+        print(text, end="\n" * bool(text), file=sys.stderr)
+
+
+def _drop_output() -> None:
+    """Or Python would fail again to write it, on its way out."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _collect_less() -> None:

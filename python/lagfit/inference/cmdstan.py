@@ -17,7 +17,6 @@ from typing import Any, TypeVar
 import cmdstanpy
 import numpy as np
 import psutil
-from filelock import FileLock
 
 from lagfit.errors import InputError
 from lagfit.inference.engine import (
@@ -32,8 +31,9 @@ from lagfit.inference.engine import (
 from lagfit.models.codegen.program import compose
 from lagfit.models.posterior import Posterior
 from lagfit.runtime.deadline import OutOfTime, check_time
-from lagfit.runtime.files import cache_folder
+from lagfit.runtime.files import ANOTHER_CACHE, cache_folder, require_writable
 from lagfit.runtime.interrupts import POLL_SECONDS, first_finished
+from lagfit.runtime.locks import locked
 
 T = TypeVar("T")
 _NO_WINDOWS: dict[str, Any] = {
@@ -72,6 +72,10 @@ def installation() -> Installation:
     if not any(map(shutil.which, compilers := _compilers(Path(path)))):
         lacking = f"there is no C++ compiler ({' or '.join(compilers)})"
         return Installation(False, f"{found} cannot compile, because {lacking}")
+    try:
+        require_writable(cache_folder("cmdstan"), ANOTHER_CACHE)
+    except InputError as error:
+        return Installation(False, f"{found} has nowhere to keep its programs ({error})")
     return Installation(True, f"{found} was found")
 
 
@@ -102,7 +106,8 @@ def compiled(program: str) -> "cmdstanpy.CmdStanModel":
         identity = f"{cmdstanpy.cmdstan_path()}{cmdstanpy.cmdstan_version()}{program}"
         folder = cache_folder("cmdstan") / hashlib.sha256(identity.encode()).hexdigest()[:32]
         executable = folder / ("model.exe" if os.name == "nt" else "model")
-        with FileLock(f"{folder}.lock"):
+        folder.mkdir(exist_ok=True)
+        with locked(folder, patience=3600):
             if not executable.exists():
                 with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
                     source = Path(scratch, "model.stan")
@@ -114,12 +119,19 @@ def compiled(program: str) -> "cmdstanpy.CmdStanModel":
                         raise InputError(
                             f"CmdStan could not compile the model ({cause}); use --engine embedded"
                         ) from None
-                    folder.mkdir(exist_ok=True)
                     Path(built).replace(executable)
         return cmdstanpy.CmdStanModel(exe_file=executable)
 
 
 def sample(posterior: Posterior, run: Run, report: Report) -> Chains:
+    try:
+        return _sampled(posterior, run, report)
+    except OSError as error:
+        cause = f"CmdStan cannot use its files ({error})"
+        raise SamplingError(f"{cause}; try --engine embedded, which needs none") from error
+
+
+def _sampled(posterior: Posterior, run: Run, report: Report) -> Chains:
     program = compose(posterior)
     model, order = compiled(program.code), program.order
     with tempfile.TemporaryDirectory() as scratch, _quiet(), watching_console(run, report):

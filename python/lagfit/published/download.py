@@ -41,7 +41,10 @@ class Published:
 
     @property
     def present(self) -> bool:
-        return all((self.location / name).is_file() for name in self.digests)
+        try:
+            return all((self.location / name).is_file() for name in self.digests)
+        except InputError:  # there is no cache
+            return False
 
     def fetch(self) -> list[Path]:
         find = self._local if os.environ.get(self._variable) else self._download

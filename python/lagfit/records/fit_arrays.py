@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -60,7 +61,7 @@ class Arrays:
         return xr.DataTree.from_dict(groups)
 
     @classmethod
-    def read(cls, path: Path) -> "Arrays":
+    def read(cls, path: Path | BytesIO) -> "Arrays":
         import xarray as xr
 
         with xr.open_datatree(path, engine="h5netcdf") as tree:

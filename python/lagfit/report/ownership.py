@@ -8,16 +8,31 @@ from typing import cast
 
 from lagfit.errors import InputError
 from lagfit.records.schema import Summary
+from lagfit.runtime.files import CLOSE_IT
 
 
 def is_plain_file(path: Path) -> bool:
     return os.path.isfile(path) and not os.path.islink(path)
 
 
+def require_readable(path: Path) -> None:
+    """So that a file which another program holds is not taken for damaged, or someone else's."""
+    try:
+        if is_plain_file(path):
+            path.open("rb").close()
+    except OSError as error:
+        raise _in_use(path, error) from None
+
+
+def _in_use(path: Path, error: OSError) -> InputError:
+    return InputError(f"cannot read {path} ({os.strerror(error.errno or 0)}); {CLOSE_IT}")
+
+
 def require_contained(path: Path) -> None:
     """Refuse a file that would have others read in its place. Its reader reports a missing one."""
     if os.path.lexists(path) and not is_plain_file(path):
         raise InputError(f"{path} is a link or no ordinary file; put the file itself there")
+    require_readable(path)
     if path.suffix == ".nc" and _refers_to_other_files(path):
         raise InputError(f"{path} is damaged, as it refers to other files; run the fit again")
 
@@ -44,6 +59,8 @@ def written_by_lagfit(path: Path) -> bool:
         with h5py.File(path, "r") as file:
             held = isinstance(file.get("posterior", getlink=True), h5py.HardLink)
             return held and file["posterior"].attrs.get("inference_library") == "lagfit"
+    except BlockingIOError as error:  # HDF5's lock, while another program may write to it
+        raise BlockingIOError(error.errno, "it is locked", str(path)) from None
     except (OSError, KeyError, ValueError, RuntimeError):
         return False
 
@@ -75,5 +92,7 @@ def _refers_to_other_files(path: Path) -> bool:
     try:
         with h5py.File(path, "r") as file:
             return refers(file, set())
+    except BlockingIOError as error:
+        raise _in_use(path, error) from None
     except (OSError, KeyError, ValueError, RuntimeError):
         raise InputError(f"{path} is missing or damaged; restore it or run the fit again") from None

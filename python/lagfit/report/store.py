@@ -1,25 +1,31 @@
 """The stored form of a result: summary.json, and one ArviZ NetCDF file for each noise model."""
 
-import hashlib
+import io
 import itertools
 import json
 import math
 import os
 import re
 import shutil
-import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import msgspec
 import numpy as np
-from filelock import FileLock
 
 from lagfit.errors import InputError
 from lagfit.records.schema import StoredModel, Summary
-from lagfit.report.ownership import is_plain_file, require_contained, summary_in, written_by_lagfit
-from lagfit.runtime.files import cache_folder
+from lagfit.report.ownership import (
+    is_plain_file,
+    require_contained,
+    require_readable,
+    summary_in,
+    written_by_lagfit,
+)
+from lagfit.runtime.files import CLOSE_IT, cannot_write, require_writable, write_whole
+from lagfit.runtime.locks import locked
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -31,10 +37,15 @@ _RENAMED = re.compile(r"\.lagfit-\d+(?=\.)")  # in the name of a file that gave 
 
 
 def netcdf_bytes(tree: "DataTree") -> bytes:
-    with tempfile.TemporaryDirectory() as scratch:
-        path = Path(scratch, "draws.nc")
-        tree.to_netcdf(path, engine="h5netcdf")
-        return path.read_bytes()
+    """Made in memory, as HDF5 crashes the process when a file that it writes cannot grow."""
+    import h5netcdf
+    from xarray.backends import H5NetCDFStore
+
+    content = io.BytesIO()
+    with h5netcdf.File(content, "w") as file:
+        for name, group in tree.children.items():
+            group.to_dataset().dump_to_store(H5NetCDFStore(file, name, "w"))
+    return content.getvalue()
 
 
 def plain(value: object) -> Any:
@@ -79,7 +90,7 @@ def read_model(folder: Path, summary: Summary) -> StoredModel | None:
 def read_summary(folder: Path) -> Summary:
     """Of a folder that may have come from anyone, so every file that it names is checked too."""
     if os.path.lexists(folder / _READY):
-        with _lock(folder):
+        with locked(folder):
             _resume_replacing(folder)
     summary = _checked_summary(folder)
     for name in _named_files(summary):
@@ -89,10 +100,10 @@ def read_summary(folder: Path) -> Summary:
 
 def check_destination(folder: Path) -> None:
     """Refuse, before any fitting, a place that is not writable or has someone else's files."""
-    existing = next(path for path in [folder, *folder.absolute().parents] if os.path.lexists(path))
-    if not existing.is_dir() or not os.access(existing, os.W_OK):
-        raise InputError(f"{existing} is not a folder that can be written to; choose another --out")
-    _refuse_foreign(folder, [SUMMARY, REPORT])
+    require_writable(folder)
+    if folder.is_dir():
+        with locked(folder):
+            _make_way(folder)
 
 
 def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
@@ -103,34 +114,33 @@ def write_files(folder: Path, files: Mapping[str, bytes]) -> None:
     """
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with _lock(folder):
-            _resume_replacing(folder)
-            _refuse_foreign(folder, [SUMMARY, REPORT])
+        with locked(folder):
+            _make_way(folder)
             files = _clear_of_others(folder, files)
             staging, outdated = folder / _STAGING, sorted(_our_files(folder) - files.keys())
             shutil.rmtree(staging, ignore_errors=True)
             staging.mkdir()
             try:
-                for name, content in files.items():
-                    with (staging / name).open("wb") as stream:
-                        stream.write(content)
-                        stream.flush()
-                        os.fsync(stream.fileno())
-                (staging / _OUTDATED).write_text(json.dumps(outdated))
+                for name, content in {**files, _OUTDATED: json.dumps(outdated).encode()}.items():
+                    write_whole(staging / name, content)
                 staging.rename(folder / _READY)
             finally:
                 shutil.rmtree(staging, ignore_errors=True)
                 if (folder / _READY).is_dir():
                     _finish_replacing(folder, outdated)
     except OSError as error:
-        raise InputError(
-            f"cannot write to {folder} ({error.strerror}); choose another --out"
-        ) from error
+        raise cannot_write(folder, error) from error
 
 
-def _lock(folder: Path) -> FileLock:
-    name = hashlib.sha256(os.fsencode(folder.resolve())).hexdigest()[:2]
-    return FileLock(cache_folder("locks") / name)
+def _make_way(folder: Path) -> None:
+    """Finish any earlier save, and refuse to replace what is no part of a result."""
+    _resume_replacing(folder)
+    require_readable(folder / SUMMARY)
+    for name in sorted({SUMMARY, REPORT} - _our_files(folder)):
+        if os.path.lexists(folder / name):
+            raise InputError(
+                f"{folder / name} is not part of a lagfit result; move it or choose another --out"
+            )
 
 
 def _resume_replacing(folder: Path) -> None:
@@ -144,6 +154,9 @@ def _resume_replacing(folder: Path) -> None:
         staged, outdated = {path.name for path in ready.iterdir()}, []
         if not all(is_plain_file(ready / name) for name in staged):
             raise ValueError("it holds a link or a folder")
+        for path in (place / name for place in (ready, folder) for name in sorted(staged)):
+            if is_plain_file(path):  # one that cannot be read would pass for damaged, or foreign
+                path.open("rb").close()
         if SUMMARY in staged:
             outdated = msgspec.json.decode((ready / _OUTDATED).read_bytes(), type=list[str])
             expected = {SUMMARY, REPORT, *_named_files(_checked_summary(ready))}
@@ -158,26 +171,52 @@ def _resume_replacing(folder: Path) -> None:
         for name in sorted(staged - {_OUTDATED}):
             if os.path.lexists(folder / name) and not written_by_lagfit(folder / name):
                 raise ValueError(f"it would replace {name!r}, which lagfit did not write")
-        _finish_replacing(folder, outdated)
+    except (PermissionError, BlockingIOError) as error:
+        raise _held_up(folder, Path(error.filename or ready).name, error) from None
     except (OSError, ValueError, msgspec.DecodeError) as error:
         cause = "its summary is damaged" if isinstance(error, InputError) else error
         raise InputError(
-            f"{ready} holds a save that cannot be finished ({cause}); remove it"
+            f"{ready} holds a save that cannot be finished ({cause}); it may be the only copy, so "
+            "move it out of the folder rather than remove it"
         ) from None
+    _finish_replacing(folder, outdated)
 
 
 def _finish_replacing(folder: Path, outdated: list[str]) -> None:
-    """The summary goes first and comes back last, so that it never describes a mixture."""
-    ready = folder / _READY
-    if (ready / SUMMARY).exists():
-        (folder / SUMMARY).unlink(missing_ok=True)
-        for name in outdated:
-            if written_by_lagfit(folder / name):
-                (folder / name).unlink()
-        for path in sorted(ready.iterdir(), key=lambda path: path.name == SUMMARY):
-            if path.name != _OUTDATED:
-                path.replace(folder / path.name)
-    shutil.rmtree(ready)
+    """The summary goes first and comes back last, so that it never describes a mixture.
+
+    If a file cannot be moved, as on Windows while it is open, the moves so far are undone.
+    """
+    ready, aside = folder / _READY, folder / _STAGING
+    name, undo = SUMMARY, []
+    try:
+        if (ready / SUMMARY).exists():
+            new = sorted({path.name for path in ready.iterdir()} - {_OUTDATED, SUMMARY})
+            old = [SUMMARY, *new]
+            for name in outdated:
+                old += [name] * written_by_lagfit(folder / name)
+            shutil.rmtree(aside, ignore_errors=True)
+            aside.mkdir()
+            for name in old:
+                if is_plain_file(folder / name):
+                    undo.append(((folder / name).rename(aside / name), folder / name))
+            for name in [*new, SUMMARY]:
+                undo.append(((ready / name).replace(folder / name), ready / name))
+    except OSError as error:
+        with suppress(OSError):
+            for moved, origin in reversed(undo):
+                moved.rename(origin)
+            aside.rmdir()
+        raise _held_up(folder, name, error) from error
+    for spent in (aside, ready):
+        shutil.rmtree(spent, ignore_errors=True)
+
+
+def _held_up(folder: Path, name: str, error: OSError) -> InputError:
+    return InputError(
+        f"cannot replace {folder / name} ({error.strerror}); {CLOSE_IT}. The new result is kept "
+        f"in {folder / _READY}, and the next load or save puts it in place"
+    )
 
 
 def _checked_summary(folder: Path) -> Summary:
@@ -249,13 +288,3 @@ def _clear_of_others(folder: Path, files: Mapping[str, bytes]) -> dict[str, byte
             entry[key] = name = next(name for name in free if name not in others)
             renamed[name], renamed[SUMMARY] = renamed.pop(usual), json_text(summary).encode()
     return renamed
-
-
-def _refuse_foreign(folder: Path, names: list[str]) -> None:
-    if not (folder / _READY).is_dir():
-        for name in sorted(set(names) - _our_files(folder)):
-            if os.path.lexists(folder / name):
-                raise InputError(
-                    f"{folder / name} is not part of a lagfit result; "
-                    "move it or choose another --out"
-                )

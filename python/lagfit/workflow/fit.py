@@ -7,6 +7,7 @@ from typing import Unpack
 
 from threadpoolctl import threadpool_limits
 
+from lagfit.errors import InputError
 from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.choice import choose_engine
 from lagfit.models.catalogue import ModelLike
@@ -31,6 +32,19 @@ class Interrupted(KeyboardInterrupt):
         super().__init__()
         self.result = result
         self.folder: Path | None = None
+
+
+class NotSaved(InputError):
+    """A fit that was finished could not be written. `result` holds it, to be saved elsewhere."""
+
+    result: Result
+
+    @classmethod
+    def of(cls, result: Result, cause: Exception) -> "NotSaved":
+        known = isinstance(cause, InputError)
+        error = cls(str(cause) if known else f"cannot write the result ({cause!r})")
+        error.result = result
+        return error
 
 
 @named_keywords(FitKeywords)
@@ -76,6 +90,7 @@ def fit(
 
     Raises:
         InputError: If the model, the data or an option cannot be used. It names the cure.
+        NotSaved: If the result cannot be written to `out` after all. It holds the result.
         Interrupted: On Ctrl-C. It holds what was finished.
     """
     chosen = Options.checked(options)
@@ -86,15 +101,28 @@ def fit(
         progress(WARNING + caution.text, None)
     try:
         result = fit_problem(problem, chosen, progress)
+        if out is not None:
+            _save(result, Path(out), progress)
     except Interrupted as stop:
         if out is not None:  # beside an earlier result, which is worth more than this one
             stop.folder = Path(out, "interrupted") if Path(out, SUMMARY).exists() else Path(out)
-            stop.result.save(stop.folder)
+            try:
+                stop.result.save(stop.folder)
+            except Exception as error:
+                raise NotSaved.of(stop.result, error) from error
         raise
-    if out is not None:
-        progress("writing the report", None)
-        result.save(out)
     return result
+
+
+def _save(result: Result, folder: Path, progress: Progress) -> None:
+    """Whatever stops it carries the result."""
+    try:
+        progress("writing the report", None)
+        result.save(folder)
+    except KeyboardInterrupt:
+        raise Interrupted(result) from None
+    except Exception as error:
+        raise NotSaved.of(result, error) from error
 
 
 def fit_problem(problem: Problem, options: Options, progress: Progress = silent) -> Result:
