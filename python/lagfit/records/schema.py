@@ -177,6 +177,8 @@ class StoredExperiment(TypedDict):
     restarts: list[float]
     settings: dict[str, object]
     covariates: NotRequired[list[str]]  # the inputs that came from a table in NONMEM's layout
+    occasion_of: NotRequired[str]  # the label of its subject's first occasion
+    first_row: NotRequired[float | None]  # its time, in a table in NONMEM's layout
 
 
 class StoredSeries(TypedDict):

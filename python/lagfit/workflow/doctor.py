@@ -29,6 +29,10 @@ def examine(progress: Progress) -> dict[str, str]:
         )
     except InputError as error:
         check = f"failed: {error}"
+    try:
+        cache = str(cache_folder(""))
+    except InputError as error:
+        cache = f"none, which a single fit does not need: {error}"
     libraries = ", ".join(
         f"{name} {version(name)}" for name in ("stanli", "cmdstanpy", "arviz", "numpy")
     )
@@ -38,7 +42,7 @@ def examine(progress: Progress) -> dict[str, str]:
         + "; model files use embedded" * (engine == "cmdstan"),
         "embedded": check,
         "versions": f"lagfit {__version__}, Python {platform.python_version()}, {libraries}",
-        "cache": str(cache_folder("")),
+        "cache": cache,
         "shipped": f"{shipped('stan')} and {shipped('data', 'examples')}",
         "recordings": ", ".join(present) or "none on this machine; they download when first used",
     }
