@@ -67,7 +67,7 @@ def _assembled(
     left_out = excluded_rows(table.lines, table.n_rows, reading.excluded)
     if left_out.any():
         table.notes.append(f"left out {left_out.sum()} of the rows, as --exclude asked")
-    conditions = Conditions(table, roles, needs, time)
+    conditions = Conditions(table, roles, needs, time, unit)
     left_out |= outside | ~conditions.observed
     experiments, runs = conditions.experiments_and_runs()
     # Columns side by side are the only thing left to tell experiments apart by.

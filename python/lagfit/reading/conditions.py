@@ -29,11 +29,13 @@ class Run(NamedTuple):
 
 
 class Conditions:
-    def __init__(self, table: Table, roles: Roles, needs: Needs, time: Floats) -> None:
+    def __init__(self, table: Table, roles: Roles, needs: Needs, time: Floats, unit: str) -> None:
         self.table, self.roles, self.needs, self.time = table, roles, needs, time
         self._inputs = [roles.needed[name] for name in needs.inputs.values()]
         self._constants = [roles.needed[name] for name in needs.settings.values()]
-        self.records = read_records(table, roles.events, needs, self._inputs + self._constants)
+        self.records = read_records(
+            table, roles.events, needs, self._inputs + self._constants, unit
+        )
         self._numbers = {
             name: measured(table, roles.needed[name], time)
             for name in [*needs.inputs.values(), *needs.doses, *needs.resets]
@@ -50,7 +52,8 @@ class Conditions:
         if (untimed := acts & np.isnan(time)).any():
             where = table.where(int(np.argmax(untimed)))
             raise InputError(f"{table.source}, {where}: an event has no time; add it")
-        self._groups = self._runs(acts)
+        self._occasions = Occasions(table, roles, time, acts | self.records.given, self.records)
+        self._groups = self._runs()
         self.order = Order(
             time,
             [rows for runs in self._groups.values() for rows in runs.values()],
@@ -64,16 +67,14 @@ class Conditions:
     def observed(self) -> Bools:
         return self.records.observed
 
-    def _runs(self, acts: Bools) -> dict[str, dict[str, Ints]]:
+    def _runs(self) -> dict[str, dict[str, Ints]]:
         """The rows of each replicate of each experiment, in order of time."""
         roles, timed = self.roles, np.flatnonzero(np.isfinite(self.time))
         groups = {
             label: self._split(rows, roles.replicate, "replicate")
             for label, rows in self._split(timed, roles.experiment, "experiment").items()
         }
-        acts = acts | self.records.given
-        if acts.any():
-            groups = Occasions(self.table, roles, self.time, acts, self.records).apart(groups)
+        groups = self._occasions.apart(groups)
         return {
             label: {k: rows[np.argsort(self.time[rows], kind="stable")] for k, rows in runs.items()}
             for label, runs in groups.items()
@@ -234,6 +235,8 @@ class Conditions:
             self.order.event_time[restarts].tolist(),
             {name: constant(self.roles.needed[column]) for name, column in needs.settings.items()},
             list(self._covariates),
+            self._occasions.first_of(label, runs),
+            float(self.time[rows].min()) if self.roles.events else None,
         )
 
 

@@ -122,7 +122,7 @@ def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
 
 
 def _varying(model: SignalModel, dataset: Dataset, options: Options) -> list[str]:
-    """A population in the model file is left out where there is one experiment."""
+    """A population in the model file is left out where there is one subject."""
     for name in options.varying:
         if name not in model.parameters:
             cure = suggest(name, model.parameters)
@@ -130,7 +130,8 @@ def _varying(model: SignalModel, dataset: Dataset, options: Options) -> list[str
         if name in options.separate:
             raise InputError(f"both --population and --per-experiment name {name}; keep one")
     if len(dataset.experiments) > 1:
-        named = {*model.population, *options.varying} - {*options.separate}
+        several = len({each.subject for each in dataset.experiments}) > 1
+        named = {*(model.population if several else ()), *options.varying} - {*options.separate}
         return [name for name in model.parameters if name in named]
     if options.varying:
         raise InputError(
