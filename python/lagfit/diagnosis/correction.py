@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from lagfit.diagnosis.candidates import fit_candidates, search_space
+from lagfit.diagnosis.outliers import STRETCH
 from lagfit.diagnosis.periodogram import Periodogram
 from lagfit.diagnosis.residuals import plain
 from lagfit.diagnosis.size import Size, size_in_time, squared_innovations, understated
@@ -31,6 +33,7 @@ class Correction:
 
     @classmethod
     def of(cls, given: Sequence[Linearised], imposed: NoiseSpec | None) -> "Correction":
+        given = [part._replace(jacobian=_without_noise(part)) for part in given]
         if imposed is None:
             floored, size = _with_size(given)
             if size.matters(given):
@@ -101,6 +104,22 @@ class Correction:
     def _usual(self) -> float:
         values = np.concatenate([part.values for part in self.given])
         return float(values @ values) / (len(values) - self._jacobian.shape[1])
+
+
+def _without_noise(series: Linearised) -> Floats:
+    """The Jacobian, less any part that is proportional to the residuals.
+
+    It has one if the weights depend on the parameters, as in Pearson's residuals. A fit is then
+    slightly biased, and that would pass for slow noise. The part shows as roughness.
+    """
+    jacobian, values = series.jacobian, series.values[:, None]
+    if len(values) < STRETCH:
+        return jacobian
+    rough, noise = np.diff(jacobian, 2, axis=0), np.diff(values, 2, axis=0)
+    shared, total = (uniform_filter1d(x * noise, STRETCH // 4, axis=0) for x in (rough, noise))
+    slope = shared / np.maximum(total, 1e-300)
+    before, after = np.median(np.abs([rough, rough - slope * noise]), axis=1)
+    return jacobian - np.pad(slope, [(1, 1), (0, 0)], "edge") * values * (after < before / 2)
 
 
 def _with_size(series: Sequence[Linearised]) -> tuple[Sequence[Linearised], Size]:

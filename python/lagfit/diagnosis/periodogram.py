@@ -171,7 +171,9 @@ class Periodogram:
     def _order(self) -> Floats:
         """Of each cosine, among those of the longest series."""
         lengths = [len(part.values) for part in self.series]
-        return np.concatenate([(np.arange(n, dtype=float) + 0.5) * self.longest / n - 0.5 for n in lengths])
+        return np.concatenate(
+            [(np.arange(n, dtype=float) + 0.5) * self.longest / n - 0.5 for n in lengths]
+        )
 
     @cached_property
     def _members(self) -> list[Ints]:

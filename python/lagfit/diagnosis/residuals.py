@@ -109,7 +109,7 @@ class ResidualDiagnosis:
         spec = self.selection.chosen.spec
         if self.spans_slow_noise:
             if (spectra := Spectra.of(self._periodogram)).slow_probability > 0.5:
-                spec = select_simple(plain(spectra.without_slow())).chosen.spec
+                spec = select_simple(plain(spectra.periodogram.over(spectra.gain))).chosen.spec
             spec += SLOW
         return self.fitted(spec + GROWING if self.grows else spec)[0]
 
@@ -118,6 +118,14 @@ class ResidualDiagnosis:
         return Spectra.of(self._periodogram, self.automatic.process.spec)
 
     @property
+    def slow_share(self) -> float:
+        """Of the residuals' variance, if slow noise is more probable than not."""
+        spectra, periodogram = self.as_sampled, self._periodogram
+        squares = periodogram.freedom * periodogram.power
+        shown = self.spans_slow_noise and spectra.slow_probability > 0.5
+        return float(np.average(1 - 1 / spectra.gain, weights=squares)) * shown
+
+    @cached_property
     def is_described(self) -> bool:
         """Whether `auto`'s noise model would give the errors that all the spectra do."""
         if max(self.spectra.several_sources, self.as_sampled.slow_probability) < 0.5:
@@ -178,7 +186,7 @@ class ResidualDiagnosis:
         if SLOW in spec:
             spectra = Spectra.of(Periodogram(series, self.spread, self.effects), spec)
             if spectra.slow_probability > 0.5:
-                rest, known = spectra.without_slow(), ()
+                rest, known = spectra.periodogram.over(spectra.gain), ()
         candidates = fit_candidates([spec.fast], plain(rest), known)
         alone = next(c for c in candidates if c.spec == spec.fast)
         guess, bic = NoiseGuess(fast := alone.process or _mild(alone, rest)), alone.bic

@@ -21,7 +21,6 @@ from lagfit.noise.process import NoiseGuess, Process
 from lagfit.noise.spec import SLOW, NoiseSpec
 from lagfit.noise.terms.slow import LOWEST, NO_SLOW, PRIOR_PROBABILITY, log_gains
 from lagfit.numerics.arrays import Bools, Floats
-from lagfit.theory.linearised import Linearised
 from lagfit.theory.winsorised import mixture_radius
 
 N_SPECTRA = 256  # that are drawn; and of slow ones that are weighed
@@ -130,10 +129,10 @@ class Spectra:
         least, median = np.quantile(self.variances(influence), [0.05, 0.5], axis=0)
         return bool(np.any((least > claimed) & (median > MATTERS * claimed)))
 
-    def without_slow(self) -> list[Linearised]:
-        """The residuals, with what slow noise adds to each band divided out."""
-        gains = slow_gains(self.periodogram.cycles)
-        return self.periodogram.over(np.exp(self.slow_weights @ np.log(gains)))
+    @property
+    def gain(self) -> Floats:
+        """What slow noise multiplies each band's power by, as a geometric mean."""
+        return np.exp(self.slow_weights @ np.log(slow_gains(self.periodogram.cycles)))
 
     def guess(self, fast: Process) -> NoiseGuess:
         """That fast noise with these slow coefficients, which are no surer than nodes are close."""
@@ -163,7 +162,9 @@ def slow_gains(cycles: Floats) -> Floats:
     return 1 + np.exp(log_gains(slow_nodes(), cycles))
 
 
-def _fast_spectra(periodogram: Periodogram, under: NoiseSpec | None) -> tuple[Floats, Floats, Bools]:
+def _fast_spectra(
+    periodogram: Periodogram, under: NoiseSpec | None
+) -> tuple[Floats, Floats, Bools]:
     """|1 + phi z|^2 / |1 - rho z|^2 in rows, each one's log prior, and whether it is AR(1) noise
     over a white floor. The prior is even in atanh(rho), and so in the log of a knee."""
     top = np.log(max(periodogram.longest / np.pi / SLOWEST_KNEE, 8)) / 2

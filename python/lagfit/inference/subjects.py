@@ -26,7 +26,11 @@ def population_draws(
     between = _spread_draws(problem, forms, effects.values, of_priors, rng)
     marginal = Marginal.of(forms, effects.values, between)
     roots = np.array([root_of_inverse(form[:-1, :-1] + of_priors) for form in marginal.form])
-    steps = np.array([roots[i] @ row for i, row in zip(which, normals, strict=True)])
+    # Where the data say little, their pull only balances the prior's.
+    pairs = zip(problem.priors.values(), z[:p, None] + [-1e-4, 1e-4], strict=False)
+    pull = [np.diff(prior.unconstrained_density(x))[0] / 2e-4 for prior, x in pairs]
+    scores = (marginal.form[:, None, :-1, -1] + np.nan_to_num(pull)) @ roots
+    steps = np.array([roots[i] @ (x + scores[i, 0]) for i, x in zip(which, normals, strict=True)])
     each = Marginal(*(part[which] for part in marginal))
     moved = each.effects_given(steps)
     moved += each.scatter(rng.normal(size=moved.shape)) - link_bend(

@@ -133,11 +133,15 @@ class Prior:
         """Half the width of the middle 68%, on the unconstrained scale."""
         return abs(self._quantiles[2] - self._quantiles[0]) / 2
 
+    def level(self, x: Floats | float) -> Floats:
+        """The prior's weight below x."""
+        distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
+        low, high = distribution.cdf([self.lower, self.upper], *shape)
+        return (distribution.cdf(x, *shape) - low) / (high - low)
+
     def tail(self, x: float) -> float:
         """The prior's weight beyond x, on the nearer side."""
-        distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
-        low, at, high = distribution.cdf([self.lower, x, self.upper], *shape)
-        return float(min(at - low, high - at) / (high - low))
+        return float(min(below := self.level(x), 1 - below))
 
     def log_density(self, x: float) -> float:
         """Up to a constant."""

@@ -12,7 +12,6 @@ from functools import cached_property
 from itertools import chain
 
 import numpy as np
-from scipy.linalg import orth
 from scipy.stats import qmc
 
 from lagfit.diagnosis.residuals import ResidualDiagnosis
@@ -65,6 +64,17 @@ class Anchor:
         ends = np.quantile(z[:, : self.curve.problem.n_fixed], [0.025, 0.975], axis=0)
         return np.ptp(ends, axis=0) / 2 / NORMAL_RADIUS
 
+    def settled(self, rng: np.random.Generator) -> "Anchor":
+        """For a population, with its experiments pooled as their real noise warrants.
+
+        The IID fit takes a shared misfit for noise, and so draws them too far together.
+        """
+        anchor = self
+        for _ in range(3 * bool(self.curve.problem.population)):
+            moved = replace(self, z=np.median(anchor.draws(N_SPECTRA, rng)[0], axis=0))
+            anchor = moved if np.isfinite(moved.signal).all() else anchor
+        return anchor
+
     def noise_along(self, basis: Floats, count: int) -> Floats:
         """The covariance of basis' (weighted noise), under each of `count` spectra."""
         problem, total = self.curve.problem, np.zeros((count, *[basis.shape[1]] * 2))
@@ -94,7 +104,7 @@ class Anchor:
                 problem, self.z, self._forms(residuals, count), which, normals[:, :p], rng
             )
             return self.z + steps, self.z + steps, between
-        basis = orth(self.rows / (np.linalg.norm(self.rows, axis=0) + 1e-300), 1e-8)
+        basis = _basis(self.rows)
         noise = self.noise_along(basis, count)
         refits = Refits(self.curve, self.z, self.weights, basis, basis.T @ self.rows, noise.mean(0))
         roots, size = np.linalg.cholesky(noise), basis.shape[1]
@@ -112,8 +122,7 @@ class Anchor:
         lengths = [len(series.values) for series in problem.dataset.series]
         subject, forms = np.repeat(list(chain(*effects.groups)), lengths), []
         for i in range(len(effects.values)):
-            its = fixed * (subject == i)[:, None]
-            basis = orth(its / (np.linalg.norm(its, axis=0) + 1e-300), 1e-8)
+            basis = _basis(self.rows[:, : problem.n_fixed] * (subject == i)[:, None])
             seen = basis.T @ columns
             forms.append(seen.T @ np.linalg.solve(self.noise_along(basis, count), seen[None]))
         return np.stack(forms, axis=1)
@@ -121,7 +130,7 @@ class Anchor:
 
 def anchored_fit(anchor: Anchor, draws: int, rng: np.random.Generator) -> Fit:
     """With so many `draws` a chain."""
-    n, order = CHAINS * draws, rng.permutation(CHAINS * draws)
+    n, order, anchor = CHAINS * draws, rng.permutation(CHAINS * draws), anchor.settled(rng)
     z, linear, between = (x[order] for x in anchor.draws(n, rng))
     processes = [found.automatic.likeliest() for found in anchor.findings]
     posterior = _with_fixed_coefficients(anchor.curve, processes)
@@ -143,6 +152,13 @@ def anchored_fit(anchor: Anchor, draws: int, rng: np.random.Generator) -> Fit:
     checked = replace(check_chains(posterior, chains), problems=[], separated=())
     checked.details["method"] = "sandwich"
     return Fit(posterior, checked, anchor.curve, anchor=values[0], linear_draws=linear)
+
+
+def _basis(rows: Floats) -> Floats:
+    """Orthonormal, and less the directions in which the data have a thousandth of the priors'
+    information or less. Those may be no more than the Jacobian's rounding."""
+    basis, strength, _ = np.linalg.svd(rows, full_matrices=False)
+    return basis[:, (strength**2 > 1e-3) | (strength == strength[0])]
 
 
 def _with_fixed_coefficients(curve: IidOptimum, processes: Sequence[Process]) -> Posterior:

@@ -23,6 +23,7 @@ class Anchoring(Enum):
     MISFIT = "the model does not fit"
     FLAT = "the best curve is flat beside the noise"
     SLOW_NOISE = "no noise model that Stan can sample describes the slow part of the residuals"
+    MOSTLY_SLOW = "the residuals are mostly slow, as those of a model that is not exact are too"
     LEAVES_DATA = "under correlated noise the curve leaves the data"
     STRAYS = "under correlated noise an estimate moves further than a right model would allow"
     TOO_WIDE = "under correlated noise an interval is wider than the residuals' size allows"
@@ -45,6 +46,8 @@ def why_anchored(anchor: Anchor, signs: Sequence[str], sampled: Trial) -> Anchor
         return Anchoring.MISFIT
     if anchor.curve.uninformative:
         return Anchoring.FLAT
+    if any(found.slow_share > 0.5 for found in anchor.findings):
+        return Anchoring.MOSTLY_SLOW
     if not all(found.is_described for found in anchor.findings):
         return Anchoring.SLOW_NOISE
     if sampled.fault or sampled.centre is None:

@@ -17,7 +17,6 @@ from lagfit.diagnosis.selection import AGREE, Selection, select_noise, too_short
 from lagfit.diagnosis.spectrum import spectrum_under
 from lagfit.diagnosis.whiteness import whiteness_under
 from lagfit.errors import InputError
-from lagfit.inference.accuracy import fit_accurately
 from lagfit.models.catalogue import ModelLike
 from lagfit.models.problem import Problem
 from lagfit.noise.spec import GROWING, SLOW
@@ -32,6 +31,7 @@ from lagfit.runtime.progress import silent
 from lagfit.series.dataset import Dataset
 from lagfit.theory.constant import process_vir
 from lagfit.theory.linearised import Linearised, influence
+from lagfit.workflow.fitting import best_fit
 from lagfit.workflow.least_squares import (
     ROUTES,
     from_function,
@@ -43,7 +43,6 @@ from lagfit.workflow.options import (
     DiagnosisKeywords,
     FitKeywords,
     Options,
-    generator,
     named_keywords,
 )
 from lagfit.workflow.prepare import prepare
@@ -145,7 +144,7 @@ def residuals(model: ModelLike, data: Data, **options: Unpack[FitKeywords]) -> p
     """
     chosen = Options.checked(options)
     with threadpool_limits(1):
-        curve = fit_accurately(prepare(model, data, chosen), generator(chosen.seed), silent)
+        curve = best_fit(prepare(model, data, chosen), chosen.seed, silent)
     problem = curve.problem
     labels = [experiment.label for experiment in problem.dataset.experiments]
     parts = [
@@ -169,7 +168,7 @@ def diagnose_problem(problem: Problem, options: Options) -> Diagnosis:
     if len(problem.outputs) > 1:
         raise InputError("a diagnosis is of one output; fit a model with several")
     with threadpool_limits(1):
-        curve = fit_accurately(problem, generator(options.seed), silent)
+        curve = best_fit(problem, options.seed, silent)
         parts = zip(problem.dataset.series, problem.split(curve.residuals), strict=True)
         dataset = replace(
             problem.dataset, series=[replace(s, values=values) for s, values in parts]

@@ -10,7 +10,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from lagfit.errors import InputError, suggest
-from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.engine import to_json
 from lagfit.inference.nuts import SHORT_WARMUP, Nuts
 from lagfit.models.catalogue import ModelLike
@@ -19,9 +18,9 @@ from lagfit.models.codegen.program import compose
 from lagfit.reading.sources import Data
 from lagfit.runtime.files import require_writable, write_atomically
 from lagfit.runtime.progress import Progress, silent
-from lagfit.workflow.fitting import approximate
+from lagfit.workflow.fitting import approximate, best_fit
 from lagfit.workflow.noise_plan import examine, plan_noise
-from lagfit.workflow.options import FitKeywords, Options, generator, named_keywords
+from lagfit.workflow.options import FitKeywords, Options, named_keywords
 from lagfit.workflow.prepare import prepare
 
 _MARK = "// Exported by lagfit."
@@ -82,7 +81,7 @@ def export(
         if (folder / name).exists() and not ours:
             raise InputError(f"{folder / name} exists and is not from lagfit; choose another --out")
     with threadpool_limits(1):
-        curve = fit_accurately(problem, generator(chosen.seed), progress)
+        curve = best_fit(problem, chosen.seed, progress)
         plans = plan_noise(examine(curve, chosen, progress), curve.problem, chosen)
         approximation = approximate(curve, plans.each[plans.ranking[0]], chosen, progress)
         approximation.rescale = False  # so that the program has the priors as they were given

@@ -8,7 +8,6 @@ from typing import Unpack
 from threadpoolctl import threadpool_limits
 
 from lagfit.errors import InputError
-from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.choice import choose_engine
 from lagfit.models.catalogue import ModelLike
 from lagfit.models.problem import Problem
@@ -18,9 +17,9 @@ from lagfit.report.result import Result
 from lagfit.report.store import SUMMARY, check_destination
 from lagfit.runtime.deadline import Deadline, OutOfTime, time_limit
 from lagfit.runtime.progress import WARNING, Progress, silent
-from lagfit.workflow.fitting import Fitting
+from lagfit.workflow.fitting import Fitting, best_fit
 from lagfit.workflow.noise_plan import examine, plan_noise
-from lagfit.workflow.options import FitKeywords, Options, generator, named_keywords
+from lagfit.workflow.options import FitKeywords, Options, named_keywords
 from lagfit.workflow.prepare import prepare
 from lagfit.workflow.summarise import summarise
 
@@ -130,7 +129,7 @@ def fit_problem(problem: Problem, options: Options, progress: Progress = silent)
     with threadpool_limits(1):  # BLAS threads only slow these shapes, and change the rounding
         findings, stopped = None, []
         with time_limit(options.time_limit) as deadline:
-            curve = fit_accurately(problem, generator(options.seed), progress)
+            curve = best_fit(problem, options.seed, progress)
             work = Fitting(curve, options, progress)
             try:
                 findings = examine(curve, options, progress)

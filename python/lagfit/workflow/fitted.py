@@ -27,6 +27,7 @@ from lagfit.theory.linearised import Linearised
 from lagfit.theory.nonlinear import Sensitivities, Variances, mean_vir, variances
 from lagfit.theory.winsorised import of_draws, of_normal_mixture
 
+HALF_INFORMED = 0.054  # the variance of a prior's levels, where the data say as much as it does
 N_SPECTRA = 400  # draws of slow coefficients over which theory averages
 
 
@@ -231,7 +232,10 @@ class Comparison:
         white = [replace(s, process=INDEPENDENT, spectra=None) for s in self._sensitivities]
         iid = variances(white, exact, gradients, self._spreads).iid
         sandwich = np.array([*map(of_draws, np.hstack([z, z @ gradients.T]).T)]) + 0 * iid
-        return Variances(iid, sandwich, sandwich, sandwich)
+        # Whether the data say more than a prior is judged on its levels, as bounds bend the rest.
+        priors, drawn = self.fit.problem.priors, self.fit.draws.named
+        typical = [p.spread**2 * p.level(drawn[k]).var() / HALF_INFORMED for k, p in priors.items()]
+        return Variances(iid, sandwich, typical + 0 * iid[: len(priors)], sandwich)
 
     @property
     def _spreads(self) -> Floats:

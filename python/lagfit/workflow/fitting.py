@@ -10,6 +10,7 @@ import numpy as np
 
 from lagfit.diagnosis.residuals import ResidualDiagnosis
 from lagfit.errors import InputError
+from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.approximation import Approximation
 from lagfit.inference.engine import SamplingError
 from lagfit.inference.ladder import Sampling, climb
@@ -17,6 +18,8 @@ from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.weighted import around_mode, around_optimum
 from lagfit.inference.work import cost_of
 from lagfit.models.posterior import Posterior
+from lagfit.models.problem import Problem
+from lagfit.models.weights import reweighted, sizes_at
 from lagfit.numerics.arrays import Floats
 from lagfit.records.caution import Caution, Flag
 from lagfit.runtime.deadline import check_time
@@ -152,6 +155,18 @@ class Fitting:
                 self.lost[i] = Caution(
                     Flag.FIT_FAILED, f"{doubt}: {error}", doubt * (selected or not i)
                 )
+
+
+def best_fit(problem: Problem, seed: int, progress: Progress) -> IidOptimum:
+    """The IID optimum. Weights that came from the values come from the curve instead."""
+    curve = fit_accurately(problem, generator(seed), progress)
+    for _ in range(4):
+        sizes = sizes_at(problem, problem.observed - curve.residuals)
+        if (sizes == problem.sd).all() or not (again := reweighted(curve.problem, sizes)):
+            break
+        best = {k: p.constrain(z) for (k, p), z in zip(again.priors.items(), curve.z, strict=True)}
+        curve = fit_accurately(again.starting_at(best), generator(seed), progress)
+    return curve
 
 
 def approximate(

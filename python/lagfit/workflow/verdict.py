@@ -63,7 +63,9 @@ def verdict(
 
 
 def _misfit_sentences(misfit: Mapping[str, Misfit], virs: list[float]) -> str:
-    shares = {output: float(np.nan_to_num(each["over_range"] or 0)) for output, each in misfit.items()}
+    shares = {
+        output: float(np.nan_to_num(each["over_range"] or 0)) for output, each in misfit.items()
+    }
     worst = max(shares, key=shares.__getitem__)
     slight = shares[worst] < SLIGHT
     return (

@@ -34,7 +34,9 @@ def noise_cautions(
         yield from _shared_by_repeats(selected, k)
         count = len(problem.dataset.values_of(k))
         slow = SLOW in selected.posterior.specs[k]
-        yield from too_short(count, process_vir(selected.processes[k]), of, slow)
+        # The anchored errors do not rest on the fast noise's correlation time.
+        vir = 1.0 if selected.anchored else process_vir(selected.processes[k])
+        yield from too_short(count, vir, of, slow)
     for fit in requested:
         factor = float(np.max(selected.widths / fit.widths))
         if (
@@ -118,6 +120,8 @@ def _changing_size(fit: Fit, output: int, found: ResidualDiagnosis) -> Iterator[
         yield Caution(
             Flag.CHANGING_VARIANCE, f"{text}. IID ignores that, and {fit.called} allows for it"
         )
+    if fit.anchored and found.as_sampled.slow_probability > 0.5:
+        return  # innovations tell of the fast noise's size, on which little then depends
     # An outlier is a change of size too, and has a separate warning.
     if process.spec.stationary and not any(len(outliers(part.values)) for part in series):
         time = np.concatenate([part.grid.time for part in series])
