@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, TypedDict, Unpack, cast
@@ -15,10 +15,12 @@ from lagfit.batch.runner import run_jobs
 from lagfit.errors import InputError
 from lagfit.models.catalogue import ModelLike, find_model
 from lagfit.reading.abf.sweeps import is_abf
+from lagfit.reading.layouts.pairs import chosen_pairs, pair_labels, paired_values
 from lagfit.reading.numbers import is_missing
-from lagfit.reading.roles import assign_roles, find, matches, measured_columns
+from lagfit.reading.roles import assign_roles, find, measured_columns
+from lagfit.reading.several_files import named_sources
 from lagfit.reading.sources import Data, as_table
-from lagfit.reading.table import Column, Table
+from lagfit.reading.table import Table
 from lagfit.reading.wells import well_in
 from lagfit.records.fit_arrays import Arrays
 from lagfit.report import store, tables
@@ -82,13 +84,13 @@ def fit_each_column(
 
 def fit_each(
     model: ModelLike,
-    sources: Sequence[str],
+    sources: Sequence[str | Mapping[str, str]],
     out: Path,
     options: FitKeywords,
     **running: Unpack[Running],
 ) -> list[Tile]:
     """Write a result in `out` for each source."""
-    pairs = zip(_folder_names(sources), sources, strict=True)
+    pairs = zip(_file_names(sources), sources, strict=True)
     series = [_Series(name, source, options) for name, source in pairs]
     return _fit_all(model, series, out, options, f"{len(series)} files", running)
 
@@ -101,13 +103,21 @@ def fit_columns(
     found, reading = find_model(model, chosen.settings), chosen.reading
     if len(found.outputs) > 1 or len(reading.sd) > 1:
         raise InputError("--each-column takes a model with one output, and one --sd at most")
-    needs = needs_of(found, chosen)
+    if named_sources(data) or reading.times:
+        raise InputError("--each-column takes one file and one --time at most; leave out the rest")
+    needs, names = needs_of(found, chosen), []
     table = as_table(data, reading, found.outputs, needs.columns, each_column=True)
-    if reading.value:
+    if table.paired and reading.time is None:
+        columns = [find(table, name) for name in reading.value] or paired_values(table)
+        names = pair_labels(columns, [table.columns[c.clock - 1] for c in columns])
+        places = chosen_pairs(table, reading, names)
+        columns, names = [columns[k] for k in places], [names[k] for k in places]
+        options = {**options, "where": {}}  # it has been applied
+    elif reading.value:
         columns = [find(table, name) for name in reading.value]
     else:
         readings = measured_columns([c for c in table.columns if c.numeric]) or table.columns
-        one = replace(reading, value=[_key(table, readings[-1])])
+        one = replace(reading, value=[table.key_of(readings[-1])])
         roles = assign_roles(table, one, found.outputs, needs, found.needs_time)
         usable = measured_columns([*roles.unused, *roles.values[0]])
         blank = [
@@ -118,15 +128,19 @@ def fit_columns(
         columns = sorted([*usable, *blank], key=lambda column: column.number)
         wells = [column for column in columns if well_in(column.header)]
         columns = wells if len(wells) > max(len(columns) - len(wells), 7) else columns
-        options = {**options, "time": _key(table, roles.clock) if roles.clock else None}
+        options = {**options, "time": table.key_of(roles.clock) if roles.clock else None}
     if not columns:
         raise InputError(f"{table.source} has no column of readings; name some with --value")
-    names = _distinct([column.header or f"column {column.number}" for column in columns])
+    columns = list(dict.fromkeys(columns))
+    names = names or [
+        c.header if table.key_of(c) == c.header else f"{c.header} column {c.number}".strip()
+        for c in columns
+    ]
     given = _BRISK | cast(FitKeywords, {k: v for k, v in options.items() if v is not None})
     # An ABF file is read again for each channel, because each has its own command.
     source = data if isinstance(data, str | os.PathLike) and is_abf(Path(data)) else table
     series = [
-        _Series(name, source, given | {"value": _key(table, column)})
+        _Series(name, source, given | {"value": table.key_of(column)})
         if column.numeric or not all(map(is_missing, column.as_text()))
         else _Series(name, None, {})
         for name, column in zip(names, columns, strict=True)
@@ -156,30 +170,31 @@ def _fit_all(
             raise InputError(
                 f"{path} exists and is not from lagfit; move it or choose another --out"
             )
-    tiles = {name: Tile(name, reason="it has no values", blank=True) for name, _, _ in series}
+    folders = _folders([each.name for each in series])
+    tiles = {
+        k: Tile(k, folder, reason="it has no values", blank=True) for k, folder in folders.items()
+    }
     jobs: list[Job] = []
     for name, data, its_options in series:
         try:
-            store.check_destination(out / name)
+            store.check_destination(out / folders[name])
             jobs += [] if data is None else [fit_job(name, model, data, report=True, **its_options)]
         except InputError as error:
             blank = isinstance(error, NoSignal) and isinstance(data, Table)
-            tiles[name] = Tile(
-                name, reason="every value is the same" if blank else str(error), blank=blank
-            )
+            reason = "every value is the same" if blank else str(error)
+            tiles[name] = Tile(name, folders[name], reason=reason, blank=blank)
     if not jobs:
         first = next((tile for tile in tiles.values() if not tile.blank), tiles[series[0].name])
         raise InputError(f"nothing could be fitted; {first.name}: {first.reason}")
     for outcome in run_jobs(jobs, **running):
+        name, folder = outcome.label, folders[outcome.label]
         if outcome.error:
-            tiles[outcome.label] = Tile(outcome.label, reason=outcome.error)
+            tiles[name] = Tile(name, folder, reason=outcome.error)
             continue
         files = {path.name: path.read_bytes() for path in outcome.folder.iterdir()}
-        store.write_files(out / outcome.label, files)
+        store.write_files(out / folder, files)
         selected = store.draws_files(outcome.summary)[outcome.summary["selected"]]
-        tiles[outcome.label] = Tile.of(
-            outcome.label, outcome.summary, Arrays.read(outcome.folder / selected)
-        )
+        tiles[name] = Tile.of(name, folder, outcome.summary, Arrays.read(outcome.folder / selected))
     done = list(tiles.values())
     write_atomically(out / TABLE, tables.csv_text(combined(done)))
     write_atomically(
@@ -188,27 +203,35 @@ def _fit_all(
     return done
 
 
-def _key(table: Table, column: Column) -> str:
-    """What names this column and no other."""
-    named = matches(table.columns, column.header) == [column] and column.header
-    return named or str(column.number)
-
-
-def _folder_names(sources: Sequence[str]) -> list[str]:
+def _file_names(sources: Sequence[str | Mapping[str, str]]) -> list[str]:
     """Each file's stem, with its folder's name or a number where that tells them apart."""
-    paths = [Path(source) for source in sources]
+    paths = [Path(next(iter(x.values())) if isinstance(x, Mapping) else x) for x in sources]
     stems = Counter(path.stem.casefold() for path in paths)
     return _distinct(
-        [p.stem if stems[p.stem.casefold()] == 1 else f"{p.parent.name}-{p.stem}" for p in paths]
+        [
+            p.stem if stems[p.stem.casefold()] == 1 else f"{p.parent.name}-{p.stem}".lstrip("-")
+            for p in paths
+        ]
     )
 
 
-def _distinct(wanted: Sequence[str]) -> list[str]:
-    """As names of folders, on any system."""
+def _folders(names: Sequence[str]) -> dict[str, str]:
+    """For each, a folder's name that any system allows. One that is allowed as it is goes first."""
+    safe = {
+        name: re.sub(r'[\\/:*?"<>|\x00-\x1f]', "_", name).strip(".- ")[:100] or "series"
+        for name in names
+    }
+    order = sorted(names, key=lambda name: safe[name] != name)
+    folders = dict(zip(order, _distinct([safe[k] for k in order], [TABLE, PAGE]), strict=True))
+    return {name: folders[name] for name in names}
+
+
+def _distinct(wanted: Sequence[str], taken: Sequence[str] = ()) -> list[str]:
+    """Even where letter case is ignored."""
     names: dict[str, str] = {}
-    for text in wanted:
-        name = unique = re.sub(r'[\\/:*?"<>|\x00-\x1f]', "_", text).strip(".- ")[:100] or "series"
-        while unique.casefold() in [*names, TABLE, PAGE]:
+    for name in wanted:
+        unique = name
+        while unique.casefold() in [*names, *taken]:
             unique = f"{name}-{len(names) + 1}" if unique == name else f"{unique}-1"
         names[unique.casefold()] = unique
     return list(names.values())
@@ -223,5 +246,6 @@ def _rows(tile: Tile) -> pd.DataFrame:
         "synthetic": summary["synthetic"],
         "warnings": "; ".join(summary["warnings"]),
         "flags": " ".join(dict.fromkeys(summary["flags"])),
+        "folder": tile.folder,
     }
     return rows.assign(series=name, noise=summary["selected"], **about).astype(object)

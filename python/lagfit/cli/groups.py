@@ -1,13 +1,15 @@
 """The groups of options that several commands share."""
 
 import argparse
+import os
 import re
+from typing import Any
 
 from lagfit.noise import CHOICES
 
 
-class _Pairs(argparse.Action):
-    """Collect repeated NAME=VALUE arguments in a dict."""
+class _Gathering(argparse.Action):
+    """An option whose value depends on any earlier one."""
 
     def __call__(
         self,
@@ -16,14 +18,62 @@ class _Pairs(argparse.Action):
         values: object,
         option_string: str | None = None,
     ) -> None:
-        name, equals, value = re.match(
-            r"((?:\[.*?\]|[^=])*)(=?)(.*)", str(values), re.DOTALL
-        ).groups()  # type: ignore[union-attr]
-        if not (name and equals and value):
-            parser.error(f"{option_string} takes NAME=VALUE, not {values!r}")
-        setattr(
-            namespace, self.dest, {**getattr(namespace, self.dest, {}), name.strip(): value.strip()}
-        )
+        try:
+            setattr(
+                namespace, self.dest, self.gathered(getattr(namespace, self.dest, None), values)
+            )
+        except ValueError as error:
+            parser.error(f"{option_string or self.metavar} {error}")
+
+    def gathered(self, earlier: Any, value: Any) -> object:
+        raise NotImplementedError
+
+
+class _Pairs(_Gathering):
+    """Collect repeated NAME=VALUE arguments in a dict."""
+
+    def gathered(self, earlier: dict[str, Any] | None, value: str) -> object:
+        name, value = self.parts(value)
+        return {**(earlier or {}), name: value}
+
+    def parts(self, text: str) -> tuple[str, str]:
+        match = re.fullmatch(r"((?:\[[^\]]*\]|[^=])+)=(.+)", text, re.DOTALL)
+        if not match:
+            raise ValueError(f"takes {self.metavar}, not {text!r}")
+        return match[1].strip(), match[2].strip()
+
+
+class _Lists(_Pairs):
+    """The same, with a list of each name's values."""
+
+    def gathered(self, earlier: dict[str, Any] | None, value: str) -> object:
+        (name, value), earlier = self.parts(value), earlier or {}
+        return {**earlier, name: [*earlier.get(name, []), value]}
+
+
+class _Once(_Gathering):
+    """A second value would be taken for an addition, so it may not replace the first."""
+
+    def gathered(self, earlier: object, value: object) -> object:
+        if earlier not in (None, value):
+            raise ValueError(f"is given twice; give one{self.const or ''}")
+        return value
+
+
+class Sources(_Gathering):
+    """A list of data, in which the files that are given as OUTPUT=FILE make one dict."""
+
+    def gathered(self, earlier: object, value: list[str]) -> object:
+        named = [re.fullmatch(r"(\w+)=(.+)", x) for x in value if not os.path.exists(x)]
+        files = {match[1]: match[2] for match in named if match}
+        if files and len(files) != len(value):
+            raise ValueError("must give each file as OUTPUT=FILE, with each output once, or none")
+        sources: list[object] = [files] if files else [*value]
+        if self.const is None:
+            return sources
+        if len(sources) > 1:
+            raise ValueError("is one file, or else each output's as OUTPUT=FILE")
+        return next(iter(sources), None)
 
 
 def add_problem(parser: argparse.ArgumentParser) -> None:
@@ -104,15 +154,36 @@ def add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group = parser.add_argument_group("reading the data (a COLUMN is a name, or a number from 1)")
     group.add_argument(
         "--table",
+        action=_Once,
         type=int,
         metavar="N",
         help="which of the file's tables, if several have the columns",
     )
     group.add_argument(
-        "--sweeps", metavar="NUMBERS", help="of an ABF file, such as 1,3-5 (default all)"
+        "--sweeps",
+        action="append",
+        metavar="NUMBERS",
+        help="of an ABF file, such as 1,3-5 (default all)",
     )
-    group.add_argument("--window", metavar="FIRST:LAST", help="fit only the samples at these times")
-    group.add_argument("--time", metavar="COLUMN", help="the times")
+    group.add_argument(
+        "--where",
+        action=_Lists,
+        metavar="COLUMN=VALUE",
+        help="fit only these rows, such as Well=A1,A2; repeat for other columns",
+    )
+    group.add_argument(
+        "--window",
+        action=_Once,
+        const=", and leave out what lies between with --exclude FIRST:LAST",
+        metavar="FIRST:LAST",
+        help="fit only the samples at these times",
+    )
+    group.add_argument(
+        "--time",
+        action="append",
+        metavar="COLUMN",
+        help="the times; repeat if each --value has its own",
+    )
     group.add_argument(
         "--value",
         action="append",
@@ -125,9 +196,14 @@ def add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
         metavar="[OUTPUT=]COLUMN",
         help="each value's standard deviation, up to a common factor",
     )
-    group.add_argument("--replicate", metavar="COLUMN", help="tells replicate series apart")
     group.add_argument(
-        "--experiment", metavar="COLUMN", help="tells runs under different conditions apart"
+        "--replicate", action="append", metavar="COLUMNS", help="tells replicate series apart"
+    )
+    group.add_argument(
+        "--experiment",
+        action="append",
+        metavar="COLUMNS",
+        help="tells runs under different conditions apart, such as Well,Target",
     )
     group.add_argument(
         "--time-unit",
@@ -142,8 +218,8 @@ def add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     group.add_argument(
         "--exclude",
         action="append",
-        metavar="LINES",
-        help="leave these out as gaps, such as 7,20-25",
+        metavar="LINES|FIRST:LAST",
+        help="leave these out as gaps: lines such as 7,20-25, or times such as 178:184",
     )
     group.add_argument(
         "--decimal", metavar="MARK", help="'.' or ',', where the file leaves it open"
@@ -170,7 +246,7 @@ def add_settings(group: argparse._ActionsContainer) -> None:
         dest="settings",
         action=_Pairs,
         metavar="NAME=VALUE",
-        help="a setting or constant of the model, such as e_k=-88",
+        help="a setting or constant, such as e_k=-88, or a list with one for each experiment",
     )
 
 

@@ -1,10 +1,12 @@
 """The command line's arguments. This imports nothing heavy, so that --help is quick."""
 
 import argparse
-from typing import NoReturn
+import re
+from typing import Any, NoReturn
 
 from lagfit import __version__
 from lagfit.cli.groups import (
+    Sources,
     add_engine,
     add_problem,
     add_reading,
@@ -19,6 +21,11 @@ _DATA = "a CSV, text, xlsx or ABF file, or a recording's name (see `lagfit recor
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        # So that -5:0 and -1e-3 are values. Times before a trigger are negative.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")
 
@@ -62,7 +69,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         metavar="DATA",
         nargs="*",
         default=[],
-        help=f"{_DATA}; several are fitted separately",
+        action=Sources,
+        help=f"{_DATA}; several are fitted separately, or together if each is OUTPUT=FILE",
     )
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
     parser.add_argument(
@@ -155,7 +163,9 @@ def _result(parser: argparse.ArgumentParser) -> None:
 
 def _export(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("model", metavar="MODEL", help=_MODEL)
-    parser.add_argument("data", metavar="DATA", nargs="?", default=None, help=_DATA)
+    parser.add_argument(
+        "data", metavar="DATA", nargs="*", default=[], action=Sources, const="one", help=_DATA
+    )
     parser.add_argument(
         "--out", required=True, metavar="DIR", help="the folder for model.stan and its JSON files"
     )
@@ -223,7 +233,10 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
         "--at", metavar="FILE", help="take the times, inputs, doses and experiments from this file"
     )
     parser.add_argument(
-        "--experiment", metavar="COLUMN", help="tells that file's experiments apart"
+        "--experiment",
+        action="append",
+        metavar="COLUMNS",
+        help="tells that file's experiments apart",
     )
     parser.add_argument(
         "--replicates", type=int, metavar="N", help="series with independent noise (default 1)"

@@ -7,14 +7,19 @@ import numpy as np
 
 from lagfit.errors import InputError
 from lagfit.numerics.arrays import Bools, Floats, Ints
+from lagfit.reading.advice import several_series
 from lagfit.reading.conditions import Conditions
 from lagfit.reading.limits import gap_cautions, within_limits
+from lagfit.reading.long_outputs import with_outputs_apart
 from lagfit.reading.nonmem.endpoints import endpoint_rows, shared_values, with_limit_marks
 from lagfit.reading.nonmem.items import event_columns, without_comments
 from lagfit.reading.nonmem.times import record_times
 from lagfit.reading.options import Reading
-from lagfit.reading.roles import Roles, assign_roles, holds_labels, matches
+from lagfit.reading.own_times import on_own_times
+from lagfit.reading.roles import Roles, assign_roles, holds_labels
+from lagfit.reading.runs import telling_apart
 from lagfit.reading.screening import excluded_rows, measured, missing_notes, not_detected, sizes_in
+from lagfit.reading.several_files import joined, named_sources
 from lagfit.reading.sources import Data, as_table
 from lagfit.reading.table import Column, Table
 from lagfit.records.caution import Caution
@@ -32,7 +37,12 @@ def read_dataset(
     needs_time: bool = True,
 ) -> Dataset:
     """Read the series of each of `outputs`, and each experiment's conditions."""
-    table = without_comments(as_table(data, reading, outputs, needs.columns))
+    if sources := named_sources(data):
+        table, reading = joined(sources, reading, outputs, needs)
+    else:
+        table = without_comments(as_table(data, reading, outputs, needs.columns))
+        table, reading = on_own_times(table, reading, outputs, needs.columns)
+        table, reading = with_outputs_apart(table, reading, outputs, needs.columns)
     require_points(table.n_rows, table.source)
     reading = replace(reading, value=shared_values(table, reading.value, outputs))
     roles = assign_roles(table, reading, outputs, needs, needs_time)
@@ -53,8 +63,7 @@ def read_design(table: Table, outputs: Sequence[str], needs: Needs, reading: Rea
         Column(len(table.columns) + k + 1, f"(output {k + 1})", values) for k in range(len(outputs))
     ]
     table = replace(table, columns=[*table.columns, *added])
-    named = clock.header if len(matches(table.columns, clock.header)) == 1 else ""
-    reading = replace(reading, time=named or str(clock.number), value=[c.header for c in added])
+    reading = replace(reading, time=table.key_of(clock), value=[c.header for c in added])
     roles = assign_roles(table, reading, outputs, needs)
     dataset = _assembled(table, roles, reading, outputs, needs)
     return replace(dataset, labels=list(outputs), units=[""] * len(outputs), time_unit="")
@@ -84,9 +93,10 @@ def _assembled(
             table, roles, outputs, needs, conditions.observed & ~np.isnan(time)
         )
     for output, columns in enumerate(roles.values):
-        not_its = left_out | ~endpoints[output]
         pairs = zip(columns, _paired(roles.sizes[output], columns), strict=True)
         for place, (column, sd) in enumerate(pairs):
+            own = np.ones(table.n_rows, bool) if column.held is None else column.held
+            not_its = left_out | ~endpoints[output] | ~own
             marked = with_limit_marks(table, column, roles.events, ~not_its)
             plain, beyond = within_limits(table, marked, not_its, reading.limits)
             values = measured(table, plain, time)
@@ -98,7 +108,9 @@ def _assembled(
             size = sizes_in(table, sd, values) if sd else None
             for run in runs:
                 name = " ".join(filter(None, [column.header * (len(columns) > 1), run.replicate]))
-                for repeat, rows in enumerate(_without_repeats(time, values, run.rows)):
+                for repeat, rows in enumerate(
+                    _without_repeats(time, values, run.rows[own[run.rows]])
+                ):
                     one = make_series(time[rows], values[rows], reading.every, table.source)
                     rows = rows[one.rows]
                     one = replace(
@@ -134,7 +146,7 @@ def _assembled(
             *roles.hints(),
         ],
         lines=table.lines,
-        by_column=table.by_column,
+        row_word=table.row_word,
         cautions=cautions,
         experiment_column=grouping.header if grouping else "",
     )
@@ -142,19 +154,13 @@ def _assembled(
 
 
 def _times(table: Table, roles: Roles, reading: Reading) -> tuple[Floats, str, Bools]:
-    """With their unit, and which rows lie outside the window. Their inputs still count."""
+    """With their unit, and which rows are left out for their time. Their inputs still count."""
     time, unit = (
         record_times(table, roles.clock, roles.events, reading.time_unit)
         if roles.clock
         else (np.arange(float(table.n_rows)), "")
     )
-    first, last = reading.window or (-np.inf, np.inf)
-    outside = (time < first - 1e-12 * abs(first)) | (time > last + 1e-12 * abs(last))
-    if (outside | np.isnan(time)).all():
-        raise InputError(
-            f"--window holds no data; give times from {np.nanmin(time):g} to {np.nanmax(time):g}"
-            + f", in {unit}" * bool(unit)
-        )
+    outside = reading.leaves_out(time, unit)
     if reading.origin is not None:
         origin = float(np.nanmin(time[~outside]) if reading.origin == "first" else reading.origin)
         time = time - origin
@@ -208,14 +214,10 @@ def _refuse_labelled_repeats(
         *roles.events.values(),
         *(c for group in roles.values + roles.sizes for c in group),
     ]
-    for column in table.columns:
-        if column not in used and holds_labels(column):
-            keys = zip(run[rows], time[rows], np.array(column.as_text())[rows], strict=True)
-            if len(set(keys)) == len(rows):
-                raise InputError(
-                    f"{table.source}: times are repeated, and {column.label} tells those rows "
-                    "apart; name it with --replicate if they are replicates, or with --experiment"
-                )
+    labels = [c for c in table.columns if c not in used and holds_labels(c)]
+    key = np.unique(np.c_[run[rows], time[rows]], axis=0, return_inverse=True)[1].ravel()
+    if columns := telling_apart(key, rows, labels):
+        raise several_series(table, "times are repeated", columns, roles.experiments)
 
 
 def _repeat_notes(series: Sequence[Series]) -> list[str]:

@@ -1,6 +1,7 @@
 """Cut a table's rows into experiments and their replicates, and read each one's conditions."""
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from numpy.typing import NDArray
 
 from lagfit.errors import InputError
 from lagfit.numerics.arrays import Bools, Floats, Ints
+from lagfit.reading.advice import picking
+from lagfit.reading.labels import is_label
 from lagfit.reading.nonmem.items import read_records
 from lagfit.reading.nonmem.occasions import Occasions
 from lagfit.reading.nonmem.regimen import Order, doses_of
@@ -138,15 +141,25 @@ class Conditions:
             return {"": rows}
         names = self._text(column)[rows]
         codes, distinct = pd.factorize(names)
-        if unnamed := [
-            i for i, name in enumerate(distinct) if is_missing(name) and name.lower() != "none"
-        ]:
-            where = self.table.where(int(rows[codes == unnamed[0]].min()))
-            raise InputError(
-                f"{self.table.source}, {where}: no {kind} is named; fill in {column.label}"
-            )
+        if unnamed := [i for i, name in enumerate(distinct) if not is_label(name)]:
+            nameless = np.isin(codes, unnamed)
+            if (held := nameless & self._holding(rows)).any() or nameless.all():
+                where = self.table.where(int(rows[held if held.any() else nameless].min()))
+                named = self.roles.experiments if kind == "experiment" else self.roles.replicates
+                blank = [c for c in named if not all(map(is_label, c.as_text()))]
+                raise InputError(
+                    f"{self.table.source}, {where}: no {kind} is named; fill in {blank[0].label}, "
+                    f"or leave such rows out with {picking(self.table, blank[0], '*')}"
+                )
+            return self._split(rows[~nameless], column, kind)
         parts = np.split(rows[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
         return dict(sorted(zip(distinct, parts, strict=True), key=lambda pair: pair[1].min()))
+
+    def _holding(self, rows: Ints) -> Bools:
+        """Whether they have anything to read. An empty well's rows have only their times."""
+        roles = self.roles
+        read = [*chain(*roles.values), *roles.needed.values(), *roles.events.values()]
+        return np.any([[not is_missing(x) for x in self._text(c)[rows]] for c in read], axis=0)
 
     def _text(self, column: Column) -> NDArray[np.object_]:
         if column not in self._texts:

@@ -5,20 +5,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lagfit.errors import InputError, suggest
+from lagfit.numerics.arrays import Ints
+from lagfit.reading.clocks import could_be_time
+from lagfit.reading.labels import is_label
 from lagfit.reading.nonmem.items import event_columns
 from lagfit.reading.options import Reading
-from lagfit.reading.runs import Runs, check_pooling
+from lagfit.reading.runs import Runs, check_pooling, group_of
 from lagfit.reading.table import Column, Table
 from lagfit.reading.wells import well_in, well_of
 from lagfit.series.experiment import Needs
 
-_VALUE_NAMES = ("value", "values", "y", "dv")
+VALUE_NAMES = ("value", "values", "y", "dv")
 _REPLICATE_NAMES = ("replicate", "rep", "series", "sweep")
 _SUBJECT_NAMES = ("id", "subject")
+GROUP_NAMES = ("experiment", *_SUBJECT_NAMES, *_REPLICATE_NAMES)
 _BOOKKEEPING = re.compile(
     r"(cycle|kinetic read|read|reading|pt|point|index)( ?(nr|no|number)\.?)?|command(( out)? \d+)?"
 )
-_SD_NAMES = ("sd", "std", "stdev", "sigma", "se", "sem", "err", "error", "uncertainty", "yerr")
+SD_NAMES = ("sd", "std", "stdev", "sigma", "se", "sem", "err", "error", "uncertainty", "yerr")
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,8 @@ class Roles:
     needed: dict[str, Column]  # by the name under which the model asks for it
     events: dict[str, Column]  # NONMEM's reserved columns, by their names in lower case
     unused: list[Column]  # the other columns of numbers
+    replicates: Sequence[Column] = ()  # the table's columns from which `replicate` is made
+    experiments: Sequence[Column] = ()
 
     def notes(self, outputs: Sequence[str], apart: bool) -> list[str]:
         """`apart` says that columns side by side were taken as experiments."""
@@ -54,7 +60,7 @@ class Roles:
         return [
             f"{c.label} was not used; if it is each value's standard deviation, give it with --sd"
             for c in self.unused
-            if c.name in _SD_NAMES and not any(self.sizes)
+            if c.name in SD_NAMES and not any(self.sizes)
         ]
 
 
@@ -66,16 +72,20 @@ def assign_roles(
     needed = {name: find(table, name) for name in needs.columns}
     taken = [*needed.values(), *(column for group in [*given, *sizes] for column in group)]
     events = event_columns(table, [needed[name] for name in needs.doses])
-    replicate, experiment = groupings(table, reading, taken, bool(events) or needs.experiments)
-    apart = [*taken, replicate, experiment, *events.values()]
+    replicates, experiments = groupings(table, reading, taken, bool(events) or needs.experiments)
+    apart = [*taken, *replicates, *experiments, *events.values()]
     free = [c for c in table.columns if c.numeric and c not in apart]
     if any(c.header for c in free):
         free = [
             c for c in free if (c.header or c.names_time) and not c.header.startswith("Unnamed:")
         ]
-    clock = _time_column(table, reading.time, free, outputs, sum(not group for group in given))
+    wanted, group = sum(not group for group in given), group_of(table, [*replicates, *experiments])
+    clock = _time_column(table, reading.time, free, outputs, wanted)
+    if clock and reading.time is None:
+        clock = _checked_guess(table, clock, group, needs_time)
     if clock is None and needs_time:
-        raise InputError(f"{table.source} has no time column; add one, or name it with --time")
+        cause = table.untimed or f"{table.source} has no time column"
+        raise InputError(f"{cause}; add a column of times, or name it with --time")
     if clock in taken:
         raise InputError(f"{table.source}: one column cannot be both --time and a value")
     rest = [c for c in free if c is not clock]
@@ -84,11 +94,14 @@ def assign_roles(
     used = [clock, *values]
     unused = [c for c in free if c not in used]
     if clock and not (events or reading.keep_unobserved):
-        runs = Runs.of(table, clock, [c for c in (replicate, experiment) if c], reading)
+        runs = Runs.of(table, clock, [*replicates, *experiments], reading)
         spare = [c for c in table.columns if c not in apart and c not in used]
-        notes = check_pooling(table, runs, values, [*needed.values()], spare)
+        notes = check_pooling(table, runs, values, [*needed.values()], spare, experiments)
         table.notes += [note for note in notes if note not in table.notes]
-    return Roles(clock, chosen, sizes, replicate, experiment, needed, events, unused)
+    replicate, experiment = _as_one(table, replicates), _as_one(table, experiments)
+    return Roles(
+        clock, chosen, sizes, replicate, experiment, needed, events, unused, replicates, experiments
+    )
 
 
 def matches(columns: Sequence[Column], name: str) -> list[Column]:
@@ -97,6 +110,7 @@ def matches(columns: Sequence[Column], name: str) -> list[Column]:
         [c for c in columns if c.header == name]
         or [c for c in columns if " ".join(c.header.split()).casefold() == wanted]
         or [c for c in columns if c.name and c.name.replace(" ", "_") == wanted.replace(" ", "_")]
+        or [c for c in columns if c.header.casefold().startswith(f"{wanted} (")]
         or [c for c in columns if well_of(name) and well_of(c.header) == well_of(name)]
         or [c for c in columns if c.alias and c.alias.casefold() == wanted]
     )
@@ -133,20 +147,50 @@ def measured_columns(columns: Sequence[Column]) -> list[Column]:
     ]
 
 
+def split_names(table: Table, *lists: str | None) -> list[str]:
+    """The names in lists with commas. A column's own name may have commas too."""
+    names = []
+    for text in lists:
+        parts = [] if text is None else text.split(",")
+        while parts:
+            whole = (
+                n for n in range(len(parts), 1, -1) if matches(table.columns, ",".join(parts[:n]))
+            )
+            count = next(whole, 1)
+            names.append(",".join(parts[:count]).strip())
+            del parts[:count]
+    return list(dict.fromkeys(names))
+
+
 def groupings(
     table: Table, reading: Reading, taken: list[Column], by_subject: bool
-) -> tuple[Column | None, Column | None]:
+) -> tuple[list[Column], list[Column]]:
     """The columns of replicates and of experiments."""
-    given = [None if k is None else find(table, k) for k in (reading.replicate, reading.experiment)]
-    if given[0] and given[0] is given[1]:
-        raise InputError(f"{given[0].label} cannot be both --replicate and --experiment; give one")
-    free = [c for c in table.columns if c not in taken and c not in given]
+    replicates, experiments = (
+        [find(table, name) for name in split_names(table, names)]
+        for names in (reading.replicate, reading.experiment)
+    )
+    if both := [column for column in replicates if column in experiments]:
+        raise InputError(f"{both[0].label} cannot be both --replicate and --experiment; give one")
+    free = [c for c in table.columns if c not in [*taken, *replicates, *experiments]]
     repeating = [c for c in free if c.name in _REPLICATE_NAMES and 2 * c.distinct <= len(c.cells)]
     by_subject |= any(c.name == "dv" for c in table.columns)
     names = ("experiment", *_SUBJECT_NAMES * by_subject)
     runs = [c for name in names for c in free if c.name == name]
     runs = [c for c in runs if by_subject or holds_labels(c)]
-    return given[0] or next(iter(repeating), None), given[1] or next(iter(runs), None)
+    return replicates or repeating[:1], experiments or runs[:1]
+
+
+def _as_one(table: Table, columns: Sequence[Column]) -> Column | None:
+    """A row's labels in these columns, as one label. It has none if it lacks any."""
+    if len(columns) < 2:
+        return next(iter(columns), None)
+    rows = list(zip(*(column.as_text() for column in columns), strict=True))
+    labels = {row: " ".join(row) for row in set(rows) if all(map(is_label, row))}
+    if len(set(labels.values())) < len(labels):
+        labels = {row: " ".join(map(repr, row)) for row in labels}
+    header = ",".join(map(table.key_of, columns))
+    return Column(columns[0].number, header, [labels.get(row, "") for row in rows])
 
 
 def holds_labels(column: Column) -> bool:
@@ -155,19 +199,41 @@ def holds_labels(column: Column) -> bool:
     return 2 * column.distinct <= len(column.cells) and not fractional
 
 
-def _given_values(
-    table: Table, values: Sequence[str], outputs: Sequence[str], flag: str = "--value"
-) -> list[list[Column]]:
-    given: list[list[Column]] = [[] for _ in outputs]
+def by_output(
+    values: Sequence[str], outputs: Sequence[str], flag: str = "--value"
+) -> list[tuple[int, str]]:
+    """Each one's output, and the name of its column."""
+    given = []
     for position, text in enumerate(values):
         output, _, column = text.partition("=")
         if output in outputs and column:
-            given[list(outputs).index(output)].append(find(table, column))
+            given.append((list(outputs).index(output), column))
         elif len(outputs) in (1, len(values)):
-            given[position % len(outputs)].append(find(table, text))
+            given.append((position % len(outputs), text))
         else:
             raise InputError(f"the model has several outputs; write {flag} {outputs[0]}=COLUMN")
     return given
+
+
+def _given_values(
+    table: Table, values: Sequence[str], outputs: Sequence[str], flag: str = "--value"
+) -> list[list[Column]]:
+    given = by_output(values, outputs, flag)
+    return [[find(table, name) for k, name in given if k == o] for o in range(len(outputs))]
+
+
+def _checked_guess(table: Table, clock: Column, group: Ints, needs_time: bool) -> Column | None:
+    """A column that is not called the time must behave like one."""
+    if (table.untimed and needs_time) or not (
+        clock.names_time or could_be_time(table, clock, group)
+    ):
+        if needs_time and not table.untimed:
+            raise InputError(
+                f"{table.source} has no time column: {clock.label} does not rise as times do; add "
+                f"one, or give --time {clock.number} if those are the times"
+            )
+        return None
+    return clock
 
 
 def _time_column(
@@ -202,7 +268,7 @@ def _value_columns(
 ) -> list[list[Column]]:
     chosen = [group or matches(free, output) for group, output in zip(given, outputs, strict=True)]
     if len(outputs) == 1 and not chosen[0]:
-        chosen[0] = [c for c in free if c.name in _VALUE_NAMES] or measured_columns(free) or free
+        chosen[0] = [c for c in free if c.name in VALUE_NAMES] or measured_columns(free) or free
     elif not any(chosen) and len(free) == len(outputs) and not any(c.header for c in free):
         chosen = [[column] for column in free]
     for output, group, explicit in zip(outputs, chosen, given, strict=True):
@@ -211,6 +277,7 @@ def _value_columns(
             listed = ", ".join(c.label for c in (group or table.columns)[:8])
             problem = "cannot tell which column holds" if group else "no column of numbers holds"
             flag += ", or fit each with --each-column" * (len(outputs) == 1 and len(group) > 1)
+            flag += f", or give its file as {output}=FILE" * (len(outputs) > 1 and not group)
             raise InputError(
                 f"{table.source}: {problem} {output!r} (of {listed}); choose with {flag}"
             )

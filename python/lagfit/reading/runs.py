@@ -3,15 +3,16 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from pandas.api.typing import SeriesGroupBy
 
 from lagfit.errors import InputError
 from lagfit.numerics.arrays import Floats, Ints
+from lagfit.reading.advice import several_series
+from lagfit.reading.labels import is_label
 from lagfit.reading.numbers import is_missing
 from lagfit.reading.options import Reading
 from lagfit.reading.screening import excluded_rows
@@ -20,8 +21,8 @@ from lagfit.reading.wells import well_of
 
 LEAST_RUN = 3  # different times
 _NAMES_A_SUBJECT = re.compile(
-    r"(well|sample|subject|id|channel|cuvette|run|plate)"
-    r"([ _]?(id|name|no\.?|nr\.?|number|position))?"
+    r"(well|sample|subject|id|channel|cuvette|run|plate|target|detector|dye|fluor|sensor)"
+    r"([ _]?(id|name|no\.?|nr\.?|num|number|pos|position))?"
 )
 # These take turns within one series, and its values may well follow them.
 _NAMES_A_SEASON = re.compile(r"month|week|quarter|season|phase|hour|day|^dow$")
@@ -42,15 +43,24 @@ class Runs:
     ) -> "Runs":
         time = replace(table, notes=[]).times(clock, reading.time_unit)[0]
         excluded = excluded_rows(table.lines, table.n_rows, reading.excluded)
-        rows, group = np.flatnonzero(np.isfinite(time) & ~excluded), np.zeros(table.n_rows, int)
-        for column in groupings:
-            group = group * table.n_rows + _codes(column)
+        rows, group = np.flatnonzero(np.isfinite(time) & ~excluded), group_of(table, groupings)
+        return cls._grouped(rows, time, group)
+
+    @classmethod
+    def _grouped(cls, rows: Ints, time: Floats, group: Ints) -> "Runs":
         rows = rows[np.argsort(group[rows], kind="stable")]
         read = np.zeros(len(rows), int)
         for first, last in pairwise([0, *(1 + np.flatnonzero(np.diff(group[rows]))), len(rows)]):
             restarts = list(_restarts(time[rows[first:last]]))
             read[first:last] = np.searchsorted(restarts, np.arange(last - first), side="right")
         return cls(rows, time[rows], group[rows], read)
+
+    def within(self, column: Column) -> "Runs":
+        """With each group split by that column's labels, and without the rows that have none."""
+        time, group = np.zeros(len(column.cells)), np.zeros(len(column.cells), int)
+        time[self.rows], group[self.rows] = self.time, self.group
+        labelled = np.array(list(map(is_label, column.as_text())))
+        return self._grouped(np.sort(self.rows[labelled[self.rows]]), time, _split(group, column))
 
     def would_pool(self, values: Sequence[Column]) -> bool:
         """Whether a column has values on both sides of a restart."""
@@ -73,32 +83,76 @@ class Runs:
         return int(self.rows[self.read > 0].min())
 
 
+def group_of(table: Table, groupings: Sequence[Column]) -> Ints:
+    """For each row, a number that it shares with those that have the same labels."""
+    return reduce(_split, groupings, np.zeros(table.n_rows, int))
+
+
 def check_pooling(
-    table: Table, runs: Runs, values: Sequence[Column], read: Sequence[Column], unused: list[Column]
+    table: Table,
+    runs: Runs,
+    values: Sequence[Column],
+    read: Sequence[Column],
+    unused: list[Column],
+    experiments: Sequence[Column],
 ) -> list[str]:
-    """Refuse to make one series of rows that a column tells apart. Returns notes of lesser signs.
+    """Refuse to make one series of rows that columns tell apart. Returns notes of lesser signs.
 
     `read` are the columns that the model reads besides its values.
     """
-    notes = []
+    signs: dict[Column, str] = {}
+    # Every such column is named at once, so that the advice works.
+    while len(runs.rows) and (sign := _sign(table, runs, values, read, unused)):
+        column, signs[sign[0]] = sign
+        runs = runs.within(column)
+    if signs:
+        raise several_series(table, next(iter(signs.values())), list(signs), experiments)
+    notes = [
+        f"the {len(labels.names)} labels in {labels.column.label} were not used; if they are "
+        "different series, name that column with --experiment or --replicate, or pick one with "
+        "--where"
+        for labels in (_Labels(column, runs) for column in unused)
+        if labels.are_series
+    ]
     if runs.would_pool(values):
-        restart = f"the times start again at {table.where(runs.first_restart)}"
-        if column := next(filter(runs.told_apart_by, [*unused, *read]), None):
-            raise _unnamed(table, f"{restart}, and {column.label} tells those rows apart", column)
-        notes.append(f"{restart}, and the rows before and after were pooled")
-    for labels in (_Labels(column, runs) for column in unused):
-        column, apart = labels.column, f"{labels.column.label} tells those rows apart"
-        if not labels.are_series:
-            continue
-        if labels.are_named:
-            raise _unnamed(table, f"it holds several series, and {apart}", column)
-        if labels.take_turns and any(labels.differ_in(each, table) for each in values):
-            raise _unnamed(table, f"several series take turns, and {apart}", column)
-        notes.append(
-            f"the {len(labels.names)} labels in {column.label} were not used; if they are "
-            "different series, name that column with --experiment or --replicate"
+        restart = table.where(runs.first_restart)
+        notes.insert(
+            0, f"the times start again at {restart}, and the rows before and after were pooled"
         )
     return notes
+
+
+def _sign(
+    table: Table, runs: Runs, values: Sequence[Column], read: Sequence[Column], unused: list[Column]
+) -> tuple[Column, str] | None:
+    """A column that tells series apart within the groups, and how that shows."""
+    if runs.would_pool(values) and (c := next(filter(runs.told_apart_by, [*unused, *read]), None)):
+        return c, f"the times start again at {table.where(runs.first_restart)}"
+    series = [labels for labels in (_Labels(c, runs) for c in unused) if labels.are_series]
+    for labels in series:
+        if labels.are_named:
+            return labels.column, "it holds several series"
+    for labels in series:
+        if labels.take_turns and any(labels.differ_in(each, table) for each in values):
+            return labels.column, "several series take turns"
+    return None
+
+
+def telling_apart(key: Ints, rows: Ints, columns: Sequence[Column]) -> list[Column]:
+    """Columns under which no two of these rows share a key, if there are such.
+
+    Several could do that by chance, unless the repeats are many.
+    """
+    chosen: list[Column] = []
+    count = before = len(np.unique(key))
+    while count < len(rows):
+        splits = {c: _split(key, replace(c, cells=_array(c)[rows])) for c in columns}
+        best = max(splits, key=lambda column: splits[column].max(), default=None)
+        if best is None or splits[best].max() < count:
+            return []
+        key, count = splits[best], splits[best].max() + 1
+        chosen.append(best)
+    return chosen if len(chosen) == 1 or 2 * before <= len(rows) else []
 
 
 class _Labels:
@@ -128,7 +182,8 @@ class _Labels:
         varies = (np.diff(self.codes) != 0) & (np.diff(self.runs.group) == 0)
         if len(names) < 2 or column.names_temperature or names[0].names_temperature:
             return False
-        return varies.any() and self._times.nunique().median() >= LEAST_RUN
+        times = pd.Series(self.runs.time).groupby([self.runs.group, self.codes])
+        return varies.any() and times.nunique().median() >= LEAST_RUN
 
     @property
     def are_named(self) -> bool:
@@ -136,9 +191,10 @@ class _Labels:
         if subject := _NAMES_A_SUBJECT.fullmatch(self.column.name):
             if subject[1] == "well":
                 return True
-        elif not all(well_of(str(name)) for name in self.names):
+        elif not all(well_of(name) for name in map(str, self.names) if is_label(name)):
             return False
-        spans = self._times.agg(["min", "max"]).sort_values("min").to_numpy()
+        times = pd.Series(self.runs.time).groupby(self.codes)
+        spans = times.agg(["min", "max"]).sort_values("min").to_numpy()
         return bool((spans[1:, 0] < spans[:-1, 1]).any())
 
     @cached_property
@@ -156,10 +212,6 @@ class _Labels:
             return False
         within_label = values.groupby(self.codes[order]).diff()
         return bool(2 * within_label.abs().mean() < values.diff().abs().mean())
-
-    @property
-    def _times(self) -> SeriesGroupBy:
-        return pd.Series(self.runs.time).groupby(self.codes)
 
 
 def _restarts(time: Floats) -> Iterator[int]:
@@ -191,16 +243,12 @@ def _codes(column: Column) -> Ints:
     return pd.factorize(_array(column), use_na_sentinel=False)[0]
 
 
+def _split(group: Ints, column: Column) -> Ints:
+    """Numbered from 0, in order."""
+    return np.unique(group * len(group) + _codes(column), return_inverse=True)[1]
+
+
 def _is_blank(column: Column) -> np.ndarray:
     if isinstance(column.cells, np.ndarray):
         return np.isnan(column.cells)
     return np.array([is_missing(cell) for cell in column.cells], bool)
-
-
-def _unnamed(table: Table, cause: str, column: Column) -> InputError:
-    name = column.header or str(column.number)
-    name = name if re.fullmatch(r"\w+", name) else repr(name)
-    return InputError(
-        f"{table.source}: {cause}; give --experiment {name}, or --replicate {name} if they are "
-        "replicates"
-    )

@@ -16,15 +16,20 @@ from lagfit.reading.abf.sweeps import is_abf, read_abf
 from lagfit.reading.layouts.cells import MAX_BYTES, MAX_ROWS, Cells, read_bytes, text_cells
 from lagfit.reading.layouts.choice import chosen_table, names_asked, value_names, whereabouts
 from lagfit.reading.layouts.gathering import gathered, on_their_times
+from lagfit.reading.layouts.pairs import with_pairs_marked
+from lagfit.reading.layouts.sampling import has_times, with_stated_times
+from lagfit.reading.layouts.settings import lift_settings
 from lagfit.reading.layouts.tables import find_tables
 from lagfit.reading.layouts.workbook import sheet_cells
 from lagfit.reading.options import Reading
 from lagfit.reading.roles import located
 from lagfit.reading.table import IN_MEMORY, Column, Table
+from lagfit.series.dataset import MIN_POINTS
 
-# A path, a DataFrame, a dict of columns, (time, values), or an array.
+# A path, a DataFrame, a dict of columns or of each output's file, (time, values), or an array.
 Data: TypeAlias = (
     "str | os.PathLike[str] | pd.DataFrame | pd.Series | Mapping[str, ArrayLike] | ArrayLike"
+    " | Mapping[str, str | os.PathLike[str] | pd.DataFrame]"
 )
 USUAL = Reading()
 
@@ -58,17 +63,17 @@ def _read(
         raise InputError("--sweeps is for ABF files; leave it out, or use --exclude")
     elif path:
         sheets = _sheets(path)
-        tables = gathered([table for cells in sheets for table in find_tables(str(path), cells)])
+        tables = _tables_in(path, sheets, bool(outputs))
         if not tables:
             raise InputError(
                 f"{path} holds no numbers; give a table with a time and a value column"
             )
     else:
-        tables = [_from_memory(data)]
+        tables = [with_pairs_marked(_from_memory(data)) if outputs else _from_memory(data)]
     table = chosen_table(tables, reading, outputs, needed, each_column)
     if table.fault:
         raise InputError(table.fault)
-    if len(tables) > 1 or table.by_column or table.restart:
+    if len(tables) > 1 or table.row_word == "column" or table.restart:
         table.notes.append(f"read the table {table.place}")
     for name in names_asked(reading, outputs, needed):
         if not located(table.columns, name) and (place := whereabouts(name, table, tables, sheets)):
@@ -77,6 +82,20 @@ def _read(
     table.synthetic |= any(len(cells) and cells[0].lower() == "synthetic" for cells in text)
     table.decimal = reading.decimal or table.decimal
     return table
+
+
+def _tables_in(path: Path, sheets: list[Cells], of_readings: bool) -> list[Table]:
+    """Tables of readings may have several columns of times, or times that settings give."""
+    lifted = [lift_settings(cells) for cells in sheets]
+    found = [find_tables(str(path), cells) for cells, _ in lifted]
+    if of_readings:
+        found = [list(map(with_pairs_marked, tables)) for tables in found]
+        if not any(t.n_rows >= MIN_POINTS and has_times(t) for tables in found for t in tables):
+            found = [
+                [with_stated_times(table, settings) for table in tables]
+                for tables, (_, settings) in zip(found, lifted, strict=True)
+            ]
+    return gathered([table for tables in found for table in tables])
 
 
 def _sheets(path: Path) -> list[Cells]:

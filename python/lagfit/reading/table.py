@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from lagfit.errors import InputError
-from lagfit.numerics.arrays import Floats
+from lagfit.numerics.arrays import Bools, Floats
 from lagfit.reading.numbers import (
     BadCell,
     is_datum,
@@ -16,11 +16,12 @@ from lagfit.reading.numbers import (
     is_unmeasured,
     parse_numbers,
 )
-from lagfit.reading.times import SECONDS, is_written_time, parse_times, time_unit
+from lagfit.reading.times import SECONDS, Clock, is_written_time, parse_times, time_unit
 from lagfit.reading.wells import well_in, well_of
 
 T = TypeVar("T")
 IN_MEMORY = "the data"  # the source of a table that is not from a file
+_UNIX_DAY = 25569  # a spreadsheet's number for 1 January 1970
 _TIME_NAME = re.compile(r"t|x|times?|time[ _].*|.*[ _]time|timestamp|date|datetime|elapsed|years?")
 _TEMPERATURE = re.compile(
     r"^temp(\b|erat|_)|^t ?[^\w\s(\[/-]|[\u00b0\u00ba\u2103]|\btemperature\b", re.IGNORECASE
@@ -36,6 +37,8 @@ class Column:
     cells: Sequence[str] | Floats
     alias: str = ""  # another name that the file gives it, such as a well's sample
     times: Sequence[str] = ()  # of its cells, if they differ from those in the table's first column
+    clock: int = 0  # the number of its own column of times, if the table has several
+    held: Bools | None = None  # the rows that are its own, if the rest are of other outputs
 
     @property
     def label(self) -> str:
@@ -79,6 +82,13 @@ class Column:
         """Each cell on one line."""
         return [" ".join(c.split()) if isinstance(c, str) else f"{c:.15g}" for c in self.cells]
 
+    def only(self, held: Bools) -> "Column":
+        """With every other row empty."""
+        if isinstance(self.cells, np.ndarray):
+            return replace(self, cells=np.where(held, self.cells, np.nan), held=held)
+        cells = [cell if own else "" for cell, own in zip(self.cells, held, strict=True)]
+        return replace(self, cells=cells, held=held)
+
     def _parts(self) -> tuple[str, str]:
         header = " ".join(self.header.split())
         match = re.fullmatch(r"(.+?) ?[(\[](.*)[)\]]|(.+?) ?(?:/| in |, )\s?(.+)", header)
@@ -92,19 +102,20 @@ class Column:
 class Table:
     source: str
     columns: list[Column]
-    lines: Sequence[int] | None = None  # None for data that is not from a file
+    lines: Sequence[int] | None = None  # None if they count from 1
     decimal: str | None = "."
     synthetic: bool = False
     notes: list[str] = field(default_factory=list)
     place: str = ""  # where it is in its file, and what stands above it
     fault: str = ""  # why it cannot be used, to be said if it is the one that is wanted
-    by_column: bool = False  # whether the file has its rows across, so that `lines` count columns
+    row_word: str = "row"  # what `lines` count: "line" in a file, or "column" if its rows go across
     absent: dict[str, str] = field(
         default_factory=dict
     )  # why it lacks a column, by lower-case name
     titles: Sequence[str] = ()  # the words that stand above it, the nearest first
     gathered: bool = False  # whether it was put together from other tables of its file
     restart: str = ""  # where the times start again, if it is a part that was cut off there
+    untimed: str = ""  # why its times cannot be guessed
 
     @property
     def n_rows(self) -> int:
@@ -114,19 +125,38 @@ class Table:
     def n_wells(self) -> int:
         return sum(well_in(column.header) is not None for column in self.columns)
 
-    def with_rows(self, rows: Sequence[int]) -> "Table":
-        """Some rows of a table of text."""
+    @property
+    def paired(self) -> bool:
+        return any(column.clock for column in self.columns)
 
-        def of(items: Sequence[T] | Floats) -> list[T]:
+    @property
+    def numbering(self) -> Sequence[int]:
+        """Each row's number, as the user counts it."""
+        return range(1, self.n_rows + 1) if self.lines is None else self.lines
+
+    def with_rows(self, rows: Sequence[int]) -> "Table":
+        """Some of its rows, which keep their numbers."""
+
+        def of(items: Sequence[T]) -> list[T]:
             return [items[row] for row in rows] if len(items) else []
 
-        columns = [replace(c, cells=of(c.cells), times=of(c.times)) for c in self.columns]
-        return replace(self, columns=columns, lines=of(self.lines or ()), notes=list(self.notes))
+        columns = [
+            replace(
+                c,
+                cells=c.cells[list(rows)] if isinstance(c.cells, np.ndarray) else of(c.cells),
+                times=of(c.times),
+            )
+            for c in self.columns
+        ]
+        return replace(self, columns=columns, lines=of(self.numbering), notes=list(self.notes))
+
+    def key_of(self, column: Column) -> str:
+        """What names this column and no other."""
+        alone = [c.header for c in self.columns].count(column.header) == 1
+        return column.header if alone and column.header else str(column.number)
 
     def where(self, row: int) -> str:
-        if self.lines is None:
-            return f"row {row + 1}"
-        return f"{'column' if self.by_column else 'line'} {self.lines[row]}"
+        return f"{self.row_word} {self.numbering[row]}"
 
     def numbers(self, column: Column) -> Floats:
         try:
@@ -145,25 +175,30 @@ class Table:
 
     def times(self, column: Column, unit: str | None) -> tuple[Floats, str]:
         """A column of times and their unit. They are converted to `unit` if they state another."""
+        return self.clock(column, unit)[:2]
+
+    def clock(self, column: Column, unit: str | None) -> Clock:
         stated = time_unit(column.unit) or time_unit(column.name)
         if not isinstance(column.cells, np.ndarray) and is_written_time(
             next((cell for cell in column.cells if not is_missing(cell)), "")
         ):
             try:
-                values, unit, note = parse_times(column.cells, unit or stated)
+                clock, note = parse_times(column.cells, unit or stated)
             except BadCell as bad:
                 raise self._located(column, bad) from None
             self.notes.append(note)
-            return values, unit
+            return clock
         values = self.numbers(column)
         if column.name == "date" and 20_000 < np.nanmin(values) < np.nanmax(values) < 80_000:
             self.notes.append("dates are a spreadsheet's day numbers, counted from the first")
             unit = unit or "d"
-            return (values - np.nanmin(values)) * SECONDS["d"] / SECONDS[unit], unit
+            days = values - np.nanmin(values)
+            origin = float(np.nanmin(values) - _UNIX_DAY) * SECONDS["d"]
+            return Clock(days * SECONDS["d"] / SECONDS[unit], unit, "date", origin)
         if stated and unit in SECONDS and unit != stated:
             self.notes.append(f"times were converted from {stated} to {unit}")
             values = values * SECONDS[stated] / SECONDS[unit]
-        return values, unit or stated or column.unit
+        return Clock(values, unit or stated or column.unit)
 
     def _located(self, column: Column, bad: BadCell) -> InputError:
         cell = str(column.cells[bad.index])[:40]

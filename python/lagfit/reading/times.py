@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,15 @@ _CLOCK = re.compile(
 _DATE = re.compile(r"\d{1,4}([-/. ])(\d\d?|[A-Za-z]{3,9})\1\d{1,4}($|[T ,])")
 
 
+class Clock(NamedTuple):
+    """A column's times."""
+
+    values: Floats
+    unit: str
+    kind: str = ""  # "clock" or "date", if they were written so
+    origin: float = 0.0  # the seconds from midnight, or from an epoch, at which they are 0
+
+
 def time_unit(text: str) -> str | None:
     """The key of `SECONDS` that a word stands for, if any."""
     word = text.strip().lower()
@@ -44,23 +54,24 @@ def is_written_time(cell: str) -> bool:
     return bool(dated or _CLOCK.fullmatch(cell) or _DURATION.fullmatch(cell))
 
 
-def parse_times(cells: Sequence[str], unit: str | None) -> tuple[Floats, str, str]:
-    """The times in `unit` or a default one, that unit, and how they were read."""
-    first = next(cell for cell in cells if not is_missing(cell))
+def parse_times(cells: Sequence[str], unit: str | None) -> tuple[Clock, str]:
+    """The times in `unit` or a default one, and how they were read."""
+    first, kind, origin = next(cell for cell in cells if not is_missing(cell)), "", 0.0
     if _CLOCK.fullmatch(first):
-        seconds, how = _clock(cells)
+        (seconds, origin, how), kind = _clock(cells), "clock"
         unit = unit or "s"
     elif _DURATION.fullmatch(first):
         seconds, how = _durations(cells), "read with their units"
         written = {time_unit(word) for cell in cells for word in re.findall(r"[a-z]+", cell)}
         unit = unit or next(name for name in reversed(SECONDS) if name in written)
     else:
-        seconds, how = _dates(cells)
+        (seconds, origin, how), kind = _dates(cells), "date"
         unit = unit or ("d" if not np.nanmax(seconds % SECONDS["d"]) else "s")
-    return seconds / SECONDS[unit], unit, f"times are {how}, in {unit} (--time-unit changes that)"
+    clock = Clock(seconds / SECONDS[unit], unit, kind, origin)
+    return clock, f"times are {how}, in {unit} (--time-unit changes that)"
 
 
-def _clock(cells: Sequence[str]) -> tuple[Floats, str]:
+def _clock(cells: Sequence[str]) -> tuple[Floats, float, str]:
     seconds = np.full(len(cells), np.nan)
     # Beside h:mm:ss, a time in two parts is one that has not yet reached an hour.
     whole_form = [cell.count(":") == 2 for cell in cells if not is_missing(cell)]
@@ -94,8 +105,9 @@ def _clock(cells: Sequence[str]) -> tuple[Floats, str]:
             raise BadCell(known[np.argmax(midnight) + 1], "may be the next day; add the date")
         if np.mean(midnight) < 0.1:
             seconds[known[1:]] += 86400 * np.cumsum(midnight)
-            return seconds - seconds[known[0]], "counted from the first row, through midnight"
-    return seconds, "read as h:mm:ss"
+            origin = seconds[known[0]]
+            return seconds - origin, origin, "counted from the first row, through midnight"
+    return seconds, 0.0, "read as h:mm:ss"
 
 
 def _durations(cells: Sequence[str]) -> Floats:
@@ -138,7 +150,7 @@ def _date_formats(first: str) -> list[str]:
     return [mark.join(order) + (between or "") + time for order in orders]
 
 
-def _dates(cells: Sequence[str]) -> tuple[Floats, str]:
+def _dates(cells: Sequence[str]) -> tuple[Floats, float, str]:
     text = pd.Series([None if is_missing(cell) else cell for cell in cells], dtype=object)
     formats = _date_formats(text.dropna().iloc[0])
     # Midnight is often written as the date alone, and a whole second without its fraction.
@@ -167,7 +179,8 @@ def _dates(cells: Sequence[str]) -> tuple[Floats, str]:
         if not (absurd or np.array_equal(elapsed[best], other, equal_nan=True)):
             index = int(np.argmax((whole[best] != whole[i]) & text.notna()))
             raise BadCell(index, "could be day/month or month/day; write dates as 2024-01-31")
-    return elapsed[best], f"counted from {text[whole[best].idxmin()]}"
+    first = whole[best].idxmin()
+    return elapsed[best], whole[best][first].timestamp(), f"counted from {text[first]}"
 
 
 def read_times(times: Times | None, least: int = 2) -> Floats:

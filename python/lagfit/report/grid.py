@@ -37,16 +37,17 @@ class Tile:
     """One series' outcome. Without a summary, `reason` says why; `blank` is no one's mistake."""
 
     name: str
+    folder: str
     summary: Summary | None = None
     points: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # time, value and signal
     reason: str = ""
     blank: bool = False
 
     @classmethod
-    def of(cls, name: str, summary: Summary, arrays: Arrays) -> "Tile":
+    def of(cls, name: str, folder: str, summary: Summary, arrays: Arrays) -> "Tile":
         rows = np.flatnonzero(arrays.observed["series"] == 0)
         points = np.column_stack([arrays.observed["time"], arrays.observed["y"], arrays.signal])
-        return cls(name, summary, points[rows[:: len(rows) // MOST_POINTS + 1]])
+        return cls(name, folder, summary, points[rows[:: len(rows) // MOST_POINTS + 1]])
 
     @property
     def flags(self) -> list[str]:
@@ -62,7 +63,7 @@ class Tile:
 
     @property
     def link(self) -> str:
-        return f"{quote(self.name, safe='', errors='replace')}/{store.REPORT}"
+        return f"{quote(self.folder, safe='', errors='replace')}/{store.REPORT}"
 
 
 def render_grid(title: str, tiles: Sequence[Tile]) -> str:

@@ -101,13 +101,9 @@ class Dataset:
     credit: str = ""
     notes: list[str] = field(default_factory=list)
     cautions: Sequence[Caution] = ()
-    lines: Sequence[int] | None = None  # of each row, if the table came from a file
-    by_column: bool = False  # whether `lines` count the file's columns instead
+    lines: Sequence[int] | None = None  # of each row, unless they count from 1
+    row_word: str = "row"  # what `lines` count
     experiment_column: str = ""  # its header
-
-    @property
-    def row_word(self) -> str:
-        return "row" if self.lines is None else "column" if self.by_column else "line"
 
     def number_of(self, row: int) -> int:
         """As the user counts it, and `--exclude` takes it."""

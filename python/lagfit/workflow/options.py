@@ -8,17 +8,19 @@ from numbers import Integral
 from typing import TypedDict, TypeVar, get_type_hints
 
 import numpy as np
+import pandas as pd
 
 from lagfit.errors import InputError, number, suggest
 from lagfit.inference.choice import ENGINES
 from lagfit.noise import ANCHORED
 from lagfit.noise.spec import NoiseSpec, parse_noise
-from lagfit.reading.options import Reading, read_ranges, read_window
+from lagfit.reading.options import Reading, read_exclusions, read_ranges, read_span
 from lagfit.reading.times import SECONDS
 from lagfit.series.experiment import family
 
 F = TypeVar("F", bound=Callable[..., object])
-Columns = str | int | Sequence[str]
+Columns = str | int | Sequence[str | int]
+Labels = str | float | Sequence[str | float]
 # A noise model for each output, where None is `auto`.
 Request = tuple[NoiseSpec | None, ...]
 
@@ -26,18 +28,19 @@ Request = tuple[NoiseSpec | None, ...]
 class DiagnosisKeywords(TypedDict, total=False):
     noise: str | Sequence[str]
     every: int
-    time: str | int | None
+    time: Columns | None
     value: Columns
     sd: Columns
-    replicate: str | int | None
+    replicate: Columns | None
     time_unit: str | None
     time_origin: str | float | None
     decimal: str | None
     exclude: str | int | Sequence[str | int]
-    experiment: str | int | None
+    experiment: Columns | None
     table: int | None
     window: str | tuple[float, float] | None
     sweeps: str | int | Sequence[str | int]
+    where: Mapping[str, Labels]
 
 
 class FitKeywords(DiagnosisKeywords, total=False):
@@ -81,6 +84,7 @@ _BY_NAME = {
     "start": '{"r": 1}',
     "settings": '{"t0": 0}',
     "settings_from": '{"e_k": "reversal"}',
+    "where": '{"Well": "A1"}',
     "derived": '{"doubling": "log(2) / r"}',
 }
 
@@ -103,16 +107,16 @@ class Options:
     start: Mapping[str, float] = field(default_factory=dict)
     settings: Mapping[str, object] = field(default_factory=dict)
     every: int = 1
-    time: str | int | None = None
+    time: Columns | None = None
     value: Columns = ()
-    replicate: str | int | None = None
+    replicate: Columns | None = None
     time_unit: str | None = None
     decimal: str | None = None
     sd: Columns = ()
     time_origin: str | float | None = None
     exclude: str | int | Sequence[str | int] = ()
     time_limit: float | None = None
-    experiment: str | int | None = None
+    experiment: Columns | None = None
     settings_from: Mapping[str, str] = field(default_factory=dict)
     per_experiment: str | Sequence[str] = ()
     derived: Mapping[str, str] = field(default_factory=dict)
@@ -123,6 +127,7 @@ class Options:
     window: str | tuple[float, float] | None = None
     sweeps: str | int | Sequence[str | int] = ()
     population: str | Sequence[str] = ()
+    where: Mapping[str, Labels] = field(default_factory=dict)
 
     @classmethod
     def checked(cls, given: Mapping[str, object], keywords: type = FitKeywords) -> "Options":
@@ -140,31 +145,32 @@ class Options:
 
     @property
     def reading(self) -> Reading:
-        named = self.time, self.replicate, self.experiment
-        time, replicate, experiment = (None if c is None else str(c) for c in named)
+        times, (lines, gaps) = _texts(self.time), read_exclusions(self.exclude)
+        replicate, experiment = (
+            ",".join(_texts(c)) or None for c in (self.replicate, self.experiment)
+        )
         lower, upper = (
             None if x is None else float(x) for x in (self.lower_limit, self.upper_limit)
         )
-        values, sizes = (
-            list(map(str, [given] if isinstance(given, str | int) else given))
-            for given in (self.value, self.sd)
-        )
         return Reading(
-            time,
-            values,
+            times[0] if len(times) == 1 else None,
+            _texts(self.value),
             replicate,
             self.time_unit,
             self.decimal,
             self.every,
-            sizes,
+            _texts(self.sd),
             self.time_origin,
-            self.excluded,
+            lines,
             experiment,
             (lower, upper),
             self.beyond_limit,
             self.table,
-            None if self.window is None else read_window(self.window),
+            None if self.window is None else read_span(self.window, "--window"),
             read_ranges(self.sweeps, "--sweeps"),
+            where={name: _texts(labels) for name, labels in self.where.items()},
+            gaps=gaps,
+            times=times if len(times) > 1 else (),
         )
 
     @property
@@ -178,8 +184,15 @@ class Options:
         return _names(self.population)
 
     @property
-    def excluded(self) -> list[range]:
-        return read_ranges(self.exclude, "--exclude")
+    def listed(self) -> dict[str, list[float]]:
+        """The settings that have a number for each experiment."""
+        found = {}
+        for name, given in self.settings.items():
+            numbers = isinstance(given, str) and re.fullmatch(r"[-+.\d\seE]+,.*", given)
+            parts = str(given).split(",") if numbers else given
+            if isinstance(parts, list | tuple | range | np.ndarray | pd.Series):
+                found[name] = [number(part, f"a value of {name}") for part in parts]
+        return found
 
     @property
     def anchored(self) -> bool:
@@ -230,6 +243,11 @@ def whole_number(value: object, name: str, least: int) -> int:
     return int(value)
 
 
+def _texts(given: object) -> list[str]:
+    items = given if isinstance(given, Collection) and not isinstance(given, str) else [given]
+    return [str(item) for item in items if item is not None]
+
+
 def _names(given: str | Sequence[str]) -> list[str]:
     return [word.strip() for item in np.ravel(given) for word in str(item).split(",")]
 
@@ -247,6 +265,8 @@ def _check(name: str, value: object) -> None:
     listed = isinstance(value, Collection) or (name != "noise" and isinstance(value, Integral))
     if name in ("noise", "value", "sd", "exclude", "per_experiment", "population") and not listed:
         raise InputError(f"{name} is {value!r}; give text, or a list")
+    if name == "where" and isinstance(value, Mapping) and not all(map(_texts, value.values())):
+        raise InputError(f"where is {value!r}; give each column a label, or a list of them")
     if name == "time_limit" and number(value, name) <= 0:
         raise InputError(f"time_limit is {value!r}; give a positive number of seconds")
     if name in ("lower_limit", "upper_limit"):

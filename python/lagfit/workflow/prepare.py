@@ -1,13 +1,13 @@
 """Bind a model to data under the user's options."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from lagfit.errors import InputError, number, suggest
+from lagfit.errors import InputError, listed, number, suggest
 from lagfit.models.assembly import assemble, derived_quantities
 from lagfit.models.catalogue import ModelLike, find_model
 from lagfit.models.custom.definition import Model
@@ -71,13 +71,42 @@ def prepare(model: ModelLike, data: "Data | None", options: Options) -> Problem:
 def needs_of(model: SignalModel, options: Options) -> Needs:
     """A value that the user sets needs no column."""
     columns = {k: v for k, v in model.needs.settings.items() if k not in options.settings}
+    own = [model.per_experiment, options.separate, model.population, options.varying]
     return replace(
         model.needs,
         settings=columns | {name: str(column) for name, column in options.settings_from.items()},
-        experiments=bool(
-            model.per_experiment or options.separate or model.population or options.varying
-        ),
+        experiments=any(own) or bool(_listed(model, options)),
     )
+
+
+def _listed(model: SignalModel, options: Options) -> dict[str, list[float]]:
+    """The constants that the model's file or the options list for each experiment."""
+    replaced = [*options.settings, *options.settings_from]
+    constants = model.source.constants.items() if model.source else ()
+    return {
+        k: v for k, v in constants if isinstance(v, list) and k not in replaced
+    } | options.listed
+
+
+def _with_listed(dataset: Dataset, lists: Mapping[str, Sequence[float]]) -> Dataset:
+    labels, notes = [each.label for each in dataset.experiments], []
+    for name, values in lists.items():
+        if len(values) != len(labels):
+            has = f"{len(labels)} experiments ({listed(labels)})"
+            cure = f"list one for each, in that order, with --set {name}=VALUE,VALUE"
+            if len(labels) == 1:
+                has, cure = (
+                    "one experiment",
+                    f"give --set {name}=VALUE, or name theirs with --experiment",
+                )
+            raise InputError(f"{name} lists {len(values)} values, but the data has {has}; {cure}")
+        each = (f"{value:g} in {label!r}" for value, label in zip(values, labels, strict=True))
+        notes.append(f"{name} is {listed(each)}")
+    experiments = [
+        replace(each, settings={**each.settings, **{k: values[e] for k, values in lists.items()}})
+        for e, each in enumerate(dataset.experiments)
+    ]
+    return replace(dataset, experiments=experiments, notes=[*dataset.notes, *notes])
 
 
 def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
@@ -95,7 +124,11 @@ def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
     ]
     given = {name: priors.pop(name) for name in model.parameters if name in priors}
     separate_noise = NOISE in options.separate and NOISE not in model.parameters
-    settings = {**dataset.settings, **options.settings}
+    lists = _listed(model, options)
+    dataset = _with_listed(dataset, lists)
+    settings = {k: v for k, v in {**dataset.settings, **options.settings}.items() if k not in lists}
+    # A table of new conditions gives a listed constant in a column of its name.
+    columns = {name: name for name in lists} | dict(needs_of(model, options).settings)
     problem = assemble(model, dataset, settings, given, per_experiment, separate_noise, spreads)
     singly = {name: priors.pop(name) for name in problem.owners if name in priors}
     problem = replace(
@@ -105,7 +138,7 @@ def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
             for name, prior in problem.priors.items()
         },
         derived=derived_quantities(model, problem, options.derived),
-        recipe=replace(problem.recipe, settings_from=needs_of(model, options).settings),
+        recipe=replace(problem.recipe, settings_from=columns),
     )
     if spreads:
         problem = replace(problem, notes=[*problem.notes, _population_note(problem)])
@@ -186,7 +219,7 @@ def _starts(problem: Problem, options: Options) -> dict[str, float]:
 def _from_petab(path: Path, data: "Data | None", options: Options) -> tuple[Model, Dataset]:
     if (
         data is not None
-        or replace(options.reading, every=1, excluded=[]) != Options().reading
+        or replace(options.reading, every=1, excluded=[], gaps=[]) != Options().reading
         or options.settings_from
     ):
         raise InputError(
@@ -194,7 +227,11 @@ def _from_petab(path: Path, data: "Data | None", options: Options) -> tuple[Mode
             "but --every and --exclude"
         )
     model, dataset = Translation(read_petab(path)).model_and_data()
-    left_out = excluded_rows(None, dataset.n_rows, options.excluded)
+    left_out = excluded_rows(None, dataset.n_rows, options.reading.excluded)
+    rows, time = (
+        np.concatenate(x) for x in zip(*((s.rows, s.time) for s in dataset.series), strict=True)
+    )
+    left_out[rows] |= options.reading.leaves_out(time)
     series = [
         s.subset(~left_out[s.rows], dataset.source).thinned(options.every, dataset.source)
         for s in dataset.series
@@ -217,9 +254,8 @@ def _load(model: SignalModel, data: Data, options: Options) -> Dataset:
         raise InputError(f"{named.name} is a single current; fit it with {named.model}")
     dataset, usual = named.load(options.every), Options()
     (series,) = dataset.series
-    left_out = excluded_rows(None, series.rows[-1] + 1, options.excluded)
-    first, last = options.reading.window or (-np.inf, np.inf)
-    kept = ~left_out[series.rows] & (series.time >= first) & (series.time <= last)
+    left_out = excluded_rows(None, series.rows[-1] + 1, options.reading.excluded)
+    kept = ~left_out[series.rows] & ~options.reading.leaves_out(series.time, dataset.time_unit)
     ignored = [
         Caution(
             Flag.UNUSED_OPTION, f"--{key.replace('_', '-')} was not used: {named.name} has its own"
@@ -238,6 +274,7 @@ def _load(model: SignalModel, data: Data, options: Options) -> Dataset:
             "upper_limit",
             "table",
             "sweeps",
+            "where",
         )
         if getattr(options, key) != getattr(usual, key)
     ]

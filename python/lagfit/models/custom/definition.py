@@ -245,8 +245,10 @@ def _declared_names(sections: Mapping[str, TomlTable]) -> list[str]:
     return list(owner)
 
 
-def _constant(name: str, given: object) -> float | str:
-    """A number, or the column that holds one for each experiment."""
+def _constant(name: str, given: object) -> float | str | list[float]:
+    """A number, or a list or the column that holds one for each experiment."""
+    if isinstance(given, list | tuple):
+        return [number(value, f"a value of constants.{name}") for value in given]
     if isinstance(given, Mapping):
         only_keys(given, ["column"], f"constants.{name}")
         return str(given.get("column", name))

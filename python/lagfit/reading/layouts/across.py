@@ -91,7 +91,7 @@ def _labels_before_times(cells: Cells, index: int, floor: int) -> int | None:
 def _times(cells: list[str], separator: str) -> Floats | None:
     try:
         if is_written_time(cells[0]):
-            return parse_times(cells, "s")[0]
+            return parse_times(cells, "s")[0].values
         return parse_numbers(cells, decimal_mark(cells, separator) or ".")
     except BadCell:  # it is said when the table is read, if the others look like times
         return np.arange(float(len(cells))) if is_written_time(cells[-1]) else None

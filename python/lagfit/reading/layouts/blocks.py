@@ -11,6 +11,7 @@ from lagfit.reading.layouts.cells import WHITESPACE, Cells, split, spread_sample
 from lagfit.reading.numbers import decimal_mark, is_datum, is_unmeasured
 from lagfit.reading.table import Column, Table
 from lagfit.reading.times import time_unit
+from lagfit.reading.units import is_unit
 from lagfit.reading.wells import well_of
 
 _SUMMARY = re.compile(r"(totals?|sum|mean|average):?", re.IGNORECASE)
@@ -73,7 +74,8 @@ def to_table(source: str, cells: Cells, block: Block, top: int, across: bool = F
     table = of_columns(source, cells, columns, lines, top + first)
     titles = _titles(cells, top if across else top + first)
     notes = [*table.notes, *notes]
-    return replace(table, notes=notes, place=place, fault=fault, by_column=across, titles=titles)
+    word = "column" if across else "line"
+    return replace(table, notes=notes, place=place, fault=fault, row_word=word, titles=titles)
 
 
 def of_columns(
@@ -86,7 +88,7 @@ def of_columns(
     above += list(cells.comments.values())[:50]
     synthetic = any(re.match(r"synthetic\b", line, re.IGNORECASE) for line in above)
     notes = cells.notes + [f"read the sheet {cells.sheet!r}"] * bool(cells.sheet)
-    return Table(source, columns, lines, mark, synthetic, notes)
+    return Table(source, columns, lines, mark, synthetic, notes, row_word="line")
 
 
 def _titles(cells: Cells, first: int) -> list[str]:
@@ -152,12 +154,12 @@ def _first_data_row(block: Block, numeric: list[int], width: int) -> int:
 def _names(cells: Cells, block: Block, first: int, width: int) -> tuple[list[str], list[str]]:
     """Each column's name, and any second one. A row of wells names them better than any other."""
     above = [row[: filled(row)] for row in block.rows[:first]]
-    header = _header(cells, above[-2:], block.lines[first], width)
+    header, aliases = _header(cells, above[-3:], block.lines[first], width)
     timed = next(
         (row for row in reversed(above[-4:]) if len(row) > 1 and any(map(names_time, row))), None
     )
     if timed is None or cells.separator == WHITESPACE:
-        return header, []
+        return header, aliases
     padded = [row + [""] * (width - len(row)) for row in above[-4:]]
     joined = [list(map("".join, zip(a, b, strict=False))) for a, b in pairwise(padded)]
     for row in [*reversed(padded), *joined]:
@@ -170,25 +172,61 @@ def _names(cells: Cells, block: Block, first: int, width: int) -> tuple[list[str
             return [a if well_of(a) else b for a, b in pairs], [
                 b * bool(well_of(a)) for a, b in pairs
             ]
-    return header, []
+    return header, aliases
 
 
-def _header(cells: Cells, above: list[list[str]], line: int, width: int) -> list[str]:
-    """The names above the data, joined to a row of units if there is one."""
+def _header(
+    cells: Cells, above: list[list[str]], line: int, width: int
+) -> tuple[list[str], list[str]]:
+    """The names above the data, joined to a row of units if there is one, and their aliases."""
     comments = [text for at, text in cells.comments.items() if at < line]
     if not above and comments:  # as numpy.savetxt writes it
         names = split(comments[-1], cells.separator or WHITESPACE)
-        return names if len(names) == width and any(map(names_time, names)) else []
-    if len(above) == 2 and len(above[0]) >= width:
-        units = [cell.strip("()[]") for cell in above[1]]
-        bracketed = all(cell[:1] in "([" for cell in above[1])
-        if bracketed or (any(map(names_time, above[0])) and any(map(time_unit, units))):
-            units += [""] * len(above[0])
-            return [f"{n} ({u})" if u else n for n, u in zip(above[0], units, strict=False)]
+        return names if len(names) == width and any(map(names_time, names)) else [], []
+    for i in reversed(range(len(above) - 1)):  # a row of remarks may follow the units
+        if _has_units(above[i], above[i + 1], width) and (
+            i + 2 == len(above) or not any(map(names_time, above[-1]))
+        ):
+            header, aliases = _with_units(above[i], above[i + 1])
+            return header, _group_titles(above[i], above[:i]) or aliases
     if not above or sum(map(bool, above[-1])) < min(width, 2) - (above[-1][:1] == [""]):
-        return []
+        return [], []
     names = above[-1]
     if cells.separator == WHITESPACE and len(names) > width:
         # A label and then the names; or else a title, or names with spaces in them.
-        return names[1:] if len(names) == width + 1 and names[0].endswith(":") else []
-    return names
+        return names[1:] if len(names) == width + 1 and names[0].endswith(":") else [], []
+    return names, _group_titles(names, above[:-1])
+
+
+def _has_units(names: list[str], below: list[str], width: int) -> bool:
+    if len(names) < width or not any(below):
+        return False
+    timed = any(map(names_time, names))
+    if all(cell[:1] in "([" for cell in below) or (timed and any(map(time_unit, below))):
+        return True
+    if any(is_datum(name) and len(name) > 1 for name in names):
+        return False  # a setting
+    known = [is_unit(cell) for cell in below if cell]
+    if len(names) == width and all(known):
+        return True
+    return timed and width > 2 and any(known) and not any(map(names_time, below))
+
+
+def _with_units(names: list[str], below: list[str]) -> tuple[list[str], list[str]]:
+    """The lower row's word is an alias. In the first column it may be all that names the time."""
+    units = [cell.strip("()[]") for cell in below] + [""] * len(names)
+    if not any(map(names_time, names)) and time_unit(units[0]):
+        names = ["time", *(f"channel {n}" if n.isdigit() else n for n in names[1:])]
+    pairs = zip(names, units, strict=False)
+    return [f"{n} ({u})" if n and u else n or u for n, u in pairs], units[: len(names)]
+
+
+def _group_titles(names: list[str], above: list[list[str]]) -> list[str]:
+    """Where the names come round again, the row above may have a title over each round."""
+    starts = [j for j, name in enumerate(names) if name == names[0]]
+    if len(starts) < 2 or not above:
+        return []
+    titles = []
+    for first, end in pairwise([*starts, len(names)]):
+        titles += ["", *[next(filter(None, above[-1][first:end]), "")] * (end - first - 1)]
+    return titles

@@ -3,10 +3,13 @@
 from collections.abc import Sequence
 
 from lagfit.errors import InputError
+from lagfit.reading.advice import picking
 from lagfit.reading.layouts.cells import Cells
+from lagfit.reading.layouts.pairs import names_pairs
 from lagfit.reading.layouts.stacked import TABLE, split_at_restarts
 from lagfit.reading.options import Reading
-from lagfit.reading.roles import located, matches
+from lagfit.reading.picking import picked
+from lagfit.reading.roles import located, matches, split_names
 from lagfit.reading.table import Table
 from lagfit.reading.wells import well_in, well_of
 from lagfit.series.dataset import MIN_POINTS
@@ -22,7 +25,8 @@ def value_names(reading: Reading, outputs: Sequence[str]) -> list[str]:
 
 def names_asked(reading: Reading, outputs: Sequence[str], needed: Sequence[str]) -> list[str]:
     given = [*value_names(reading, outputs)[len(outputs) * (not reading.value) :], *needed]
-    return [*given, *filter(None, [reading.time, reading.replicate, reading.experiment])]
+    named = filter(None, [reading.time, reading.replicate, reading.experiment])
+    return [*given, *named, *reading.times, *reading.where]
 
 
 def chosen_table(
@@ -36,13 +40,22 @@ def chosen_table(
 
     def has(table: Table, name: str) -> bool:
         found = located(table.columns, name)
-        return any(c.numeric or str(c.number) != name or c.header == name for c in found)
+        if not found and len(parts := split_names(table, name)) > 1:
+            return all(has(table, part) for part in parts)
+        return names_pairs(table, name) or any(
+            c.numeric or str(c.number) != name or c.header == name for c in found
+        )
 
     named = [name for name in names_asked(reading, outputs, needed) if name != TABLE]
     whole_plate = each_column and any(t.gathered and t.n_wells > 1 for t in tables)
     wishes = [
         lambda t: t.n_rows >= MIN_POINTS,
-        lambda t: reading.time or any(c.names_time and c.numeric for c in t.columns),
+        lambda t: (
+            reading.time
+            or reading.times
+            or t.paired
+            or any(c.names_time and c.numeric for c in t.columns)
+        ),
         lambda t: all(has(t, name) for name in named),
         lambda t: all(matches(t.columns, name) for name in named if well_of(name)),
         lambda t: reading.value or all(matches(t.columns, name) for name in outputs),
@@ -54,7 +67,8 @@ def chosen_table(
         meeting = list(filter(wish, fitting))
         fitting, hopeless = meeting or fitting, hopeless or (not meeting and i in (0, 2))
     if hopeless:
-        return max(fitting, key=lambda table: table.n_rows)
+        return picked(max(fitting, key=lambda table: table.n_rows), reading)
+    fitting = _with_rows_asked(fitting, reading)
     if outputs:  # else it is a design or a matrix, which has no readings to pool
         values = value_names(reading, outputs)
         fitting = [part for table in fitting for part in split_at_restarts(table, reading, values)]
@@ -76,6 +90,19 @@ def chosen_table(
     raise InputError(f"{message}; choose one with --table N")
 
 
+def _with_rows_asked(tables: list[Table], reading: Reading) -> list[Table]:
+    """Those that have the rows that --where asks for, with those rows alone."""
+    having, errors = [], []
+    for table in tables:
+        try:
+            having.append(table if table.fault else picked(table, reading))
+        except InputError as error:
+            errors.append(error)
+    if not having:
+        raise errors[0]
+    return having
+
+
 def whereabouts(name: str, chosen: Table, tables: list[Table], sheets: list[Cells]) -> str:
     """Where the file has a name that is no column of the chosen table, and what to do about it."""
     well, wanted = well_of(name), name.casefold()
@@ -94,7 +121,7 @@ def whereabouts(name: str, chosen: Table, tables: list[Table], sheets: list[Cell
         if not column.numeric and any(map(is_it, set(column.as_text()))):
             return (
                 f"a label in {column.label}, not a column; give the column of values with "
-                "--value, and that of the labels with --experiment"
+                f"--value, and pick its rows with {picking(chosen, column, name)}"
             )
     for cells in [] if name.isdigit() else sheets:
         for row, line in zip(cells.rows, cells.lines, strict=True):

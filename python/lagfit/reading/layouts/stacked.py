@@ -8,7 +8,7 @@ import numpy as np
 from lagfit.errors import InputError
 from lagfit.numerics.arrays import Ints
 from lagfit.reading.options import Reading
-from lagfit.reading.roles import groupings, located, measured_columns
+from lagfit.reading.roles import groupings, located, measured_columns, split_names
 from lagfit.reading.runs import Runs
 from lagfit.reading.table import Column, Table
 from lagfit.series.dataset import MIN_POINTS
@@ -23,13 +23,16 @@ def split_at_restarts(table: Table, reading: Reading, values: Sequence[str]) -> 
     It is left whole if a column tells the reads apart, or if each is too short to fit.
     `values` are the names of the columns to fit, as far as they are known.
     """
-    wants_all = TABLE in (reading.replicate, reading.experiment)
-    if table.lines is None or table.fault or _OF_EVENTS & {c.name for c in table.columns}:
+    wants_all = TABLE in split_names(table, reading.replicate, reading.experiment)
+    if table.row_word == "row" or table.fault or table.paired or reading.times:
+        return [table]
+    if _OF_EVENTS & {c.name for c in table.columns}:
         return [table]
     if wants_all and located(table.columns, TABLE):
         wants_all = False
     elif wants_all:
-        others = [None if k == TABLE else k for k in (reading.replicate, reading.experiment)]
+        given = (split_names(table, names) for names in (reading.replicate, reading.experiment))
+        others = [",".join(name for name in names if name != TABLE) or None for names in given]
         reading = replace(reading, replicate=others[0], experiment=others[1])
     numeric = [c for c in table.columns if c.numeric]
     named = [c for name in values for c in located(table.columns, name)]
@@ -40,7 +43,7 @@ def split_at_restarts(table: Table, reading: Reading, values: Sequence[str]) -> 
     if not (clocks := clocks or [c for c in numeric if c not in named][: len(numeric) == 2]):
         return [table]
     try:
-        apart = [c for c in groupings(table, reading, named, False) if c]
+        apart = [c for group in groupings(table, reading, named, False) for c in group]
         runs = Runs.of(table, clocks[0], apart, reading)
     except InputError:  # it is said if this table is the one that is read
         return [table]

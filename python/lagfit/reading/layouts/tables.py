@@ -102,7 +102,11 @@ def _streaks(cells: Cells, start: int, end: int) -> list[_Streak]:
             and filled(row) == last.width
             and 2 * len(numeric & columns) >= len(columns)
         )
-        if last and (alike or is_datum(key)):
+        # Where columns have their own times, the first may end before the others.
+        outlasts = (
+            adjacent and len(numeric) > 1 and numeric < columns and not any(row[: min(numeric)])
+        )
+        if last and (alike or outlasts or is_datum(key)):
             last.end += 1
             if i - last.start <= SETTLED:
                 columns |= numeric

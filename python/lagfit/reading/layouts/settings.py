@@ -1,0 +1,112 @@
+"""What a file says of how it was sampled: an interval or a rate, and perhaps a start.
+
+An oscilloscope writes these above its samples, beside the first few, or after the columns' names.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+from lagfit.reading.layouts.blocks import filled
+from lagfit.reading.layouts.cells import WHITESPACE, Cells
+from lagfit.reading.numbers import is_datum
+
+MOST_BESIDE = 40  # rows in which settings may stand beside the data
+_KEYS = {
+    "interval": r"(sampl(e|ing)|time) ?(interval|period|step|increment)|sampling time|interval"
+    r"|([xt] ?)?increment|[xt] ?incr?|delta ?[xt]|dt|h ?resolution",
+    "rate": r"sampl(e|ing) ?(rate|freq(uency)?)|fs",
+    "start": r"start( time)?|[xt]0|x ?(org|origin|zero|start)|h ?offset",
+    "scale": r"horizontal scale|time ?base|(time|sec)/div",
+}
+_SETTING = re.compile(
+    "(?:" + "|".join(f"(?P<{kind}>{keys})" for kind, keys in _KEYS.items()) + ")"
+    r"(?: ?[(\[](?P<unit>[^)\]]*)[)\]])?(?: *[:=\t][\s:=]*| +(?=[-+.\d])|$)(?P<values>.*)",
+    re.IGNORECASE,
+)
+_NAMES = re.compile(r"(trace|channel) ?name|source", re.IGNORECASE)
+
+
+class Setting(NamedTuple):
+    line: int  # it holds for the tables that begin there or later
+    kind: str  # a key of `_KEYS`
+    text: str  # as it was written
+    unit: str  # if that stands apart from the number
+    values: list[str]  # there may be one for each channel
+
+
+def lift_settings(cells: Cells) -> tuple[Cells, list[Setting]]:
+    """The settings in order, and the cells without those that share their rows with a table."""
+    head = [list(row) for row in cells.rows[:MOST_BESIDE]]
+    later = cells.rows[MOST_BESIDE : 2 * MOST_BESIDE] or head[-1:]
+    used = {j for row in later if any(map(is_datum, row)) for j, cell in enumerate(row) if cell}
+    found = []
+    if used and (
+        found := [
+            *_over_values(head, used),
+            *_beside(head, used),
+            *_after_names(head, max(used) + 1),
+        ]
+    ):
+        kept = [i for i, row in enumerate(head) if any(row)]
+        rows = [*(head[i] for i in kept), *cells.rows[MOST_BESIDE:]]
+        lines = [*(cells.lines[i] for i in kept), *cells.lines[MOST_BESIDE:]]
+        cells = replace(cells, rows=rows, lines=lines)
+    joint = " " if cells.separator == WHITESPACE else "\t"
+    found += [
+        _setting(line, joint.join(filter(None, row[:20])))
+        for line, row in zip(cells.lines, cells.rows, strict=True)
+        if (row[0] or next(filter(None, row), ""))[:1].isalpha()
+    ]
+    found += [
+        _setting(line, re.sub(r"\||, |(?<!\d),|,(?!\d)", "\t", text).strip())
+        for line, text in cells.comments.items()
+    ]
+    return cells, sorted(setting for setting in found if setting and setting.values)
+
+
+def _setting(line: int, text: str) -> Setting | None:
+    if not (match := _SETTING.fullmatch(text[:400].replace("_", " ").replace(";", "\t"))):
+        return None
+    values, unit = list(filter(None, map(str.strip, match["values"].split("\t")))), match["unit"]
+    if len(values) > 1 and values[1].isalpha():
+        values, unit = values[:1], values[1]
+    kind = next(kind for kind in _KEYS if match[kind])
+    return Setting(line, kind, " ".join(text.split())[:60], unit or "", values)
+
+
+def _gives_step(cell: str) -> bool:
+    setting = _setting(0, cell)
+    return setting is not None and setting.kind in ("interval", "rate")
+
+
+def _over_values(head: list[list[str]], used: set[int]) -> Iterator[Setting | None]:
+    """Named in a first column that the data leaves empty, with no row of names to end them."""
+    named = [row for row in head if row[0]]
+    words = (cell for row in head if not row[0] for cell in row if cell and not is_datum(cell))
+    if min(used) == 1 and any(_gives_step(row[0]) for row in named) and not any(words):
+        for row in named:
+            yield _setting(0, "\t".join(filter(None, row)))
+            row[:] = ["", *row[1:]] if _NAMES.fullmatch(row[0]) else [""]
+
+
+def _beside(head: list[list[str]], used: set[int]) -> Iterator[Setting | None]:
+    """In columns before the data that hold nothing further down. Those are emptied."""
+    first = min(used)
+    if any(any(map(_gives_step, row[:first])) and filled(row) > max(used) for row in head):
+        for row in head:
+            yield _setting(0, "\t".join(filter(None, row[:first])))
+            row[:] = [cell if j in used else "" for j, cell in enumerate(row)]
+
+
+def _after_names(head: list[list[str]], width: int) -> Iterator[Setting | None]:
+    """Beyond the table's last column, each with its value in, after or under it. They are cut."""
+    for row, below in pairwise(head):
+        if any(map(_gives_step, row[width:])):
+            for j in range(width, len(row)):
+                near = [cell for cell in [*row[j + 1 : j + 2], *below[j : j + 1]] if is_datum(cell)]
+                value = near[:1] or below[j : j + 1]
+                yield _setting(0, "\t".join([row[j], *value]).strip())
+            del row[width:], below[width:]
