@@ -54,7 +54,7 @@ EXPORTS = {
     "rigol, timed": (under("X,CH1,CH2,\nSecond,Volt,Volt,", STAMPS, CH1, CH2, END), START),
     "siglent": (
         under(
-            "Record Length,Analog:120\nSample Interval,CH1:0.0002\nSource,CH1,CH2\nSecond,Volt,Volt",
+            "Record Length,Analog:120\nSample Interval,CH1:2e-4\nSource,CH1,CH2\nSecond,Volt,Volt",
             *(STAMPS, CH1, CH2),
         ),
         START,
@@ -161,6 +161,7 @@ def test_channels_that_have_only_numbers(name, tmp_path):
         ("X,CH2,Start,Increment\nSequence,Volt,0,0", "no one interval"),
         ("Time interval,2us,5us\nindex,CH2", "no one interval"),
         ("Sample rate,fast\nindex,CH2", "no one interval"),
+        ("X,CH2\nSequence,Volt", "counts the samples"),
         ("Timebase,2ms\nindex,CH2", "counts the samples"),
     ],
 )
@@ -169,6 +170,21 @@ def test_a_count_is_no_time_where_the_interval_is_unclear(head, cause, tmp_path)
     with pytest.raises(InputError, match=f"{cause}.*--time"):
         dataset(DECAY, f"{path}")
     assert dataset(DECAY, f"{path} --time 1").series[0].time[-1] == COUNT - 1
+
+
+@pytest.mark.parametrize(
+    ("head", "output"),
+    [
+        ("Time,CH1,S\ns,V,mM", "S"),
+        ("Zeit,CH1,CH2\ns,V,V", "CH2"),
+        ("Strain,WT,KO\nseconds,OD,RFU", "RFU"),
+        ("Time base,fast,fast\nUnits,s,s\nZeit (s),CH1,CH2", "CH2"),
+    ],
+)
+def test_names_and_units_are_not_confused(head, output, tmp_path):
+    path = saved(tmp_path, under(head, STAMPS, CH1, CH2))
+    (series,) = read_dataset(path, Reading(), [output]).series
+    np.testing.assert_allclose([series.time, series.values], [TIME, CH2], atol=1e-12)
 
 
 def test_a_setting_does_not_replace_times_that_are_given(tmp_path):
@@ -181,6 +197,7 @@ def test_a_setting_does_not_replace_times_that_are_given(tmp_path):
     ("name", "first"),
     [
         ("probe", CH1),
+        ("X", NOISE[0]),
         ("probe", NOISE[0]),
         ("probe", CH2),
         ("probe", np.sin(np.arange(COUNT) / 15)),
@@ -209,3 +226,9 @@ def test_a_signal_is_not_taken_for_the_time(name, first, tmp_path):
 def test_what_behaves_like_a_time_is_still_taken(time):
     found = read_dataset(pd.DataFrame({"Zeit": time, "y": CH2}), Reading(), ["y"])
     np.testing.assert_array_equal(found.times_of(0), np.unique(time))
+
+
+def test_an_x_may_come_in_any_order():
+    x = np.random.default_rng(0).uniform(size=COUNT)
+    found = read_dataset(pd.DataFrame({"y": x**2 + 0.01 * NOISE[0], "x": x}), Reading(), ["y"])
+    np.testing.assert_array_equal(found.times_of(0), np.sort(x))

@@ -29,8 +29,8 @@ def several_series(
     cells = [column.as_text() for column in columns]
     filled = [
         picking(table, column, "*")
-        for column, its in zip(columns, cells, strict=True)
-        if not all(map(is_label, set(its)))
+        for column in [*experiments, *columns]
+        if not all(map(is_label, set(column.as_text())))
     ]
     rows = zip(*cells, strict=True)
     first = next((row for row in rows if all(map(is_label, row))), [its[0] for its in cells])

@@ -48,6 +48,15 @@ def could_be_time(table: Table, column: Column, group: Ints | None = None) -> bo
     return bool(astray <= max(1, MOST_ASTRAY * len(steps)) and 2 * len(back) <= np.sum(steps > 0))
 
 
+def puts_in_order(table: Table, column: Column, other: Column) -> bool:
+    """Whether the other column is no rougher in its order than as the rows stand."""
+    x, y = as_times(table, column), as_times(table, other)
+    if x is None or y is None:
+        return True
+    x, y = np.array([x, y])[:, np.isfinite(x + y)]
+    return bool(np.abs(np.diff(y[np.argsort(x, kind="stable")])).sum() <= np.abs(np.diff(y)).sum())
+
+
 def is_even(values: Floats) -> bool:
     """Whether they rise in equal steps, to within their rounding or a few gaps."""
     steps = np.diff(values[np.isfinite(values)])

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lagfit.errors import InputError
+from lagfit.errors import InputError, suggest
 from lagfit.numerics.arrays import Bools, Floats, Ints
 from lagfit.reading.advice import several_series
 from lagfit.reading.conditions import Conditions
@@ -41,6 +41,7 @@ def read_dataset(
         table, reading = joined(sources, reading, outputs, needs)
     else:
         table = without_comments(as_table(data, reading, outputs, needs.columns))
+        _explain_constants(table, needs)
         table, reading = on_own_times(table, reading, outputs, needs.columns)
         table, reading = with_outputs_apart(table, reading, outputs, needs.columns)
     require_points(table.n_rows, table.source)
@@ -67,6 +68,17 @@ def read_design(table: Table, outputs: Sequence[str], needs: Needs, reading: Rea
     roles = assign_roles(table, reading, outputs, needs)
     dataset = _assembled(table, roles, reading, outputs, needs)
     return replace(dataset, labels=list(outputs), units=[""] * len(outputs), time_unit="")
+
+
+def _explain_constants(table: Table, needs: Needs) -> None:
+    """A constant that has no column can be given without one."""
+    for name, column in needs.settings.items():
+        headers = [c.header or str(c.number) for c in table.columns]
+        table.absent.setdefault(
+            column.casefold(),
+            f"{table.source} has no column {column!r}; give --set {name}=VALUE, with a list if "
+            f"each experiment has its own, or {suggest(column, headers)}",
+        )
 
 
 def _assembled(

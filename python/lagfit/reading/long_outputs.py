@@ -42,7 +42,8 @@ def with_outputs_apart(
     cells = np.array(labels.as_text())
     plain = [v for v in reading.value if v.partition("=")[0] not in given]
     sizes = [find(table, name) for name in reading.sd if name.partition("=")[0] not in outputs]
-    values = _values(table, plain, [*taken, labels, *sizes])
+    picked_by = [c for name in reading.where for c in located(table.columns, name)]
+    values = _values(table, plain, [*taken, labels, *sizes, *picked_by])
     # The columns that were taken apart keep their places, so that every column keeps its number.
     blank = [""] * table.n_rows
     columns = [Column(c.number, "", blank) if c is labels else c for c in table.columns]

@@ -2,16 +2,18 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import chain
 
 from lagfit.errors import InputError, suggest
 from lagfit.numerics.arrays import Ints
-from lagfit.reading.clocks import could_be_time
+from lagfit.reading.clocks import could_be_time, puts_in_order
 from lagfit.reading.labels import is_label
 from lagfit.reading.nonmem.items import event_columns
 from lagfit.reading.options import Reading
 from lagfit.reading.runs import Runs, check_pooling, group_of
 from lagfit.reading.table import Column, Table
+from lagfit.reading.times import time_unit
 from lagfit.reading.wells import well_in, well_of
 from lagfit.series.experiment import Needs
 
@@ -75,17 +77,19 @@ def assign_roles(
     replicates, experiments = groupings(table, reading, taken, bool(events) or needs.experiments)
     apart = [*taken, *replicates, *experiments, *events.values()]
     free = [c for c in table.columns if c.numeric and c not in apart]
+    picked_by = [c for name in reading.where for c in located(table.columns, name)]
+    free = [c for c in free if c.names_time or c not in picked_by]
     if any(c.header for c in free):
         free = [
             c for c in free if (c.header or c.names_time) and not c.header.startswith("Unnamed:")
         ]
-    wanted, group = sum(not group for group in given), group_of(table, [*replicates, *experiments])
-    clock = _time_column(table, reading.time, free, outputs, wanted)
-    if clock and reading.time is None:
-        clock = _checked_guess(table, clock, group, needs_time)
-    if clock is None and needs_time:
-        cause = table.untimed or f"{table.source} has no time column"
-        raise InputError(f"{cause}; add a column of times, or name it with --time")
+    clock = _time_column(table, reading.time, free, outputs, sum(not group for group in given))
+    if reading.time is None:
+        others = [c for c in [*chain(*given), *free] if c is not clock]
+        group = group_of(table, [*replicates, *experiments])
+        if (doubt := _doubt(table, clock, group, others)) and needs_time:
+            raise InputError(doubt)
+        clock = None if doubt else clock
     if clock in taken:
         raise InputError(f"{table.source}: one column cannot be both --time and a value")
     rest = [c for c in free if c is not clock]
@@ -222,18 +226,19 @@ def _given_values(
     return [[find(table, name) for k, name in given if k == o] for o in range(len(outputs))]
 
 
-def _checked_guess(table: Table, clock: Column, group: Ints, needs_time: bool) -> Column | None:
-    """A column that is not called the time must behave like one."""
-    if (table.untimed and needs_time) or not (
-        clock.names_time or could_be_time(table, clock, group)
-    ):
-        if needs_time and not table.untimed:
-            raise InputError(
-                f"{table.source} has no time column: {clock.label} does not rise as times do; add "
-                f"one, or give --time {clock.number} if those are the times"
-            )
-        return None
-    return clock
+def _doubt(table: Table, clock: Column | None, group: Ints, others: Sequence[Column]) -> str:
+    """Unless it is called the time, a guess must behave like one. An x may come in any order."""
+    if clock is None or table.untimed:
+        cause = table.untimed or f"{table.source} has no time column"
+        return f"{cause}; add a column of times, or name it with --time"
+    if (clock.names_time and clock.name != "x") or could_be_time(table, clock, group):
+        return ""
+    if clock.name == "x" and any(puts_in_order(table, clock, other) for other in others):
+        return ""
+    return (
+        f"{table.source} has no time column: {clock.label} does not rise as times do; add one, "
+        f"or give --time {clock.number} if those are the times"
+    )
 
 
 def _time_column(
@@ -241,7 +246,8 @@ def _time_column(
 ) -> Column | None:
     if name is not None:
         return find(table, name)
-    others = [c for c in free if not any(matches([c], output) for output in outputs)]
+    by_header = {c: replace(c, alias="") if c.names_time else c for c in free}
+    others = [c for c in free if not any(matches([by_header[c]], output) for output in outputs)]
     named = [c for c in others if c.names_time]
     plain = [c for c in named if c.name in ("time", "t")]
     if len(named) > 1:
@@ -255,7 +261,7 @@ def _time_column(
         return named[0]
     if named and named[0].name != "x":
         return named[0]
-    if len(free) > wanted + 1:
+    if len(free) > wanted + 1 and [c for c in free if time_unit(c.unit)] != free[:1]:
         listed = ", ".join(c.label for c in free[:8])
         raise InputError(
             f"{table.source}: cannot tell which of {listed} is the time; use --time and --value"

@@ -183,9 +183,9 @@ def _header(
     if not above and comments:  # as numpy.savetxt writes it
         names = split(comments[-1], cells.separator or WHITESPACE)
         return names if len(names) == width and any(map(names_time, names)) else [], []
-    for i in reversed(range(len(above) - 1)):  # a row of remarks may follow the units
+    for i in reversed(range(len(above) - 1)):  # remarks may follow the units, but not on the time
         if _has_units(above[i], above[i + 1], width) and (
-            i + 2 == len(above) or not any(map(names_time, above[-1]))
+            i + 2 == len(above) or not any(above[-1][:1])
         ):
             header, aliases = _with_units(above[i], above[i + 1])
             return header, _group_titles(above[i], above[:i]) or aliases
@@ -204,7 +204,7 @@ def _has_units(names: list[str], below: list[str], width: int) -> bool:
     timed = any(map(names_time, names))
     if all(cell[:1] in "([" for cell in below) or (timed and any(map(time_unit, below))):
         return True
-    if any(is_datum(name) and len(name) > 1 for name in names):
+    if any(len(name) > 1 and (name[0].isdigit() or is_datum(name)) for name in names):
         return False  # a setting
     known = [is_unit(cell) for cell in below if cell]
     if len(names) == width and all(known):
@@ -213,12 +213,17 @@ def _has_units(names: list[str], below: list[str], width: int) -> bool:
 
 
 def _with_units(names: list[str], below: list[str]) -> tuple[list[str], list[str]]:
-    """The lower row's word is an alias. In the first column it may be all that names the time."""
-    units = [cell.strip("()[]") for cell in below] + [""] * len(names)
-    if not any(map(names_time, names)) and time_unit(units[0]):
-        names = ["time", *(f"channel {n}" if n.isdigit() else n for n in names[1:])]
-    pairs = zip(names, units, strict=False)
-    return [f"{n} ({u})" if n and u else n or u for n, u in pairs], units[: len(names)]
+    """Where only the lower row could name the time, as "Second" does, both rows are names."""
+    units = [cell.strip("()[]") for cell in [*below, *[""] * len(names)][: len(names)]]
+    if any(map(names_time, names)) or all(cell[:1] in "([" for cell in below):
+        aliases = []
+    else:
+        aliases = [n if names_time(u) else u for n, u in zip(names, units, strict=True)]
+        names = [
+            "" if names_time(u) else f"channel {n}" if n.isdigit() else n
+            for n, u in zip(names, units, strict=True)
+        ]
+    return [f"{n} ({u})" if n and u else n or u for n, u in zip(names, units, strict=True)], aliases
 
 
 def _group_titles(names: list[str], above: list[list[str]]) -> list[str]:

@@ -35,20 +35,18 @@ def with_stated_times(table: Table, settings: Sequence[Setting]) -> Table:
     first = table.lines[0] if table.lines and table.row_word == "line" else -1
     stated = {setting.kind: setting for setting in settings if setting.line < first}
     numeric = [column for column in table.columns if column.numeric]
-    if not (stated and numeric):
-        return table
     counter = _counter(table)
-    if not counter and len(numeric) > 1 and could_be_time(table, numeric[0]):
+    if not counter and (not stated or (len(numeric) > 1 and could_be_time(table, numeric[0]))):
         return table
     if not (step := stated.get("interval") or stated.get("rate")):
-        if counter and "scale" in stated:
+        if counter and ("scale" in stated or counter.unit.lower() == "sequence"):
             doubt = f"{counter.label} counts the samples, and the file does not give their interval"
-            table.untimed = f"{table.source}: {doubt}"
+            return replace(table, untimed=f"{table.source}: {doubt}")
         return table
     steps = {_seconds(value, step) for value in step.values}
     if len(steps) > 1 or not (interval := steps.pop()) or not 0 < interval < np.inf:
-        table.untimed = f"{table.source}: {step.text!r} gives no one interval between the samples"
-        return table
+        doubt = f"{step.text!r} gives no one interval between the samples"
+        return replace(table, untimed=f"{table.source}: {doubt}")
     start = _seconds(stated["start"].values[0], stated["start"]) if "start" in stated else None
     count = np.arange(float(table.n_rows))
     if counter:
