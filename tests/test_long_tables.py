@@ -132,6 +132,15 @@ def test_experiments_named_by_two_columns(tmp_path):
     assert found == pytest.approx(truth | {"c": 20}, rel=0.02)
 
 
+@pytest.mark.parametrize(
+    "typed", ["--experiment Well,Target", "--where Well=1 --where Target=geneA"]
+)
+def test_a_label_typed_in_two_ways_is_noted(typed, tmp_path):
+    path = amplification(tmp_path, more=[[1, 41, "GeneA", 3]])
+    notes = dataset(QPCR, f"{path} --time Cycle {typed}").notes
+    assert any("GeneA'" in note and "different labels" in note for note in notes)
+
+
 def test_a_comma_within_a_name_or_a_label(tmp_path):
     rows = [[f'"{a}"', b, t, t % 3] for a in ("a, b", "a") for b in "bc" for t in range(10)]
     path = saved(tmp_path, [['"drug, batch"', "site", "t", "y"], *rows])

@@ -48,7 +48,22 @@ EXPORTS = {
         under("X,CH2,Start,Increment,\nSequence,Volt,-4.0e-03,2.0e-04", NUMBERS, CH2, END),
         START,
     ),
+    "rigol, rearranged": (
+        under(
+            "Increment,Start,CH2,X,note\n2e-4,-4e-3,Volt,Sequence,fine",
+            END,
+            END,
+            CH2,
+            NUMBERS,
+            ["fine"] * COUNT,
+        ),
+        START,
+    ),
     "rigol, uncounted": (under("CH1,CH2,Start,Increment,\nVolt,Volt,-4e-3,2e-4", CH1, CH2), START),
+    "rigol, in another language": (
+        under("X,CH2,Start,Increment,\nFolge,Spannung,-4e-3,2e-4", NUMBERS, CH2, END),
+        START,
+    ),
     "rigol, alone": (under("CH2,Start,Increment,\nVolt,-4e-3,2e-4", CH2, END), START),
     "rigol, in its names": (under("CH1(V),CH2(V),t0 =-4e-3, tInc = 2e-4,", CH1, CH2, END), START),
     "rigol, timed": (under("X,CH1,CH2,\nSecond,Volt,Volt,", STAMPS, CH1, CH2, END), START),
@@ -185,6 +200,11 @@ def test_names_and_units_are_not_confused(head, output, tmp_path):
     path = saved(tmp_path, under(head, STAMPS, CH1, CH2))
     (series,) = read_dataset(path, Reading(), [output]).series
     np.testing.assert_allclose([series.time, series.values], [TIME, CH2], atol=1e-12)
+
+
+def test_an_empty_channel_is_not_replaced_by_another(tmp_path):
+    with pytest.raises(InputError, match="'CH2' is empty"):
+        dataset(DECAY, f"{saved(tmp_path, under('time,CH1,CH2', STAMPS, CH1, END))}")
 
 
 def test_a_setting_does_not_replace_times_that_are_given(tmp_path):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from lagfit.errors import InputError
 from lagfit.numerics.arrays import Bools, Floats, Ints
 from lagfit.reading.advice import picking
-from lagfit.reading.labels import is_label
+from lagfit.reading.labels import is_label, twin_notes
 from lagfit.reading.nonmem.items import read_records
 from lagfit.reading.nonmem.occasions import Occasions
 from lagfit.reading.nonmem.regimen import Order, doses_of
@@ -152,6 +152,8 @@ class Conditions:
                     f"or leave such rows out with {picking(self.table, blank[0], '*')}"
                 )
             return self._split(rows[~nameless], column, kind)
+        notes = twin_notes(list(distinct), list(distinct), column.label)
+        self.table.notes += [note for note in notes if note not in self.table.notes]
         parts = np.split(rows[np.argsort(codes, kind="stable")], np.cumsum(np.bincount(codes))[:-1])
         return dict(sorted(zip(distinct, parts, strict=True), key=lambda pair: pair[1].min()))
 

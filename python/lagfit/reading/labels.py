@@ -1,6 +1,7 @@
 """Which of a column's labels a user means."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 from lagfit.errors import InputError, suggest
@@ -33,6 +34,18 @@ def chosen_labels(labels: Sequence[str], wanted: Sequence[str], what: str) -> li
     return list(dict.fromkeys(chosen))
 
 
+def twin_notes(labels: Sequence[str], used: Sequence[str], what: str) -> list[str]:
+    """Of labels that may be one, typed in two ways. `what` holds them."""
+    spellings: dict[object, list[str]] = {}
+    for label in labels:
+        spellings.setdefault(_meaning(label.rstrip(".")), []).append(label)
+    return [
+        f"{' and '.join(map(repr, twins))} in {what} were taken as different labels"
+        for twins in spellings.values()
+        if len(twins) > 1 and is_label(twins[0]) and {*twins} & {*used}
+    ]
+
+
 def is_label(cell: str) -> bool:
     """A treatment may well be called none."""
     return not is_missing(cell) or cell.lower() == "none"
@@ -46,4 +59,4 @@ def _is_whole(labels: Sequence[str], text: str) -> bool:
 def _meaning(label: str) -> object:
     if _NUMBER.fullmatch(label):
         return float(label.replace(",", "."))
-    return well_of(label) or label.casefold()
+    return well_of(label) or unicodedata.normalize("NFKC", label).casefold()

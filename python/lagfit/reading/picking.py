@@ -3,7 +3,7 @@
 import numpy as np
 
 from lagfit.errors import InputError
-from lagfit.reading.labels import chosen_labels
+from lagfit.reading.labels import chosen_labels, twin_notes
 from lagfit.reading.layouts.pairs import names_pairs
 from lagfit.reading.options import Reading
 from lagfit.reading.roles import GROUP_NAMES, find, located, split_names
@@ -18,10 +18,12 @@ def picked(table: Table, reading: Reading) -> Table:
     named = split_names(table, reading.experiment, reading.replicate)
     grouping = [column for name in named for column in located(table.columns, name)]
     kept, ranks, said = np.ones(table.n_rows, bool), [np.arange(table.n_rows)], []
+    notes: list[str] = []
     for name, wanted in asked.items():
         column = find(table, name)
         cells, what = column.as_text(), f"{table.source}: {column.label}"
-        labels = chosen_labels(list(dict.fromkeys(cells)), wanted, what)
+        labels = chosen_labels(every := list(dict.fromkeys(cells)), wanted, what)
+        notes += twin_notes(every, labels, column.label)
         place = {label: i for i, label in enumerate(labels)}
         rank = np.array([place.get(cell, -1) for cell in cells])
         kept &= rank >= 0
@@ -33,4 +35,5 @@ def picked(table: Table, reading: Reading) -> Table:
     order = np.lexsort(ranks)
     part = table.with_rows(order[kept[order]].tolist())
     part.notes.append(f"took the {kept.sum():,} of {len(kept):,} rows where {' and '.join(said)}")
+    part.notes += notes
     return part

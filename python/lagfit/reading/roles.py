@@ -83,6 +83,8 @@ def assign_roles(
         free = [
             c for c in free if (c.header or c.names_time) and not c.header.startswith("Unnamed:")
         ]
+    if table.untimed and needs_time and reading.time is None:
+        raise InputError(f"{table.untimed}; add a column of times, or name it with --time")
     clock = _time_column(table, reading.time, free, outputs, sum(not group for group in given))
     if reading.time is None:
         others = [c for c in [*chain(*given), *free] if c is not clock]
@@ -228,9 +230,8 @@ def _given_values(
 
 def _doubt(table: Table, clock: Column | None, group: Ints, others: Sequence[Column]) -> str:
     """Unless it is called the time, a guess must behave like one. An x may come in any order."""
-    if clock is None or table.untimed:
-        cause = table.untimed or f"{table.source} has no time column"
-        return f"{cause}; add a column of times, or name it with --time"
+    if clock is None:
+        return f"{table.source} has no time column; add one, or name it with --time"
     if (clock.names_time and clock.name != "x") or could_be_time(table, clock, group):
         return ""
     if clock.name == "x" and any(puts_in_order(table, clock, other) for other in others):
@@ -274,6 +275,11 @@ def _value_columns(
 ) -> list[list[Column]]:
     chosen = [group or matches(free, output) for group, output in zip(given, outputs, strict=True)]
     if len(outputs) == 1 and not chosen[0]:
+        for column in table.columns:
+            if column.name == outputs[0].casefold() and not any(map(is_label, column.as_text())):
+                raise InputError(
+                    f"{table.source}: {column.label} is empty; choose another with --value"
+                )
         chosen[0] = [c for c in free if c.name in VALUE_NAMES] or measured_columns(free) or free
     elif not any(chosen) and len(free) == len(outputs) and not any(c.header for c in free):
         chosen = [[column] for column in free]

@@ -49,7 +49,7 @@ def to_table(source: str, cells: Cells, block: Block, top: int, across: bool = F
     counts = Counter(i for row in sample for i, cell in enumerate(row) if is_datum(cell))
     numeric = [i for i, count in counts.items() if 2 * count > len(sample)] or list(counts)
     first = block.start if across else _first_data_row(block, numeric, width)
-    header, aliases = _names(cells, block, first, width)
+    header, aliases = _names(cells, block, first, width, numeric)
     end = len(rows)
     while end > first + 1 and width > 1 and _SUMMARY.fullmatch(rows[end - 1][0]):
         end -= 1
@@ -151,10 +151,12 @@ def _first_data_row(block: Block, numeric: list[int], width: int) -> int:
     return first
 
 
-def _names(cells: Cells, block: Block, first: int, width: int) -> tuple[list[str], list[str]]:
+def _names(
+    cells: Cells, block: Block, first: int, width: int, numeric: list[int]
+) -> tuple[list[str], list[str]]:
     """Each column's name, and any second one. A row of wells names them better than any other."""
     above = [row[: filled(row)] for row in block.rows[:first]]
-    header, aliases = _header(cells, above[-3:], block.lines[first], width)
+    header, aliases = _header(cells, above[-3:], block.lines[first], width, numeric)
     timed = next(
         (row for row in reversed(above[-4:]) if len(row) > 1 and any(map(names_time, row))), None
     )
@@ -176,7 +178,7 @@ def _names(cells: Cells, block: Block, first: int, width: int) -> tuple[list[str
 
 
 def _header(
-    cells: Cells, above: list[list[str]], line: int, width: int
+    cells: Cells, above: list[list[str]], line: int, width: int, numeric: list[int]
 ) -> tuple[list[str], list[str]]:
     """The names above the data, joined to a row of units if there is one, and their aliases."""
     comments = [text for at, text in cells.comments.items() if at < line]
@@ -184,7 +186,7 @@ def _header(
         names = split(comments[-1], cells.separator or WHITESPACE)
         return names if len(names) == width and any(map(names_time, names)) else [], []
     for i in reversed(range(len(above) - 1)):  # remarks may follow the units, but not on the time
-        if _has_units(above[i], above[i + 1], width) and (
+        if _has_units(above[i], above[i + 1], width, numeric) and (
             i + 2 == len(above) or not any(above[-1][:1])
         ):
             header, aliases = _with_units(above[i], above[i + 1])
@@ -198,7 +200,7 @@ def _header(
     return names, _group_titles(names, above[:-1])
 
 
-def _has_units(names: list[str], below: list[str], width: int) -> bool:
+def _has_units(names: list[str], below: list[str], width: int, numeric: list[int]) -> bool:
     if len(names) < width or not any(below):
         return False
     timed = any(map(names_time, names))
@@ -206,8 +208,8 @@ def _has_units(names: list[str], below: list[str], width: int) -> bool:
         return True
     if any(len(name) > 1 and (name[0].isdigit() or is_datum(name)) for name in names):
         return False  # a setting
-    known = [is_unit(cell) for cell in below if cell]
-    if len(names) == width and all(known):
+    known = [is_unit(cell) for j, cell in enumerate(below) if cell and j in numeric]
+    if len(names) == width and known and all(known):
         return True
     return timed and width > 2 and any(known) and not any(map(names_time, below))
 

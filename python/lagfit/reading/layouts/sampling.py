@@ -25,9 +25,8 @@ _COUNTER = re.compile(
 
 def has_times(table: Table) -> bool:
     """Whether a column is called the time, and is no count of the samples."""
-    return table.paired or any(
-        c.names_time and c.numeric and c is not _counter(table) for c in table.columns
-    )
+    clocks = [c for c in table.columns if c.names_time and c.numeric]
+    return table.paired or bool(clocks and clocks != [_counter(replace(table, columns=clocks))])
 
 
 def with_stated_times(table: Table, settings: Sequence[Setting]) -> Table:
@@ -35,7 +34,8 @@ def with_stated_times(table: Table, settings: Sequence[Setting]) -> Table:
     first = table.lines[0] if table.lines and table.row_word == "line" else -1
     stated = {setting.kind: setting for setting in settings if setting.line < first}
     numeric = [column for column in table.columns if column.numeric]
-    counter = _counter(table)
+    # Settings that share their rows with a table are surely its own.
+    counter = _counter(table, any(setting.line == 0 for setting in stated.values()))
     if not counter and (not stated or (len(numeric) > 1 and could_be_time(table, numeric[0]))):
         return table
     if not (step := stated.get("interval") or stated.get("rate")):
@@ -43,8 +43,8 @@ def with_stated_times(table: Table, settings: Sequence[Setting]) -> Table:
             doubt = f"{counter.label} counts the samples, and the file does not give their interval"
             return replace(table, untimed=f"{table.source}: {doubt}")
         return table
-    steps = {_seconds(value, step) for value in step.values}
-    if len(steps) > 1 or not (interval := steps.pop()) or not 0 < interval < np.inf:
+    steps = {_seconds(value, step) for value in step.values if re.search(r"\d", value)}
+    if len(steps) != 1 or not (interval := steps.pop()) or not 0 < interval < np.inf:
         doubt = f"{step.text!r} gives no one interval between the samples"
         return replace(table, untimed=f"{table.source}: {doubt}")
     start = _seconds(stated["start"].values[0], stated["start"]) if "start" in stated else None
@@ -65,17 +65,18 @@ def with_stated_times(table: Table, settings: Sequence[Setting]) -> Table:
     return replace(table, columns=columns, notes=[*table.notes, note])
 
 
-def _counter(table: Table) -> Column | None:
-    """The first column of numbers, if it counts the samples."""
-    column = next((c for c in table.columns if c.numeric), None)
-    if column is None:
-        return None
-    named = bool(_COUNTER.fullmatch(column.name) or _COUNTER.fullmatch(column.unit.lower()))
-    if not (named or column.name in ("", "x")) or (count := as_times(table, column)) is None:
-        return None
-    count = count[np.isfinite(count)]
-    step = np.median(np.diff(count)) if len(count) > 1 else 0
-    return column if not (count % 1).any() and (step == 1 or (named and step > 1)) else None
+def _counter(table: Table, any_name: bool = False) -> Column | None:
+    """The column that counts the samples. Without a name, it must be the first of numbers."""
+    for place, column in enumerate(c for c in table.columns if c.numeric):
+        named = any(_COUNTER.fullmatch(word) for word in (column.name, column.unit.lower()))
+        if not (named or column.name == "x" or (place == 0 and (any_name or not column.name))):
+            continue
+        if (count := as_times(table, column)) is not None:
+            steps = np.diff(count := count[np.isfinite(count)])
+            step = np.median(steps) if len(steps) else 0
+            if not (count % 1).any() and (step == 1 or (named and step > 1 and place == 0)):
+                return column
+    return None
 
 
 def _number(text: str) -> tuple[float | None, str]:

@@ -30,7 +30,7 @@ _NAMES = re.compile(r"(trace|channel) ?name|source", re.IGNORECASE)
 
 
 class Setting(NamedTuple):
-    line: int  # it holds for the tables that begin there or later
+    line: int  # it holds for the tables after it; 0 if it shares its row with one
     kind: str  # a key of `_KEYS`
     text: str  # as it was written
     unit: str  # if that stands apart from the number
@@ -42,14 +42,8 @@ def lift_settings(cells: Cells) -> tuple[Cells, list[Setting]]:
     head = [list(row) for row in cells.rows[:MOST_BESIDE]]
     later = cells.rows[MOST_BESIDE : 2 * MOST_BESIDE] or head[-1:]
     used = {j for row in later if any(map(is_datum, row)) for j, cell in enumerate(row) if cell}
-    found = []
-    if used and (
-        found := [
-            *_over_values(head, used),
-            *_beside(head, used),
-            *_after_names(head, max(used) + 1),
-        ]
-    ):
+    places = [_among_names, _over_values, _beside] if used else []
+    if found := [setting for place in places for setting in place(head, used)]:
         kept = [i for i, row in enumerate(head) if any(row)]
         rows = [*(head[i] for i in kept), *cells.rows[MOST_BESIDE:]]
         lines = [*(cells.lines[i] for i in kept), *cells.lines[MOST_BESIDE:]]
@@ -101,12 +95,14 @@ def _beside(head: list[list[str]], used: set[int]) -> Iterator[Setting | None]:
             row[:] = [cell if j in used else "" for j, cell in enumerate(row)]
 
 
-def _after_names(head: list[list[str]], width: int) -> Iterator[Setting | None]:
-    """Beyond the table's last column, each with its value in, after or under it. They are cut."""
+def _among_names(head: list[list[str]], used: set[int]) -> Iterator[Setting | None]:
+    """In a row of names, over empty columns. Each has its value in, after or under it."""
     for row, below in pairwise(head):
-        if any(map(_gives_step, row[width:])):
-            for j in range(width, len(row)):
-                near = [cell for cell in [*row[j + 1 : j + 2], *below[j : j + 1]] if is_datum(cell)]
-                value = near[:1] or below[j : j + 1]
-                yield _setting(0, "\t".join([row[j], *value]).strip())
-            del row[width:], below[width:]
+        spare = [j for j in range(len(row)) if j not in used]
+        named = any(row[j] and not is_datum(row[j]) for j in used if j < len(row))
+        if named and any(_gives_step(row[j]) for j in spare):
+            below += [""] * (len(row) - len(below))
+            for j in spare:
+                after = [row[j + 1]] if j + 1 in spare and is_datum(row[j + 1]) else []
+                yield _setting(0, "\t".join([row[j], *(after or [below[j]])]).strip())
+                row[j] = below[j] = ""
