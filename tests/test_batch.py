@@ -248,7 +248,7 @@ def test_each_column_marks_what_it_cannot_fit(cli, tmp_path):
     command = ["fit", "constant", tmp_path / "plate.csv", "--each-column", "--noise", "iid"]
     status, _, errors = cli(*command, "--engine", "embedded", "--quiet", "--out", tmp_path / "out")
     table = pd.read_csv(tmp_path / "out" / "combined.csv").set_index("series")
-    assert (status, list(table.index)) == (2, ["_b_#1", "flat", "unused", "typo"])
+    assert (status, list(table.index)) == (2, ["<b>#1", "flat", "unused", "typo"])
     assert table["estimate"].iloc[0] == pytest.approx(noise.mean(), abs=0.03)
     assert (errors.count("error"), "oops" in errors) == (1, True)
     assert 'href="_b_%231/report.html"' in (tmp_path / "out" / "index.html").read_text()

@@ -176,6 +176,14 @@ def test_ways_of_labelling_outputs(labels, head, typed, by_time, tmp_path):
     assert not any("missing" in note or "pooled" in note for note in found.notes)
 
 
+def test_one_output_is_a_label_only_in_a_column_of_names(tmp_path):
+    (series,) = dataset(model({"parent": "exp(-k * t)"}), f"{fate(tmp_path)}").series
+    np.testing.assert_array_equal(series.values, PARENT)
+    rows = [["checked", "time", "signal"], *zip("yyyyyyyynnnn", DAYS, PARENT, strict=True)]
+    (series,) = dataset(DECAY, f"{saved(tmp_path, rows)}").series
+    np.testing.assert_array_equal(series.values, PARENT)
+
+
 def test_an_output_that_has_no_label(tmp_path):
     with pytest.raises(InputError, match=r"'name' has no 'product'.*M1.*--value OUTPUT=LABEL"):
         dataset(FATE, f"{fate(tmp_path, ('parent', 'M1'))}")

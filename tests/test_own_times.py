@@ -189,6 +189,18 @@ def test_files_that_begin_at_different_times_share_a_clock(form, tmp_path):
         read_dataset(files | {"b": channel(tmp_path, 1, "b")}, Reading(), ["a", "b"])
 
 
+def test_experiments_in_several_files():
+    def frame(k, wells):
+        one = pd.DataFrame({"time": TIMES[k], "signal": VALUES[k], "sd": 1.0 + k})
+        return pd.concat([one.assign(Well=well) for well in wells])
+
+    files = {"a": frame(0, ["A1", "A2"]), "b": frame(1, ["A2", "A1"])}
+    found = read_dataset(files, Reading(experiment="Well", sd=["sd"]), ["a", "b"])
+    assert_holds(found, [0, 0, 1, 1])
+    assert [(s.experiment, s.sd[0]) for s in found.series] == [(0, 1), (1, 1), (0, 2), (1, 2)]
+    assert found.experiment_column == "Well"
+
+
 def test_an_input_in_a_file_of_its_own(tmp_path):
     driven = model({"y": "k * u"}, inputs={"u": {"column": "drive"}})
     found = dataset(driven, f"y={channel(tmp_path, 0, 'y')} u={channel(tmp_path, 1, 'u')}")

@@ -22,6 +22,8 @@ from lagfit.reading.roles import (
 from lagfit.reading.stacking import header_for
 from lagfit.reading.table import Column, Table
 
+_NAMING = ("name", "variable", "output", "observable", "analyte", "species", "compound", "channel")
+
 
 def with_outputs_apart(
     table: Table, reading: Reading, outputs: Sequence[str], needed: Sequence[str]
@@ -30,7 +32,8 @@ def with_outputs_apart(
     given = {k: text for k, _, text in (v.partition("=") for v in reading.value) if k in outputs}
     given = {output: text for output, text in given.items() if text}
     wanted = [given.get(output, output) for output in outputs]
-    if any(located(table.columns, text) for text in wanted):
+    plain = [v for v in reading.value if v.partition("=")[0] not in given]
+    if len(plain) > 1 or any(located(table.columns, text) for text in wanted):
         return table, reading
     grouping = split_names(table, reading.experiment, reading.replicate)
     taken = [c for k in [*grouping, *needed, reading.time] if k for c in located(table.columns, k)]
@@ -39,8 +42,9 @@ def with_outputs_apart(
     if (found := _labels(table, wanted, taken)) is None:
         return table, reading
     labels, chosen = found
+    if len(outputs) == 1 and not given and labels.name not in _NAMING:
+        return table, reading  # one name, such as y, may be among other labels by chance
     cells = np.array(labels.as_text())
-    plain = [v for v in reading.value if v.partition("=")[0] not in given]
     sizes = [find(table, name) for name in reading.sd if name.partition("=")[0] not in outputs]
     picked_by = [c for name in reading.where for c in located(table.columns, name)]
     values = _values(table, plain, [*taken, labels, *sizes, *picked_by])
@@ -92,13 +96,13 @@ def _labels(
 
 
 def _values(table: Table, given: Sequence[str], taken: Sequence[Column]) -> Column:
-    if len(given) == 1:
+    if given:
         return find(table, given[0])
     free = measured_columns([c for c in table.columns if c.numeric and c.header and c not in taken])
     free = [c for c in free if c.name not in SD_NAMES]
     named = [c for name in VALUE_NAMES for c in matches(free, name)]
     found = named or [c for c in free if not holds_labels(c)] or free
-    if given or len(found) != 1:
+    if len(found) != 1:
         choices = listed((c.label for c in found or table.columns), 8)
         raise InputError(
             f"{table.source}: cannot tell which column holds the outputs' values (of {choices}); "

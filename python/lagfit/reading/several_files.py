@@ -1,7 +1,7 @@
 """One run whose outputs lie in several files, on one clock."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import pandas as pd
@@ -29,62 +29,65 @@ def joined(
     sources: Mapping[str, Data], reading: Reading, outputs: Sequence[str], needs: Needs
 ) -> tuple[Table, Reading]:
     """`sources` has each output's file, and that of any input that is in none of those."""
-    columns = {**{name: name for name in needs.columns}, **needs.inputs}
-    for name in sources:
-        if name not in [*outputs, *columns]:
-            cure = suggest(name, [*outputs, *columns])
-            raise InputError(f"a file is given for {name!r}, which is no output or input; {cure}")
-    if lacking := [output for output in outputs if output not in sources]:
-        raise InputError(f"the output {lacking[0]!r} has no file; add {lacking[0]}=FILE")
-    names = [*outputs, *(name for name in sources if name not in outputs)]
+    columns = {name: name for name in [*outputs, *needs.columns]} | dict(needs.inputs)
+    _check_names(sources, outputs, list(columns))
     if len(reading.times) not in (0, len(sources)):
         raise InputError("give --time once for all the files, or once for each, in their order")
+    names = [*outputs, *(name for name in sources if name not in outputs)]
     unplaced = [c for c in needs.columns if c not in [columns[k] for k in names[len(outputs) :]]]
-    parts: list[Part] = []
-    values: list[str] = []
-    sizes: list[str] = []
-    groups: dict[str, list[str]] = {"experiment": [], "replicate": []}
+    files: dict[str, tuple[Table, Roles]] = {}
     for name in names:
         its = _for_one(reading, name, outputs, names, list(sources).index(name))
-        table, roles = _read(sources[name], its, name, columns.get(name, name), unplaced)
+        files[name] = _, roles = _read(sources[name], its, name, columns[name], unplaced)
+        unplaced = [column for column in unplaced if column not in roles.needed]
+    experiment, replicate = _grouping_headers(list(files.values()))
+    parts: list[Part] = []
+    values, sizes = [], []
+    for name, (table, roles) in files.items():
+        held, own = dict(roles.needed), roles.values[0]
+        for column in own if name in outputs else []:
+            header = name if len(own) == 1 else f"{name} {column.number}"
+            held[header := header_for(header, [column], needs.columns)] = column
+            values.append(f"{name}={header}")
+        for i, column in enumerate(roles.sizes[0], 1):
+            held[header := f"sd {i} of {name}"] = column
+            sizes.append(f"{name}={header}")
+        if name not in outputs:
+            held[columns[name]] = own[0]
+        for key, grouping in [(experiment, roles.experiment), (replicate, roles.replicate)]:
+            held |= {key: grouping or Column(0, key, ["1"] * table.n_rows)} if key else {}
         assert roles.clock
-        held = dict(roles.needed)
-        unplaced = [column for column in unplaced if column not in held]
-        if name in outputs:
-            taken = [*needs.columns, *groups]
-            for column in roles.values[0]:
-                own = name if len(roles.values[0]) == 1 else f"{name} {column.number}"
-                held[header := header_for(own, [column], taken)] = column
-                values.append(f"{name}={header}")
-            for i, column in enumerate(roles.sizes[0], 1):
-                held[header := f"sd {i} of {name}"] = column
-                sizes.append(f"{name}={header}")
-        else:
-            held[columns[name]] = roles.values[0][0]
-        for kind, grouping in [("experiment", roles.experiment), ("replicate", roles.replicate)]:
-            groups[kind] += [table.source] * bool(grouping)
-            held[kind] = grouping or Column(0, kind, ["1"] * table.n_rows)
-        took = " and ".join(column.label for column in roles.values[0])
+        took = " and ".join(column.label for column in own)
         table.notes.append(f"{name} is {took} at {roles.clock.label} of {table.source}")
-        # A sample sees the doses above it.
-        parts.insert(
-            0 if held.keys() & {*needs.columns} else len(parts), Part(table, roles.clock, held)
-        )
-    if 0 < len(groups["experiment"]) < len(names):
-        raise InputError(
-            f"{groups['experiment'][0]} has experiments, and another file has none; give each "
-            "file that column"
-        )
+        parts.append(Part(table, roles.clock, held))
     source = " and ".join(dict.fromkeys(part.table.source for part in parts))
-    unused = [kind for kind, having in groups.items() if not having]
-    parts = [
-        p._replace(columns={k: c for k, c in p.columns.items() if k not in unused}) for p in parts
-    ]
+    parts.sort(key=lambda part: part.columns.keys().isdisjoint(needs.doses))  # samples see those
     whole = stacked(parts, source, reading.time_unit)
-    experiment, replicate = (kind if having else None for kind, having in groups.items())
-    reading = replace(reading, time=whole.columns[0].header, times=())
-    return whole, replace(
-        reading, value=values, sd=sizes, experiment=experiment, replicate=replicate
+    reading = replace(reading, time=whole.columns[0].header, times=(), value=values, sd=sizes)
+    return whole, replace(reading, experiment=experiment, replicate=replicate)
+
+
+def _check_names(given: Collection[str], outputs: Sequence[str], known: Sequence[str]) -> None:
+    if unknown := [name for name in given if name not in known]:
+        cure = suggest(unknown[0], known)
+        raise InputError(f"a file is given for {unknown[0]!r}, which is no output or input; {cure}")
+    if lacking := [output for output in outputs if output not in given]:
+        raise InputError(f"the output {lacking[0]!r} has no file; add {lacking[0]}=FILE")
+
+
+def _grouping_headers(files: Sequence[tuple[Table, Roles]]) -> tuple[str | None, str | None]:
+    """Of the experiments, which every file must tell apart if one does, and of the replicates."""
+    experiments = [roles.experiment for _, roles in files if roles.experiment]
+    replicates = [roles.replicate for _, roles in files if roles.replicate]
+    for table, roles in files:
+        if experiments and not roles.experiment:
+            raise InputError(
+                f"{table.source} has no column of experiments, and another file has "
+                f"{experiments[0].label}; add it"
+            )
+    return (
+        experiments[0].header or "experiment" if experiments else None,
+        replicates[0].header or "replicate" if replicates else None,
     )
 
 

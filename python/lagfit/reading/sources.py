@@ -18,7 +18,7 @@ from lagfit.reading.layouts.choice import chosen_table, names_asked, value_names
 from lagfit.reading.layouts.gathering import gathered, on_their_times
 from lagfit.reading.layouts.pairs import with_pairs_marked
 from lagfit.reading.layouts.sampling import has_times, with_stated_times
-from lagfit.reading.layouts.settings import lift_settings
+from lagfit.reading.layouts.settings import lift_settings, settings_above
 from lagfit.reading.layouts.tables import find_tables
 from lagfit.reading.layouts.workbook import sheet_cells
 from lagfit.reading.options import Reading
@@ -91,9 +91,10 @@ def _tables_in(path: Path, sheets: list[Cells], of_readings: bool) -> list[Table
     if of_readings:
         found = [list(map(with_pairs_marked, tables)) for tables in found]
         if not any(t.n_rows >= MIN_POINTS and has_times(t) for tables in found for t in tables):
+            stated = [[*settings_above(cells), *beside] for cells, beside in lifted]
             found = [
                 [with_stated_times(table, settings) for table in tables]
-                for tables, (_, settings) in zip(found, lifted, strict=True)
+                for tables, settings in zip(found, stated, strict=True)
             ]
     return gathered([table for tables in found for table in tables])
 

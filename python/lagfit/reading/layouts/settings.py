@@ -38,7 +38,7 @@ class Setting(NamedTuple):
 
 
 def lift_settings(cells: Cells) -> tuple[Cells, list[Setting]]:
-    """The settings in order, and the cells without those that share their rows with a table."""
+    """The cells without the settings that share their rows with a table, and those settings."""
     head = [list(row) for row in cells.rows[:MOST_BESIDE]]
     later = cells.rows[MOST_BESIDE : 2 * MOST_BESIDE] or head[-1:]
     used = {j for row in later if any(map(is_datum, row)) for j, cell in enumerate(row) if cell}
@@ -48,8 +48,13 @@ def lift_settings(cells: Cells) -> tuple[Cells, list[Setting]]:
         rows = [*(head[i] for i in kept), *cells.rows[MOST_BESIDE:]]
         lines = [*(cells.lines[i] for i in kept), *cells.lines[MOST_BESIDE:]]
         cells = replace(cells, rows=rows, lines=lines)
+    return cells, [setting for setting in found if setting and setting.values]
+
+
+def settings_above(cells: Cells) -> list[Setting]:
+    """Those that have rows or comments to themselves, in order."""
     joint = " " if cells.separator == WHITESPACE else "\t"
-    found += [
+    found = [
         _setting(line, joint.join(filter(None, row[:20])))
         for line, row in zip(cells.lines, cells.rows, strict=True)
         if (row[0] or next(filter(None, row), ""))[:1].isalpha()
@@ -58,7 +63,7 @@ def lift_settings(cells: Cells) -> tuple[Cells, list[Setting]]:
         _setting(line, re.sub(r"\||, |(?<!\d),|,(?!\d)", "\t", text).strip())
         for line, text in cells.comments.items()
     ]
-    return cells, sorted(setting for setting in found if setting and setting.values)
+    return sorted(setting for setting in found if setting and setting.values)
 
 
 def _setting(line: int, text: str) -> Setting | None:
