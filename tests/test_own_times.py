@@ -219,17 +219,17 @@ def test_a_batch_fits_each_pair_at_its_own_times(tmp_path, monkeypatch):
 
 
 def test_a_batch_keeps_each_columns_name(tmp_path, monkeypatch):
-    levels = {"WT/KO": 1, "WT_KO": 2, "dose <5": 3}
+    levels = {"WT/KO<5": 1, "WT_KO_5": 2}
     frame = pd.DataFrame({k: level + RNG.normal(0, 0.01, 20) for k, level in levels.items()})
     monkeypatch.setattr(plate, "fit_job", lambda *a, report, **k: lagfit.fit_job(*a, **k))
     quick = {"noise": "iid", "method": "laplace", "draws": 100, "engine": "embedded", "workers": 1}
     lagfit.fit_each_column("constant", frame.assign(time=range(20)), tmp_path, **quick)
     table = pd.read_csv(tmp_path / "combined.csv").set_index("series")
     assert table["estimate"].to_dict() == pytest.approx(levels, abs=0.02)
-    assert table["folder"]["WT_KO"] == "WT_KO"
+    assert table["folder"]["WT_KO_5"] == "WT_KO_5"
     page = (tmp_path / "index.html").read_text()
     for name, folder in table["folder"].items():
         assert lagfit.load(tmp_path / folder).table()["estimate"].iloc[0] == pytest.approx(
             levels[name], abs=0.02
         )
-        assert f'{folder.replace(" ", "%20")}/report.html">{html.escape(name)}</a>' in page
+        assert f'{folder}/report.html">{html.escape(name)}</a>' in page

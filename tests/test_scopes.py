@@ -207,6 +207,16 @@ def test_an_empty_channel_is_not_replaced_by_another(tmp_path):
         dataset(DECAY, f"{saved(tmp_path, under('time,CH1,CH2', STAMPS, CH1, END))}")
 
 
+@pytest.mark.parametrize("order", [[0, 1, 2, 3], [3, 2, 0, 1]])
+def test_a_column_that_is_filled_once_is_no_setting(order, tmp_path):
+    rows = under("time,y,dose,interval", STAMPS, CH2, [7, *END[1:]], [12, *END[1:]])
+    path = saved(tmp_path, [[row[j] for j in order] for row in rows])
+    constants = {name: {"column": name} for name in ("dose", "interval")}
+    found = dataset(model({"y": "dose * exp(-k * t / interval)"}, constants=constants), f"{path}")
+    assert found.experiments[0].settings == {"dose": 7, "interval": 12}
+    np.testing.assert_allclose(found.series[0].time, TIME, atol=1e-12)
+
+
 def test_a_setting_does_not_replace_times_that_are_given(tmp_path):
     for head in ["Interval,5 min\nZeit,CH2", "Interval,5 min\nTime,CH2", "# dt = 0.01"]:
         path = saved(tmp_path, under(head, 5 * np.arange(COUNT), CH2))

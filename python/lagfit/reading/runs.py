@@ -21,7 +21,7 @@ from lagfit.reading.wells import well_of
 
 LEAST_RUN = 3  # different times
 _NAMES_A_SUBJECT = re.compile(
-    r"(well|sample|subject|id|channel|cuvette|run|plate|target|detector|dye|fluor|sensor)"
+    r"(well|sample|subject|id|channel|cuvette|run|plate)"
     r"([ _]?(id|name|no\.?|nr\.?|num|number|pos|position))?"
 )
 # These take turns within one series, and its values may well follow them.

@@ -9,7 +9,6 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
-from lagfit.reading.layouts.blocks import filled
 from lagfit.reading.layouts.cells import WHITESPACE, Cells
 from lagfit.reading.numbers import is_datum
 
@@ -81,6 +80,10 @@ def _gives_step(cell: str) -> bool:
     return setting is not None and setting.kind in ("interval", "rate")
 
 
+def _holds_data(row: list[str], used: set[int]) -> bool:
+    return any(is_datum(row[j]) for j in used if j < len(row))
+
+
 def _over_values(head: list[list[str]], used: set[int]) -> Iterator[Setting | None]:
     """Named in a first column that the data leaves empty, with no row of names to end them."""
     named = [row for row in head if row[0]]
@@ -94,7 +97,7 @@ def _over_values(head: list[list[str]], used: set[int]) -> Iterator[Setting | No
 def _beside(head: list[list[str]], used: set[int]) -> Iterator[Setting | None]:
     """In columns before the data that hold nothing further down. Those are emptied."""
     first = min(used)
-    if any(any(map(_gives_step, row[:first])) and filled(row) > max(used) for row in head):
+    if any(any(map(_gives_step, row[:first])) and _holds_data(row, used) for row in head):
         for row in head:
             yield _setting(0, "\t".join(filter(None, row[:first])))
             row[:] = [cell if j in used else "" for j, cell in enumerate(row)]
@@ -106,8 +109,10 @@ def _among_names(head: list[list[str]], used: set[int]) -> Iterator[Setting | No
         spare = [j for j in range(len(row)) if j not in used]
         named = any(row[j] and not is_datum(row[j]) for j in used if j < len(row))
         if named and any(_gives_step(row[j]) for j in spare):
+            sparse = _holds_data(below, used) and not any("=" in row[j] for j in spare)
             below += [""] * (len(row) - len(below))
             for j in spare:
                 after = [row[j + 1]] if j + 1 in spare and is_datum(row[j + 1]) else []
                 yield _setting(0, "\t".join([row[j], *(after or [below[j]])]).strip())
-                row[j] = below[j] = ""
+                if not sparse:  # as a column of doses is, which must stay
+                    row[j] = below[j] = ""
