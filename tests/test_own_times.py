@@ -69,6 +69,13 @@ def test_choosing_pairs(typed, places, experiments, tmp_path):
     assert len(found.experiments) == experiments
 
 
+@pytest.mark.parametrize("head", ["t1,y1,t2,y2", "Time,a,Time,b\ns,V,s,V", ""])
+def test_a_last_pair_that_ends_early(head, tmp_path):
+    rows = zip_longest(TIMES[1], VALUES[1], TIMES[0], VALUES[0], fillvalue="")
+    path = saved(tmp_path, [*(line.split(",") for line in head.splitlines()), *rows])
+    assert_holds(dataset(DECAY, f"{path}"), [1, 0])
+
+
 def test_each_time_goes_with_its_value(tmp_path):
     path = pairs(tmp_path, "early,y1,late,y2", 2)
     found = best_fit(DECAY, f"{path} --time early --value y1 --time late --value y2")

@@ -13,6 +13,7 @@ from lagfit.reading.table import Column, Table
 from lagfit.reading.times import time_unit
 from lagfit.reading.units import is_unit
 from lagfit.reading.wells import well_of
+from lagfit.series.dataset import MIN_POINTS
 
 _SUMMARY = re.compile(r"(totals?|sum|mean|average):?", re.IGNORECASE)
 
@@ -127,15 +128,17 @@ def _place(cells: Cells, first: int, last: int, across: bool) -> str:
 def _first_data_row(block: Block, numeric: list[int], width: int) -> int:
     """Skip titles and names, but never a row of data with a mistake in it."""
 
+    # The first rows are wider than most where some columns end early.
+    above, top = block.rows[: block.start][-1:], block.rows[block.start : block.end][:MIN_POINTS]
+    widest = max([min(map(filled, top)), *(filled(r) for r in above if not any(map(is_datum, r)))])
+
     def is_data(row: list[str]) -> bool:
         held = [row[i] for i in numeric if i < len(row)]
         if any(map(is_datum, held)):
             worded = sum(bool(c) and not (is_datum(c) or is_unmeasured(c)) for c in held)
-            return (
-                not any(map(names_time, row[:2]))
-                and worded <= 1
-                and abs(filled(row) - width) <= width // 2
-            )
+            alike = abs(filled(row) - width) <= width // 2
+            wider = width < filled(row) <= widest and not worded
+            return not any(map(names_time, row[:2])) and worded <= 1 and (alike or wider)
         return all(map(is_unmeasured, held or row))
 
     first = block.start
