@@ -220,3 +220,11 @@ def test_excluding_times(tmp_path):
     ]:
         with pytest.raises(InputError, match=cause):
             dataset(DECAY, f"{path} {typed}")
+
+
+def test_predicting_experiments_that_two_columns_name(tmp_path):
+    quick = {"noise": "iid", "method": "laplace", "draws": 100, "threads": 1, "search": "lazy"}
+    result = lagfit.fit(QPCR, amplification(tmp_path), experiment=["Well", "Target"], **quick)
+    at = pd.DataFrame({"Target": ["gene B", "geneA"], "Well": [1, 2], "time": [60, 70]})
+    band = result.predict(at=at).set_index("experiment")["median"]
+    assert band.to_dict() == pytest.approx({"1 gene B": 5, "2 geneA": 4}, rel=0.02)

@@ -16,7 +16,7 @@ from lagfit.prediction.restored import Restored
 from lagfit.published.recordings import recordings
 from lagfit.reading.columns import read_design
 from lagfit.reading.options import Reading
-from lagfit.reading.roles import matches
+from lagfit.reading.roles import matches, split_names
 from lagfit.reading.sources import Data, as_table
 from lagfit.reading.times import Times, read_times
 from lagfit.series.dataset import Series
@@ -141,7 +141,8 @@ def _from_table(
         {k: column for k, column in constants.items() if given(column) and k not in settings},
     )
     name = restored.summary.get("experiment_column", "")
-    reading = Reading(experiment=name if name and given(name) else None, keep_unobserved=True)
+    named = name and all(map(given, split_names(table, name)))
+    reading = Reading(experiment=name if named else None, keep_unobserved=True)
     design = read_design(table, ["value"], needs, reading)
     times = [design.times_of(e) for e in range(len(design.experiments))]
     if not design.experiment_column:

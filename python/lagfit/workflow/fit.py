@@ -66,7 +66,7 @@ def fit(
     - `seed`, `draws`, `attempts`, `threads`, `search`: how to sample, and how hard.
     - `time_limit`: seconds, after which what is finished is returned, flagged `out_of_time`.
     - `priors`, `fix`, `start`, `settings`: by name, as in `priors={"r": "normal(1, 1)"}`.
-    - `time`, `value`, `sd`, `replicate`, `table`, `sweeps`: which of the data to read.
+    - `time`, `value`, `sd`, `replicate`, `table`, `sweeps`, `where`: which of the data to read.
     - `time_unit`, `time_origin`, `decimal`: how to read it.
     - `every`, `exclude`, `window`: which samples to keep.
     - `experiment`, `per_experiment`, `settings_from`: runs under different conditions.
