@@ -58,6 +58,7 @@ nav:
   - How it works:
       - sampling.md
       - noise-methods.md
+      - spectrum.md
       - misfit.md
       - solving.md
       - theory.md

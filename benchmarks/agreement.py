@@ -9,7 +9,7 @@ import pandas as pd
 import lagfit
 from benchmarks.common import RESULTS, publish, resumable, sample_one
 from benchmarks.coverage import is_whole, parser_for
-from benchmarks.real_noise import SETS, windows
+from benchmarks.real_noise import TUNING, windows
 from benchmarks.settings import DECAY, FIRST, HARD, MEANS, REAL, SIGNALS, SIMPLE, decay, unit_ar1
 from lagfit.workflow.fitted import Fit
 
@@ -18,17 +18,17 @@ NOISES = ("ar1", "ar1+slow", "iid+slow")
 RESEEDED = [*REAL, *HARD[:2], SIMPLE[0], SIMPLE[2], *MEANS[1:3]]
 
 
-def short(index: int, tuning: bool, rng: np.random.Generator) -> Case:
+def short(index: int, rng: np.random.Generator) -> Case:
     time = np.linspace(0, 1, (30, 50, 100, 200)[index % 4])
     return (time, decay(time, 1, 30, 5) + unit_ar1(0.6, len(time), rng)), NOISES[index % 3], {}
 
 
-def real(index: int, tuning: bool, rng: np.random.Generator) -> Case:
-    time, noise = np.linspace(0, 1, 600), windows(SETS[index % 4], tuning)[index % 20, :600]
+def real(index: int, rng: np.random.Generator) -> Case:
+    time, noise = np.linspace(0, 1, 600), windows(TUNING[index % 4])[index % 20, :600]
     return (time, decay(time, 1, 30, 5) + noise), ("ar1+slow", "arma11+slow")[index // 4 % 2], {}
 
 
-def experiments(index: int, tuning: bool, rng: np.random.Generator) -> Case:
+def experiments(index: int, rng: np.random.Generator) -> Case:
     time = np.linspace(0, 1, 80)
     runs = [
         pd.DataFrame({"time": time, "y": decay(time, 1, A, 5) + unit_ar1(0.7, 80, rng), "run": A})
@@ -37,14 +37,14 @@ def experiments(index: int, tuning: bool, rng: np.random.Generator) -> Case:
     return pd.concat(runs), NOISES[index % 3], {"experiment": "run", "per_experiment": ["A"]}
 
 
-def censored(index: int, tuning: bool, rng: np.random.Generator) -> Case:
+def censored(index: int, rng: np.random.Generator) -> Case:
     time = np.linspace(0, 1, 120)
     values = decay(time, 1, 30, 5) + unit_ar1(0.6, len(time), rng)
     limit = float(np.quantile(values, 0.1))
     return (time, np.maximum(values, limit)), NOISES[index % 3], {"lower_limit": limit}
 
 
-KINDS: dict[str, Callable[[int, bool, np.random.Generator], Case]] = {
+KINDS: dict[str, Callable[[int, np.random.Generator], Case]] = {
     "30 to 200 points": short,
     "real noise": real,
     "three experiments": experiments,
@@ -52,9 +52,9 @@ KINDS: dict[str, Callable[[int, bool, np.random.Generator], Case]] = {
 }
 
 
-def beside_nuts(kind: str, index: int, tuning: bool) -> dict[str, Any]:
+def beside_nuts(kind: str, index: int) -> dict[str, Any]:
     """For each parameter, the larger gap between the ends of two intervals, over their width."""
-    data, noise, options = KINDS[kind](index, tuning, np.random.default_rng(index))
+    data, noise, options = KINDS[kind](index, np.random.default_rng(index))
     long = sample_one(DECAY, data, noise, method="nuts", draws=2000, attempts=2, **options)
     row: dict[str, Any] = {"kind": kind, "noise": noise, "reference": long.converged}
     for role in ("default", "weights first"):
@@ -88,7 +88,7 @@ def agreement_table(results: pd.DataFrame) -> pd.DataFrame:
 def between_seeds(place: int, index: int, tuning: bool) -> dict[str, Any]:
     """The larger of two seeds' VIRs over the smaller, under the default options."""
     setting = RESEEDED[place]
-    data, virs = setting.series(setting.indices(None, tuning)[index], tuning), []
+    data, virs = setting.series(setting.indices(None, tuning)[index]), []
     for seed in (1, 2):
         model = SIGNALS[setting.signal].model
         table = lagfit.fit(model, data, seed=seed, engine="embedded", threads=1).table()
@@ -115,7 +115,7 @@ if __name__ == "__main__":
     arguments = parser_for(__doc__).parse_args()
     first, folder = FIRST * (not arguments.tuning), RESULTS / "calibration"
     indices = range(first, first + (arguments.replicates or 15))
-    tasks = [(kind, i, arguments.tuning) for i in indices for kind in KINDS]
+    tasks = [(kind, i) for i in indices for kind in KINDS]
     found = resumable(folder / "agreement.jsonl", beside_nuts, tasks)
     publish("calibration/agreement.md", agreement_table(found), is_whole(arguments))
     count = min(arguments.replicates or 2, 2)

@@ -11,14 +11,19 @@ import pandas as pd
 import lagfit
 from benchmarks.common import QUICK_FIT, RESULTS, publish, resumable
 from benchmarks.settings import GROUPS, SETTINGS, SIGNALS, Setting
+from lagfit.numerics.arrays import Floats
+
+DEFAULTS = [*GROUPS["real"], *GROUPS["unseen"], *GROUPS["hard"]]
+GAVE_UP = ("not_converged", "failed", "unfinished")
 
 
-def replicate(name: str, index: int, tuning: bool, method: str) -> dict[str, Any]:
-    """Real windows get the default options, so that their times are those that a user meets."""
+def replicate(name: str, index: int, method: str) -> dict[str, Any]:
+    """Real and hard noise get the default options. Where the true model is known, it is fitted
+    too, and so is the anchored fit."""
     setting = SETTINGS[name]
-    signal, data = SIGNALS[setting.signal], setting.series(index, tuning)
-    effort = {"engine": "embedded", "threads": 1} if setting in GROUPS["real"] else QUICK_FIT
-    noise, began = ["auto", *[setting.true] * bool(setting.true)], time.process_time()
+    signal, data = SIGNALS[setting.signal], setting.series(index)
+    effort = {"engine": "embedded", "threads": 1} if setting in DEFAULTS else QUICK_FIT
+    noise, began = ["auto", *[setting.true, "anchored"] * bool(setting.true)], time.process_time()
     summary = lagfit.fit(
         signal.model, data, noise=noise, method=method, seed=index, **effort, **signal.options
     ).summary
@@ -27,6 +32,7 @@ def replicate(name: str, index: int, tuning: bool, method: str) -> dict[str, Any
         "setting": name,
         "index": index,
         "chosen": summary["selected"],
+        "why": summary.get("anchored", ""),
         "method": selected["method"],
         "converged": selected["converged"] and summary["fits"]["iid"]["converged"],
         "flags": summary["flags"],
@@ -34,6 +40,7 @@ def replicate(name: str, index: int, tuning: bool, method: str) -> dict[str, Any
         "seconds": time.process_time() - began,
     }
     roles = {"iid": "iid", "auto": summary["selected"], "true": setting.true or "iid"}
+    roles["anchored"] = "anchored" if setting.true else summary["selected"]
     return row | {
         role: errors(summary["fits"][key], signal.truth, signal.judged)
         for role, key in roles.items()
@@ -55,6 +62,27 @@ def covered(rows: pd.DataFrame, role: str) -> str:
 def width_over(rows: pd.DataFrame, role: str, other: str) -> str:
     ours, theirs = (np.ptp(np.concatenate(rows[key].tolist()), axis=1) for key in (role, other))
     return f"{np.median(ours / theirs):.2f}"
+
+
+def score_over(rows: pd.DataFrame, role: str, other: str, by: str = "setting") -> str:
+    """Of mean interval scores: the width, plus 40 times any miss (Gneiting and Raftery 2007).
+
+    The ratio is taken for each parameter in each group of rows, and averaged. Less is better.
+    """
+
+    def scores(group: pd.DataFrame, key: str) -> Floats:
+        lower, _, upper = np.array(group[key].tolist()).T
+        return np.mean(upper - lower + 40 * (lower.clip(0) - upper.clip(None, 0)), axis=1)
+
+    ratios = [scores(group, role) / scores(group, other) for _, group in rows.groupby(by)]
+    return f"{np.concatenate(ratios).mean():.2f}"
+
+
+def widths_agree(rows: pd.DataFrame) -> str:
+    """How often the anchored and the sampled widths are within 25%, in a series' median ratio."""
+    pairs = rows.loc[rows["chosen"] != "anchored", ["auto", "anchored"]].to_numpy()
+    ratios = [np.median(np.ptp(a, axis=1) / np.ptp(b, axis=1)) for a, b in pairs]
+    return f"{np.mean(np.abs(np.log(ratios)) < np.log(1.25)):.0%}" if ratios else "-"
 
 
 def width_over_scatter(rows: pd.DataFrame, role: str) -> str:
@@ -92,9 +120,12 @@ def table(settings: Sequence[Setting], results: pd.DataFrame) -> pd.DataFrame:
             title: covered(rows, other),
             "auto": covered(rows, "auto"),
             f"width / {title}": width_over(rows, "auto", other),
+            f"score / {title}": score_over(rows, "auto", other),
             "width / scatter": width_over_scatter(rows, "auto"),
             "too narrow": f"{rows['verdict'].str.contains('too narrow').mean():.0%}",
             "anchored": f"{(rows['chosen'] == 'anchored').mean():.0%}",
+            "gave up": f"{rows['why'].isin(GAVE_UP).mean():.0%}",
+            **({"widths agree": widths_agree(rows)} if settings[0].true else {}),
             "not converged": (~rows["converged"]).sum(),
             "CPU s": f"{rows['seconds'].median():.1f} ({rows['seconds'].max():.0f})",
         }
@@ -125,7 +156,7 @@ def parser_for(description: str | None) -> ArgumentParser:
     parser.add_argument(
         "--only", default="", metavar="TEXT", help="settings with this in their name"
     )
-    parser.add_argument("--tuning", action="store_true", help="the seeds and windows for tuning")
+    parser.add_argument("--tuning", action="store_true", help="the seeds for tuning")
     return parser
 
 
@@ -134,13 +165,13 @@ def is_whole(arguments: Namespace) -> bool:
     return not (arguments.replicates or arguments.only or arguments.tuning)
 
 
-def tasks_of(settings: Sequence[Setting], arguments: Namespace) -> list[tuple[str, int, bool]]:
+def tasks_of(settings: Sequence[Setting], arguments: Namespace) -> list[tuple[str, int]]:
     """In an order that takes every setting forward at the same pace."""
     tasks = []
     for setting in settings:
         indices = setting.indices(arguments.replicates, arguments.tuning)
         tasks += [(i / len(indices), setting.name, index) for i, index in enumerate(indices)]
-    return [(name, index, arguments.tuning) for _, name, index in sorted(tasks)]
+    return [(name, index) for _, name, index in sorted(tasks)]
 
 
 if __name__ == "__main__":

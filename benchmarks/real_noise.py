@@ -12,7 +12,9 @@ from lagfit.numerics.arrays import Floats
 from lagfit.published.download import Published
 from lagfit.runtime.files import shipped
 
-SETS = ("amplifier", "cell", "membrane", "counter")
+TUNING = ("amplifier", "cell", "membrane", "counter", "GPS")  # these guided the design
+JUDGING = ("second cell", "third cell")  # and these played no part in it
+MOST_WINDOWS = 60
 TRANSIENT = slice(174, 1074)  # the samples of a sweep in which a voltage step's current decays
 
 
@@ -48,11 +50,8 @@ def transients(name: str) -> tuple[Floats, Floats]:
 
 
 @cache
-def windows(name: str, tuning: bool = False) -> Floats:
-    """Rows with a mean of 0, and a median standard deviation of 1.
-
-    Every third and every fourth window guided the design. The others are kept for judging it.
-    """
+def windows(name: str) -> Floats:
+    """The first of a recording, in rows with a mean of 0 and a median standard deviation of 1."""
     if name == "amplifier":  # the current is steady between the two steps, and after the second
         current = sweeps("model_vc_step.abf")
         rows = np.vstack([_pieces(current[:, 2000:4000]), _pieces(current[:, 6000:])])
@@ -60,12 +59,16 @@ def windows(name: str, tuning: bool = False) -> Floats:
         rows = _pieces(sweeps("171116sh_0020.abf")[:, 20_000:])[::6]
     elif name == "membrane":
         rows = _pieces(sweeps("2020_07_29_0062.abf")[0])
-    else:
+    elif name == "counter":
         rows = _pieces(np.loadtxt(fetch("tic_phase.txt")), 1000)
+    elif name == "GPS":
+        rows = _pieces(np.loadtxt(fetch("gps_1pps_phase_data.txt.gz")))
+    elif name == "second cell":  # once the current has settled after the voltage step
+        rows = _pieces(sweeps("171116sh_0011.abf")[:, 6000:])
+    else:  # before the step
+        rows = _pieces(sweeps("130618-1-12.abf")[:, :34_000])
     rows = rows - rows.mean(axis=1)[:, None]
-    index = np.arange(len(rows))
-    used = (index % 3 == 0) | (index % 4 == 0)
-    return rows[used == tuning] / np.median(rows.std(axis=1))
+    return rows[:MOST_WINDOWS] / np.median(rows.std(axis=1))
 
 
 def _pieces(samples: Floats, length: int = 2000) -> Floats:

@@ -44,6 +44,10 @@ def decay(t: Floats, b: float, A: float, k: float) -> Floats:
 
 WIDE = {"b": "normal(0, 100)", "A": "lognormal(log(20), 2)", "k": "lognormal(log(3), 2)"}
 DECAY = lagfit.Model(parameters=WIDE, outputs={"y": "b + A * exp(-k * t)"})
+TWO_PHASES = lagfit.Model(
+    parameters=WIDE | {"A2": WIDE["A"], "k2": "lognormal(log(40), 1)"},
+    outputs={"y": "b + A * exp(-k * t) + A2 * exp(-k2 * t)"},
+)
 REACTION = lagfit.Model(
     parameters={"b": WIDE["b"], "k1": "lognormal(log(8), 1)", "k2": "lognormal(log(4), 1)"},
     states={
@@ -58,6 +62,9 @@ SIGNALS = {
     "logistic": Signal("logistic", {"r": 0.5, "kappa": 50.0, "x0": 1.0}, 20),
     "constant": Signal("constant", {"mu": 1.0}, 1),
     "decay": Signal(DECAY, {"b": 1.0, "A": 30.0, "k": 5.0}, 1),
+    "two phases": Signal(
+        TWO_PHASES, {"b": 1.0, "A": 30.0, "k": 4.0, "A2": 30.0, "k2": 40.0}, 1, 0.3
+    ),
     "ODE": Signal(REACTION, {"b": 1.0, "k1": 12.0, "k2": 3.0}, 1),
     "hERG": Signal("herg", HERG, 15.39, 5, {"settings": {"ramp_resolution": 2}}),
 }
@@ -114,12 +121,12 @@ class Setting:
     def indices(self, most: int | None, tuning: bool) -> range:
         """Of its windows, or its seeds."""
         if isinstance(self.noise, str):
-            count = len(real_noise.windows(self.noise, tuning))
+            count = len(real_noise.windows(self.noise))
             return range(min(count, most or self.replicates))
         first = 0 if tuning else FIRST
         return range(first, first + (most or self.replicates))
 
-    def series(self, index: int, tuning: bool) -> tuple[Floats, Floats]:
+    def series(self, index: int) -> tuple[Floats, Floats]:
         signal, rng = SIGNALS[self.signal], np.random.default_rng([index, *self.name.encode()])
         if self.true == "car1":
             time = np.sort(rng.uniform(0, signal.duration, self.points))
@@ -127,7 +134,7 @@ class Setting:
         else:
             time, clean = _on_even_times(signal, self.points)
         if isinstance(self.noise, str):
-            noise = real_noise.windows(self.noise, tuning)[index, : self.points]
+            noise = real_noise.windows(self.noise)[index, : self.points]
         else:
             noise = self.noise(time, clean, rng)
         return time, np.where(
@@ -157,7 +164,12 @@ def _constant(label: str, points: int, noise: str, **values: float) -> Setting:
 
 REAL = [
     Setting(name, 1000 if name == "counter" else 2000, name, replicates=1000)
-    for name in real_noise.SETS
+    for name in real_noise.TUNING
+]
+UNSEEN = [Setting(name, 2000, name, replicates=1000) for name in real_noise.JUDGING]
+FIVE_PARAMETERS = [
+    Setting(name, 1000, name, "two phases", replicates=12)
+    for name in (*real_noise.TUNING, *real_noise.JUDGING)
 ]
 HARD = [
     Setting("two timescales", 2000, two_timescales),
@@ -194,5 +206,6 @@ MEANS = [
     _constant("AR(1) 0.5", 1000, "ar1", rho=0.5),
     _constant("AR(1) 0.9", 2000, "ar1", rho=0.9),
 ]
-GROUPS = {"real": REAL, "hard": HARD, "signals": OTHER_SIGNALS, "simple": SIMPLE, "means": MEANS}
+GROUPS = {"real": REAL, "unseen": UNSEEN, "five": FIVE_PARAMETERS, "hard": HARD}
+GROUPS |= {"signals": OTHER_SIGNALS, "simple": SIMPLE, "means": MEANS}
 SETTINGS = {setting.name: setting for group in GROUPS.values() for setting in group}

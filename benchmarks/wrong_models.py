@@ -13,7 +13,15 @@ from scipy.special import expit
 
 import lagfit
 from benchmarks.common import QUICK_FIT, RESULTS, publish, resumable
-from benchmarks.coverage import covered, errors, flagged, is_whole, parser_for, width_over
+from benchmarks.coverage import (
+    covered,
+    errors,
+    flagged,
+    is_whole,
+    parser_for,
+    score_over,
+    width_over,
+)
 from benchmarks.settings import DECAY, FIRST, WIDE, decay, two_timescales, unit_ar1
 from lagfit.numerics.arrays import Floats
 
@@ -128,6 +136,7 @@ def table(results: pd.DataFrame) -> pd.DataFrame:
             "IID": covered(rows, "iid"),
             "auto": covered(rows, "auto"),
             "width / IID": width_over(rows, "auto", "iid"),
+            "score / IID": score_over(rows, "auto", "iid", by="model"),
         }
         for name, rows in [*results.groupby("model", sort=False), ("all", results)]
     )

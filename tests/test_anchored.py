@@ -9,14 +9,18 @@ from statsmodels.regression.linear_model import OLS
 import dosing
 import lagfit
 import oracles
-from benchmarks.common import sample_one
 from benchmarks.settings import DECAY, decay, unit_ar1
 from cases import QUICK, fading
 from lagfit.diagnosis import misfit
 from lagfit.series.grid import Grid
 from lagfit.theory.linearised import Linearised
-from lagfit.workflow.anchored import how_it_strays
-from lagfit.workflow.fitted import averaged
+from lagfit.runtime.progress import silent
+from lagfit.workflow.anchored import Anchor
+from lagfit.workflow.anchoring import Anchoring, Trial, why_anchored
+from lagfit.workflow.fitting import best_fit
+from lagfit.workflow.noise_plan import examine
+from lagfit.workflow.options import Options
+from lagfit.workflow.prepare import prepare
 
 TIME = np.linspace(0, 1, 400)
 
@@ -154,24 +158,22 @@ def test_swapped_labels_are_one_curve():
     assert any("swap their labels" in note for note in result.summary["notes"])
 
 
-def test_a_smaller_noise_model_gets_its_share_of_the_draws():
-    y = noise(0.5, 300)
-    fit, rival = (sample_one("constant", y, name, draws=250) for name in ("arma11", "ar1"))
-    mixed = averaged(fit, [(rival, 1 / 3)], np.random.default_rng(0)).draws
-    theirs = np.abs(mixed.named["phi"]) < 1e-6
-    assert mixed.details["averaged"] == pytest.approx({"arma11": 0.75, "ar1": 0.25})
-    assert theirs.mean() == pytest.approx(0.25, abs=0.01)
-    assert np.isin(mixed.named["rho"][theirs], rival.draws.named["rho"]).all()
-
-
-def test_estimates_that_move_further_than_their_errors_allow_are_not_reported():
-    fit = sample_one(DECAY, (TIME, decay(TIME, 1, 30, 5) + noise(0.5)), "ar1", draws=250)
-    values, curve = fit.modes[0].copy(), fit.curve
-    assert not how_it_strays(curve, curve.z, fit.posterior, values)
-    values[0] += 5 * fit.draws.named["b"].std()
-    assert "estimate of b" in how_it_strays(curve, curve.z, fit.posterior, values)
-    values[0] += 1
-    assert "leaves the data" in how_it_strays(curve, curve.z, fit.posterior, values)
+def test_each_reason_for_anchoring_follows_from_the_fits_alone():
+    options = Options(noise="auto", search="lazy")
+    curve = best_fit(prepare(DECAY, (TIME, decay(TIME, 1, 30, 5) + noise(0.5)), options), 1, silent)
+    anchor = Anchor(curve, curve.z, examine(curve, options, silent))
+    error = np.r_[anchor.errors[0], 0, 0]
+    draws = curve.z + np.random.default_rng(0).normal(size=(400, 3)) * anchor.errors
+    assert why_anchored(anchor, [], Trial()) is None
+    assert why_anchored(anchor, [], Trial(curve.z + error, draws)) is None
+    for signs, trial, reason in [
+        (["a sign"], Trial(curve.z), Anchoring.MISFIT),
+        ([], Trial(curve.z + 5 * error), Anchoring.STRAYS),
+        ([], Trial(curve.z + np.r_[1.5, 0, 0]), Anchoring.LEAVES_DATA),
+        ([], Trial(curve.z, curve.z + 20 * (draws - curve.z)), Anchoring.TOO_WIDE),
+        ([], Trial(curve.z, draws, Anchoring.NOT_CONVERGED), Anchoring.NOT_CONVERGED),
+    ]:
+        assert why_anchored(anchor, signs, trial) is reason
 
 
 def test_a_smooth_misfit_does_not_pass_for_an_offset_as_large_as_the_signal(two_phases):

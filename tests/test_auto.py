@@ -36,7 +36,7 @@ def test_a_weak_slow_part_sets_the_interval():
 
 @pytest.mark.long
 def test_nuts_and_importance_sampling_agree_on_slow_noise():
-    data = HARD[0].series(0, tuning=True)
+    data = HARD[0].series(0)
     # The tails are long, so the ends of an interval take many draws.
     nuts = lagfit.fit(DECAY, data, method="nuts", **QUICK | {"draws": 1500})
     laplace = lagfit.fit(DECAY, data, method="laplace", **QUICK)
@@ -53,8 +53,8 @@ def test_the_posterior_under_slow_noise_is_the_dense_mixture():
     priors = {"mu": "uniform(-20, 20)", "sigma": "uniform(0, 20)"}
     result = lagfit.fit("constant", y, noise="iid+slow", priors=priors, engine="embedded")
     mu, density = np.linspace(-20, 20, 4001), 0
-    slow = np.c_[rng.lognormal(np.log([15, 0.1]), [1.5, 2], (4000, 2)), rng.normal(2.25, 0.5, 4000)]
-    slow[::2, 0] = 1e-30  # half of the prior is on there being none
+    slow = np.c_[rng.lognormal(np.log([15, 0.2]), [1.5, 2], (4000, 2)), rng.normal(2.2, 0.4, 4000)]
+    slow[np.arange(4000) % 3 > 0, 0] = 1e-30  # two thirds of the prior are on there being none
     for each in slow:
         root = np.linalg.cholesky(oracles.with_slow_noise(np.eye(120), time, *each))
         white, ones = np.linalg.solve(root, np.c_[y, np.ones(120)]).T
@@ -121,7 +121,7 @@ def test_replicates_at_different_rates_share_one_process():
 def coverage_by_diagnose(setting, count):
     held = []
     for index in range(count):
-        time, y = setting.series(index, tuning=True)
+        time, y = setting.series(index)
         estimates = curve_fit(decay, time, y, TRUTH)[0]
         errors = lagfit.diagnose(decay, time, y, estimates).table()[["iid", "corrected"]]
         held.append(np.abs(estimates - TRUTH)[1:, None] < 1.96 * errors.to_numpy()[1:])

@@ -12,7 +12,7 @@ from statsmodels.tsa.stattools import acf
 import lagfit
 import oracles
 from lagfit.diagnosis import candidates, estimate
-from lagfit.diagnosis.selection import select_noise
+from lagfit.diagnosis.selection import select_noise, select_simple
 from lagfit.diagnosis.whiteness import Residuals, whiteness
 from lagfit.noise.spec import parse_noise
 from lagfit.series.grid import Grid
@@ -75,9 +75,7 @@ def test_scores_are_comparable_across_d_in_any_unit():
 @pytest.mark.long
 def test_auto_stays_with_iid_and_finds_correlation():
     def chosen(ar):
-        runs = (
-            select_noise(unbroken(arma(ar, [], 500, seed)), True, "lazy") for seed in range(200)
-        )
+        runs = (select_simple(unbroken(arma(ar, [], 500, seed))) for seed in range(200))
         return np.array([selection.chosen.spec.name for selection in runs])
 
     assert np.mean(chosen([]) == "iid") >= 0.9
@@ -87,7 +85,7 @@ def test_auto_stays_with_iid_and_finds_correlation():
 @pytest.mark.long
 def test_a_short_series_needs_less_evidence_of_a_correlation_that_matters():
     def iid_share(ar):
-        runs = [select_noise(unbroken(arma(ar, [], 80, seed)), True, "lazy") for seed in range(200)]
+        runs = [select_simple(unbroken(arma(ar, [], 80, seed))) for seed in range(200)]
         by_bic = [min(run.candidates, key=lambda c: c.bic) for run in runs]
         return np.mean([[run.chosen.size == 0 for run in runs], [c.size == 0 for c in by_bic]], 1)
 
@@ -102,7 +100,7 @@ def test_the_slow_noise_that_a_fit_absorbs_is_not_taken_for_a_noise_model():
     for seed in range(30):
         y = arma([], [], 500, seed)
         residuals = y - basis @ np.linalg.lstsq(basis, y, rcond=None)[0]
-        selection = select_noise(unbroken(residuals), True, "lazy")
+        selection = select_simple(unbroken(residuals))
         assert lagfit.vir(selection.process.ar, selection.process.ma) > 1 / 4
         if min(selection.candidates, key=lambda c: c.bic).spec.name == "arma11":
             tempted += 1
@@ -121,11 +119,9 @@ def test_the_slow_noise_that_a_fit_absorbs_is_not_taken_for_a_noise_model():
         ([0.4, -0.3, 0.5], [], "arma(3,0)"),
     ],
 )
-def test_the_true_model_is_chosen_however_much_is_searched(ar, ma, expected):
+def test_the_true_model_is_chosen(ar, ma, expected):
     series = unbroken(arma(ar, ma, 3000))
-    assert [select_noise(series, True, full).chosen.spec.name for full in ("full", "lazy")] == [
-        expected
-    ] * 2
+    assert select_noise(series, True).chosen.spec.name == expected
 
 
 @pytest.mark.long

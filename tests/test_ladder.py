@@ -12,7 +12,7 @@ from benchmarks.common import sample_one
 from benchmarks.settings import DECAY, decay, unit_ar1
 from cases import QUICK, fading
 from lagfit.inference.accuracy import fit_accurately
-from lagfit.inference.conditional import NoiseGuess
+from lagfit.noise.process import NoiseGuess
 from lagfit.inference.convergence import check_chains
 from lagfit.inference.embedded import Density, rhat_and_ess
 from lagfit.inference.engine import STATISTICS, Chains, Run, watching_console

@@ -33,7 +33,7 @@ from lagfit.workflow.options import Options, generator
 
 # Shares of the budget: for `auto`'s fit, which the anchored one can replace, and for any that is
 # only there for comparison.
-MODEST, LITTLE = 1 / 4, 1 / 64
+MODEST, LITTLE = 1 / 8, 1 / 64
 
 
 @dataclass
