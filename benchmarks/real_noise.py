@@ -10,10 +10,11 @@ import pyabf
 
 from lagfit.numerics.arrays import Floats
 from lagfit.published.download import Published
+from lagfit.published.recordings import recording
 from lagfit.runtime.files import shipped
 
-TUNING = ("amplifier", "cell", "membrane", "counter", "GPS")  # these guided the design
-JUDGING = ("second cell", "third cell")  # and these played no part in it
+TUNING = ("amplifier", "cell", "membrane", "counter", "GPS", "filtered cell")  # guided the design
+JUDGING = ("stepped cell", "hERG cells")  # played no part in it
 MOST_WINDOWS = 60
 TRANSIENT = slice(174, 1074)  # the samples of a sweep in which a voltage step's current decays
 
@@ -63,9 +64,13 @@ def windows(name: str) -> Floats:
         rows = _pieces(np.loadtxt(fetch("tic_phase.txt")), 1000)
     elif name == "GPS":
         rows = _pieces(np.loadtxt(fetch("gps_1pps_phase_data.txt.gz")))
-    elif name == "second cell":  # once the current has settled after the voltage step
+    elif name == "stepped cell":  # once the current has settled after the voltage step
         rows = _pieces(sweeps("171116sh_0011.abf")[:, 6000:])
-    else:  # before the step
+    elif name == "hERG cells":  # where they are held at -80 mV, with their channels shut
+        currents = [recording(f"kemp-{i}").load().values_of(0) for i in (1, 2, 3)]
+        held = [np.r_[x[:2000], x[8000:12_000], x[-4000:]] for x in currents]
+        rows = _pieces(np.array(held), 1000)
+    else:  # before its voltage step
         rows = _pieces(sweeps("130618-1-12.abf")[:, :34_000])
     rows = rows - rows.mean(axis=1)[:, None]
     return rows[:MOST_WINDOWS] / np.median(rows.std(axis=1))

@@ -166,7 +166,10 @@ REAL = [
     Setting(name, 1000 if name == "counter" else 2000, name, replicates=1000)
     for name in real_noise.TUNING
 ]
-UNSEEN = [Setting(name, 2000, name, replicates=1000) for name in real_noise.JUDGING]
+UNSEEN = [
+    Setting(name, 1000 if "hERG" in name else 2000, name, replicates=1000)
+    for name in real_noise.JUDGING
+]
 FIVE_PARAMETERS = [
     Setting(name, 1000, name, "two phases", replicates=12)
     for name in (*real_noise.TUNING, *real_noise.JUDGING)

@@ -250,7 +250,7 @@ def test_predict_writes_a_table_and_spares_other_files(saved, cli, tmp_path):
     out.write_text("mine")
     assert cli("predict", saved, "--times", "0:24:5", "--noise", "iid", "--out", out)[0] == 2
     assert out.read_text() == "mine"
-    for wrong in (["--experiment", "z"], ["--times=-5:5:3"], ["--level", "95"], ["--set", "x=1"]):
+    for wrong in (["--experiment", "z"], ["--times=5:1:3"], ["--level", "95"], ["--set", "x=1"]):
         status, _, errors = cli("predict", saved, *wrong)
         assert (status, errors.count("\n")) == (2, 1)
 

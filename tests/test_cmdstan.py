@@ -67,7 +67,7 @@ def test_each_program_runs_as_it_stands_on_the_embedded_stan(name):
 
 
 def test_the_installed_cmdstanpy_takes_our_arguments():
-    used = set(re.findall(r"(?m)^ {16}(\w+)=", inspect.getsource(cmdstan.sample)))
+    used = set(re.findall(r"(?m)^ {16}(\w+)=", inspect.getsource(cmdstan._sampled)))
     assert "inv_metric" in used
     assert used <= set(inspect.signature(cmdstanpy.CmdStanModel.sample).parameters)
     assert "exe_file" in inspect.signature(cmdstanpy.CmdStanModel).parameters

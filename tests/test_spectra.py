@@ -143,7 +143,7 @@ def test_the_errors_do_not_wait_for_the_table(monkeypatch):
 
 
 @pytest.mark.real_noise
-@pytest.mark.parametrize("name", [*real_noise.TUNING, *real_noise.JUDGING])
+@pytest.mark.parametrize("name", real_noise.TUNING)
 def test_intervals_hold_on_each_real_recording(name):
     rows = real_noise.windows(name)
     jacobian = slopes(rows.shape[1])

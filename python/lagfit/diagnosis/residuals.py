@@ -176,7 +176,8 @@ class ResidualDiagnosis:
     def lacks_offset(self) -> bool:
         """Other parameters take up most of an offset, so it is several times the residuals."""
         offset = np.full((len(self.relative_signal), 1), 3.0)
-        return self._explained_by([offset], SOME_OF, FALSE_ALARMS)
+        most = len(offset) >= MIN_POINTS and explained_share(self.series, offset) > ALL_BUT_SCATTER
+        return most or self._explained_by([offset], SOME_OF, FALSE_ALARMS)
 
     def fitted(self, spec: NoiseSpec) -> tuple[NoiseGuess, float]:
         """A process to start from, even if its optimiser failed, and its BIC."""

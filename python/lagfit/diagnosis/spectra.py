@@ -30,7 +30,8 @@ FAST_COUNTS, FAST_PRIOR = np.array([1, 128, 48, 1024]), np.array([0.35, 0.35, 0.
 SLOWEST_KNEE = 4.0  # cycles. A fit absorbs what is slower, so no knee could be seen there.
 WALKS = 16  # of the AR(1) spectra, which have no knee
 SLOW_ENDS = (32, 128)  # cycles, up to which a spectrum may hold if it does not hold throughout
-RED = 3.0  # the ratio of slow to fast power from which noise counts as correlated
+FEW = 4  # degrees of freedom: what the prior of a band's own level is worth
+RED = 3.0  # the VIR of a mean, from which fast noise counts as correlated
 # Correlated noise that no one process explains has several sources, and likely a slower one too.
 PROBABILITY_AMONG_SEVERAL = 0.9
 MOST_FREEDOM = 200  # that a band counts for, since no real spectrum is ARMA to within a tenth
@@ -57,37 +58,16 @@ class Spectra:
         """`under` leaves only the spectra and the priors that Stan has for that noise model."""
         cycles, power, freedom = periodogram.cycles, periodogram.power, periodogram.freedom
         count, gains = np.minimum(freedom, MOST_FREEDOM), slow_gains(cycles)
-        fast, log_prior, over_a_floor = _fast_spectra(periodogram, under)
-        seen_fast, seen_gains = fast @ periodogram.blur, gains @ periodogram.blur
         ends = [end for end in SLOW_ENDS if not under and 3 * end < periodogram.longest]
-        described = np.array([(cycles < end) | (freedom < 4) for end in [np.inf, *ends]])
-        parts = []
-        for bands, last in zip(described, [np.inf, *ends], strict=True):
-            weight, free = count * bands, count * ~bands
-            red = fast[:, 0] > RED * fast[:, cycles < last][:, -1]
-            several = red & (over_a_floor | (last < np.inf)) & (not under)
-            some = np.where(several, PROBABILITY_AMONG_SEVERAL, PRIOR_PROBABILITY)[:, None]
-            scaled = weight * power / seen_fast / weight.sum()
-            of_fast, of_gains = np.log(seen_fast) @ weight, np.log(seen_gains) @ weight
-            # Most fast spectra are hopeless, as a tenth of the slow ones suffices to show.
-            rough = weight.sum() * np.log(scaled @ (1 / seen_gains[::10].T)) + of_gains[::10]
-            kept = np.argsort(rough.min(axis=1) + of_fast - 2 * log_prior)[:128]
-            scale = scaled[kept] @ (1 / seen_gains.T)
-            deviance = weight.sum() * np.log(scale) + of_fast[kept, None] + of_gains
-            # A free level has a prior as wide as four degrees of freedom would leave it.
-            prior = log_prior[kept, None] - np.sum(np.log1p(free / 4) + ~bands) / 2
-            prior = (
-                prior + np.log(np.hstack([1 - some, some.repeat(N_SPECTRA, 1) / N_SPECTRA]))[kept]
-            )
-            parts.append(
-                (kept, scale, -(deviance + free @ np.log(power)) / 2, prior, several[kept])
-            )
-        kept, scale, likelihood, prior, several = map(np.array, zip(*parts, strict=True))
+        described = np.array([(cycles < end) | (freedom < FEW) for end in [np.inf, *ends]])
+        candidates = _fast_spectra(periodogram, under)
+        parts = (_weighed(periodogram, bands, *candidates, not under) for bands in described)
+        fast, scale, likelihood, prior, several = map(np.array, zip(*parts, strict=True))
         weights = softmax(likelihood + prior)  # by end, fast spectrum and slow one
         levels, totals = (np.arange(N_SPECTRA) + 0.5) / N_SPECTRA, np.cumsum(weights.T)
         picked = np.append(np.searchsorted(totals, levels * totals[-1]), weights.T.argmax())
         slow, row, end = np.unravel_index(picked, weights.T.shape)
-        spectra = scale[end, row, slow, None] * fast[kept[end, row]] * gains[slow]
+        spectra = scale[end, row, slow, None] * fast[end, row] * gains[slow]
         total = described[end[:-1]] @ count
         spectra[:-1] *= (total / chdtri(total, _scrambled(levels)).clip(1e-30))[:, None]
         spectra = np.where(described[end], spectra, power)
@@ -160,6 +140,34 @@ def slow_nodes() -> Floats:
 def slow_gains(cycles: Floats) -> Floats:
     """What each of the `slow_nodes` multiplies a fast spectrum by."""
     return 1 + np.exp(log_gains(slow_nodes(), cycles))
+
+
+def _weighed(
+    periodogram: Periodogram,
+    described: Bools,
+    fast: Floats,
+    log_prior: Floats,
+    over_a_floor: Bools,
+    counting_sources: bool,
+) -> tuple[Floats, Floats, Floats, Floats, Bools]:
+    """The best fast spectra for the `described` bands; with each slow one, their scale, log
+    likelihood and log prior; and whether each means that the noise has several sources."""
+    count, power = np.minimum(periodogram.freedom, MOST_FREEDOM), periodogram.power
+    weight, free = count * described, count * ~described
+    seen, gains = fast @ periodogram.blur, slow_gains(periodogram.cycles) @ periodogram.blur
+    scaled, total = weight * power / seen / weight.sum(), weight.sum()
+    of_fast, of_gains = np.log(seen) @ weight, np.log(gains) @ weight
+    # Most fast spectra are hopeless, as a tenth of the slow ones suffices to show.
+    rough = total * np.log(scaled @ (1 / gains[::10].T)) + of_gains[::10]
+    kept = np.argsort(rough.min(axis=1) + of_fast - 2 * log_prior)[:128]
+    scale = scaled[kept] @ (1 / gains.T)
+    deviance = total * np.log(scale) + of_fast[kept, None] + of_gains + free @ np.log(power)
+    red = scale[:, 0] * fast[kept, 0] > RED * periodogram.variance
+    several = red & (over_a_floor[kept] | free.any()) & counting_sources
+    some = np.where(several, PROBABILITY_AMONG_SEVERAL, PRIOR_PROBABILITY)[:, None]
+    of_slow = np.log(np.hstack([1 - some, some.repeat(N_SPECTRA, axis=1) / N_SPECTRA]))
+    of_levels = np.sum(np.log1p(free / FEW) + ~described) / 2  # the free ones' Occam factor
+    return fast[kept], scale, -deviance / 2, log_prior[kept, None] + of_slow - of_levels, several
 
 
 def _fast_spectra(

@@ -6,7 +6,7 @@ parameter is taken as its normal score w under its prior, and each draw minimise
     |M^(-1/2) (Q' change(w) - seen)|^2 + |w - centre|^2 + |the rest of change(w)|^2 / largest M.
 
 Here `change` is that of the weighted signal from the anchor, and Q spans its Jacobian there. `seen`
-is a draw of the noise along Q, whose covariance is M, and `centre` is standard normal.
+is a draw of the noise along Q, whose covariance is M, and `centre` has a variance of 1.
 """
 
 import numpy as np
@@ -47,11 +47,22 @@ class Refits:
         slopes = self._whiten @ slopes * self._stretch / spreads(curve.problem)
         self._slopes = np.vstack([slopes, np.zeros(len(anchor))])
 
-    def to(self, seen: Floats, centres: Floats, linear: bool) -> tuple[Floats, Floats]:
-        """An unconstrained point for each row, and the same for the linearised signal."""
+    def to(
+        self, left: Floats | None, seen: Floats, centres: Floats, linear: bool
+    ) -> tuple[Floats, Floats]:
+        """An unconstrained point for each row, and the same for the linearised signal.
+
+        At the anchor the priors' pull balances that of the residuals, of which Q' holds `left`.
+        More noise weakens the residuals' pull. Both are eased, so that the draws' centre stays
+        within an error of the anchor. With no `left`, neither pulls.
+        """
+        covariance = np.linalg.inv(self._slopes.T @ self._slopes + np.eye(len(self._start)))
+        if left is not None:
+            shift = covariance @ (self._whiten @ left @ self._slopes[:-1] - self._start)
+            eased = 1 / max(np.abs(shift / np.sqrt(np.diag(covariance))).max(), 1)
+            seen, centres = seen + eased * left, centres - eased * self._start
         targets = np.pad(seen @ self._whiten.T, [(0, 0), (0, 1)])
-        precision = self._slopes.T @ self._slopes + np.eye(len(self._start))
-        steps = np.linalg.solve(precision, (targets @ self._slopes + centres - self._start).T).T
+        steps, centres = (targets @ self._slopes + centres) @ covariance, self._start + centres
         found, tolerance = self._start + steps, SETTLED * len(self._start)
         with np.errstate(all="ignore"):
             pilots = (self._seen(self._start + x) - self._slopes @ x for x in steps[:PILOTS])

@@ -110,8 +110,8 @@ class Anchor:
         roots, size = np.linalg.cholesky(noise), basis.shape[1]
         seen = np.array([roots[i] @ row[:size] for i, row in zip(which, normals, strict=True)])
         # Censored values pull too, and are not among the residuals.
-        seen += 0 if problem.sampled.censored else residuals @ basis
-        return *refits.to(seen, normals[:, p:], linear), np.zeros((n, 0))
+        left = None if problem.sampled.censored else residuals @ basis
+        return *refits.to(left, seen, normals[:, p:], linear), np.zeros((n, 0))
 
     def _forms(self, residuals: Floats, count: int) -> Floats:
         """For each spectrum and subject, those of `theory/mixed.py` that give its least-squares

@@ -22,7 +22,7 @@ def vectorises(node: Node, vectors: Collection[str]) -> bool:
         return not is_vector(node, vectors)
     if (
         node.kind == "call"
-        and node.text != "pow"
+        and node.text not in ("pow", "fmin", "fmax")
         and (ARITY[node.text] == 2 or node.text in ("step", "abs"))
     ):
         return not is_vector(node, vectors)

@@ -127,6 +127,6 @@ def _missed_share(curve: IidOptimum, output: int) -> float:
     """
     problem = curve.problem
     data, left = (problem.by_output(x)[output] for x in (problem.observed, curve.residuals))
-    share, scatter = left.var() / data.var(), np.mean(np.diff(left) ** 2) / 2
+    share, scatter = np.mean(left**2) / data.var(), np.mean(np.diff(left) ** 2) / 2
     moves = np.ptp(data - left) > 1e-9 * np.ptp(data)
-    return float(share) if moves and share > 0.25 and scatter < 0.1 * left.var() else 0.0
+    return min(float(share), 1) if moves and share > 0.25 and scatter < 0.1 * left.var() else 0.0
