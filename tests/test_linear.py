@@ -34,30 +34,38 @@ BLOCKS = {  # of a matrix, by their eigenvalues
 }
 
 
-def random_system(seed):
+def random_system(seed, units=False):
     """dx/dt = (a A + b B) x + u c, with steps of u and a bolus. At a = 1 and b = 0 it has the
-    eigenvalues of two or three blocks, and b then splits them."""
+    eigenvalues of two or three blocks, and b then splits them. With `units`, each state has
+    its own, from 1e-15 to 1e24, and the blocks feed each other in one direction or in both."""
     rng = np.random.default_rng(seed)
     kinds = [list(BLOCKS)[seed % len(BLOCKS)], *rng.choice(list(BLOCKS), seed % 3)]
     form = block_diag(*(BLOCKS[kind](rng) for kind in kinds))
     turn = np.linalg.qr(rng.normal(size=form.shape))[0]
     A, B = turn @ form @ turn.T, rng.normal(size=form.shape)
     c, start = rng.normal(size=(2, len(A)))
+    unit = 10.0 ** (units * rng.permutation([-15, 24, *rng.uniform(-15, 24, 4)])[: len(A)])
+    if units and seed % 2:
+        A, B = form.T + np.tril(B, -2), np.tril(B)
     steps = [[0.0, 1.0], [float(rng.uniform(1, 2)), -2.0], [3.0, 0.5]]
     states = {
         f"x{i}": {
-            "initial": f"{start[i]} * a",
-            "rate": " + ".join(f"({A[i, j]} * a + {B[i, j]} * b) * x{j}" for j in range(len(A)))
-            + f" + {c[i]} * u",
+            "initial": f"{start[i] * unit[i]} * a",
+            "rate": " + ".join(
+                f"({A[i, j]} * a + {B[i, j]} * b) * {unit[i] / unit[j]} * x{j}"
+                for j in range(len(A))
+                if A[i, j] or B[i, j]
+            )
+            + f" + {c[i] * unit[i]} * u",
         }
         for i in range(len(A))
     }
-    states["x0"]["dose"] = [[2.5, 3.0]]
+    states["x0"]["dose"] = [[2.5, 3.0 * unit[0]]]
     model = lagfit.Model(
         parameters={"a": "normal(1, 1)", "b": "normal(0, 1)"},
         inputs={"u": {"table": steps}},
         states=states,
-        outputs={"y": " + ".join(states)},
+        outputs={"y": " + ".join(f"x{i} / {size}" for i, size in enumerate(unit))},
     )
     times = np.r_[np.linspace(0.01, 4, 150), np.sort(rng.uniform(4, 5, 6))]
 
@@ -74,9 +82,10 @@ def random_system(seed):
     return model, times, solution
 
 
+@pytest.mark.parametrize("units", [False, True])
 @pytest.mark.parametrize("seed", range(12))
-def test_random_linear_systems_and_their_gradients(seed):
-    model, times, solution = random_system(seed)
+def test_random_linear_systems_and_their_gradients(seed, units):
+    model, times, solution = random_system(seed, units)
     noise = np.random.default_rng(seed).normal(size=len(times))
     problem = prepare(model, (times, solution(1, 0) + noise), Options())
     assert problem.solver is None
@@ -86,7 +95,7 @@ def test_random_linear_systems_and_their_gradients(seed):
     np.testing.assert_allclose(gradient[:2], slopes @ noise, rtol=1e-5, atol=1e-5)
 
 
-def test_ramps_go_to_the_solver_and_steps_do_not():
+def test_ramps_in_a_coefficient_go_to_the_solver_and_steps_do_not():
     def rates(t, state):
         u = 1 if t < 3 else (t - 1) / 2 if t < 5 else 0
         return [state[1], -9 * (state[0] - u) - (1 + u) * 0.4 * state[1]]

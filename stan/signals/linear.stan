@@ -2,6 +2,43 @@
 // that is always 1, a step of length h multiplies the states by matrix_exp(h [A, b; 0, 0]). That
 // holds for repeated, zero and complex eigenvalues alike.
 
+/**
+ * About the fastest rate in G, and at least one per `longest` time. It rests on the products
+ * G[i, j] G[j, i], in which the units of the states cancel.
+ */
+real fastest_rate(matrix G, real longest) {
+  matrix[rows(G), rows(G)] both_ways = G .* G';
+  return sqrt(sum(fmax(both_ways, -both_ways)) + inv_square(longest));
+}
+
+/**
+ * G with the error that rounding can do to it in matrix_exp, which is a share of its norm (Higham
+ * 2005). That share is 0 except when lagfit checks the solution.
+ */
+matrix with_rounding(matrix G, real longest, data real share) {
+  if (share == 0) return G;
+  return G + diag_matrix(rep_vector(share * fastest_rate(G, longest), rows(G)));
+}
+
+/**
+ * The ratios d[j] / d[i] of units d, in which no entry of G is far above its fastest rate. A state's
+ * unit is how large the others can make it in that time, if they are 1. Each is a power of two.
+ */
+matrix unit_ratios(matrix G, real longest) {
+  int n = rows(G);
+  matrix[n, n] gain = square(G / fastest_rate(G, longest));
+  vector[n] d = rep_vector(1, n);
+  for (hop in 2:n) d = 1 + gain * d;
+  d = exp2(floor(0.5 * log2(d)));
+  return rep_matrix(d', n) ./ rep_matrix(d, n);
+}
+
+/** matrix_exp(h G), worked out in those units. In the states' own it can lose every digit. */
+matrix transition_over(real h, matrix G, matrix ratios) {
+  matrix[rows(G), rows(G)] balanced = h * (G .* ratios);
+  return matrix_exp(balanced) ./ ratios;
+}
+
 /** The columns x, A x, ..., A^(n-1) x, by repeated doubling. */
 matrix orbit(matrix A, vector x, int n) {
   matrix[rows(x), n] X = rep_matrix(0, rows(x), n);

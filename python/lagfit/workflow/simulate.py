@@ -1,7 +1,9 @@
 """Synthetic data from any model under any noise, and the model's sensitivities at given values."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lagfit.errors import InputError, number, suggest
-from lagfit.inference.accuracy import cannot_evaluate
+from lagfit.inference.accuracy import cannot_evaluate, refined
 from lagfit.inference.embedded import Signal
 from lagfit.inference.work import use_bdf_if_stiff
 from lagfit.models.catalogue import ModelLike, find_model
@@ -35,6 +37,7 @@ from lagfit.workflow.prepare import bind, for_each_copy, needs_of
 
 # Without these, slow noise is like a random walk, and a size owes nothing to rounding.
 _OPTIONAL = ("slow_knee", "slow_slope", "size_step")
+ACCURACY = 1e-6  # of an output's largest value
 
 
 def simulate(
@@ -178,10 +181,30 @@ def signal_at(
     z = np.array([prior.unconstrain(values[name]) for name, prior in problem.priors.items()])
     if solver := use_bdf_if_stiff(problem, z).solver:
         problem = replace(problem, solver=solver.tighter())
-    signal = Signal(problem)
-    if not np.isfinite(signal(z)).all():
-        raise cannot_evaluate(signal, "at these values")
-    return signal, z
+    return _accurate(problem, z), z
+
+
+def _accurate(problem: Problem, z: Floats) -> Signal:
+    while True:
+        signal = Signal(problem)
+        if not np.isfinite(values := signal(z)).all():
+            raise cannot_evaluate(signal, "at these values")
+        better = refined(problem, z, values, partial(_gap, problem))
+        for caution in better.cautions[len(problem.cautions) :]:
+            warnings.warn(f"{caution.doubt}, so these values may be off", stacklevel=4)
+        if (better.solver, better.signal) == (problem.solver, problem.signal):
+            return signal
+        problem = better
+
+
+def _gap(problem: Problem, values: Floats, others: Floats) -> float:
+    """In the output where it is largest, over what is tolerated. A log is relative already."""
+    parts = enumerate(zip(*map(problem.by_output, (values, others)), strict=True))
+    gaps = [
+        np.abs(a - b).max() / (k in problem.log_outputs or np.abs([a, b]).max() or 1)
+        for k, (a, b) in parts
+    ]
+    return float(np.max(gaps)) / ACCURACY
 
 
 def _random_effects(

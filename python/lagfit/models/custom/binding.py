@@ -12,6 +12,7 @@ from lagfit.models.custom.constants import constants_by_label, constants_data, n
 from lagfit.models.custom.definition import Model, Output
 from lagfit.models.custom.ordering import bounded_parameters, for_each_experiment
 from lagfit.models.custom.program import signal_code
+from lagfit.models.custom.rounding import ExactCode
 from lagfit.models.custom.solvable import solvable
 from lagfit.models.custom.states import compartments
 from lagfit.models.experiments import with_parameters_per_experiment
@@ -119,9 +120,15 @@ def bind_model(
         solver = Solver(chosen.method, chosen.relative_tolerance, absolute, max_steps, free)
     logged = [k for k, output in enumerate(model.outputs.values()) if output.log_scale]
     notes, cautions = _about_the_start(model, observed_times(dataset))
+    code = signal_code(solved, values, linked)
+    if solved.plan.generator:
+        stiff = partial(
+            bind_model, model, dataset, {**settings, "method": "bdf"}, priors, per_experiment
+        )
+        code = ExactCode(**vars(code), general=stiff)
     problem = Problem(
         model.name,
-        signal_code(solved, values, linked),
+        code,
         _on_log_scale(dataset, logged),
         {sampled[name]: QUANTILE if name in bounded else prior for name, prior in given.items()},
         starts=Starts(count=16),

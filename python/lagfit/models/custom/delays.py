@@ -51,6 +51,10 @@ class Changes(NamedTuple):
         return times[stride::stride]
 
 
+def at_first_value(whole: Protocol) -> Protocol:
+    return Protocol(whole.boundary[[0, -1]], whole.first[:1], whole.first[:1])
+
+
 def without_changes(
     model: Model, protocols: Sequence[Protocol]
 ) -> tuple[list[Protocol], Changes | None]:
@@ -67,7 +71,7 @@ def without_changes(
                 )
             rows = np.column_stack([whole.boundary[1:-1], np.full(len(jump), i), jump, bend])
             parts.append(rows if len(rows) else np.array([[whole.boundary[0], i, 0, 0]]))
-            held[i] = Protocol(whole.boundary[[0, -1]], whole.first[:1], whole.first[:1])
+            held[i] = at_first_value(whole)
     if not parts:
         return held, None
     time, of, jump, bend = np.vstack(parts).T

@@ -9,6 +9,7 @@ from collections.abc import Collection, Sequence
 
 from lagfit.models.codegen.text import block, call
 from lagfit.models.custom.definition import Model
+from lagfit.models.custom.driven import reset, restart
 from lagfit.models.custom.exact import through_stops
 from lagfit.models.custom.expression import Node
 from lagfit.models.custom.layout import SHORTEST, SOLVER
@@ -40,7 +41,7 @@ def loop(model: Model) -> list[str]:
     lines, segment = [], []
     if model.has_events:
         lines += [f"vector[{size}] initial = state;"]
-        segment += ["if (restart[k] == 1) state = initial;"]
+        segment += [restart(model)]
     if plan.dosed:
         given = ["dose_list[d]", "dose_into[d]", *_steady(model, _dose_nodes(model))]
         given += ["dose_inputs[d]", "lag_inputs[d]"] * bool(model.inputs)
@@ -61,7 +62,7 @@ def loop(model: Model) -> list[str]:
             ],
         )
     if model.has_events:
-        segment += ["state = kept_share[k]' .* state + reset_to[k]';"]
+        segment += [reset(model)]
     segment_stops = "stops[first_stop[k]:(first_stop[k + 1] - 1)]"
     given = ["state", "segment_start[k]", f"to_vector({segment_stops})", "n_pieces[k]"]
     given += _passed(model, _SEGMENT, ["input_start[k]", "input_slope[k]"])
@@ -103,6 +104,7 @@ def _shared(model: Model) -> list[str]:
     """The arguments that `steady_state` hands on to `through_events`."""
     arguments = ["matrix course", "matrix into"] * model.plan.dosed
     arguments += ["vector arrives", "matrix jump", "matrix bend"] * model.plan.delayed
+    arguments += ["data real rounding"] * bool(model.plan.generator)
     arguments += [f"real {name}" for name in rate_parameters(model)]
     return [*arguments, *input_arguments(model), *(datum.argument for datum in SOLVER)]
 
@@ -110,6 +112,7 @@ def _shared(model: Model) -> list[str]:
 def _passed(model: Model, doses: str, inputs: Sequence[str]) -> list[str]:
     passed = [f"course[{doses}]", f"dose_into[{doses}]"] * model.plan.dosed
     passed += ["arrives", "change_jump", "change_bend"] * model.plan.delayed
+    passed += ["rounding"] * bool(model.plan.generator)
     of_inputs = ["segment_start[k]", *inputs, "bends[k]"][: len(input_arguments(model))]
     return [*passed, *rate_parameters(model), *of_inputs, *(datum.name for datum in SOLVER)]
 
@@ -214,7 +217,9 @@ def _through_events(model: Model) -> list[str]:
         *block(f"if (n <= {few})", block("if (now < stops[n])", solving)),
     ]
     if plan.generator:
-        solving = through_stops(model, "input_now" if plan.delayed else "input")
+        solving = through_stops(
+            model, *(name + "_now" * plan.delayed for name in ("input", "slope"))
+        )
     piece += [
         "times = to_array_1d(fmax(fmin(stops, next), now + least));",
         "reached = 1 - earlier_than(stops, now);",

@@ -12,6 +12,11 @@ SOLVER = [
 ]
 
 
+def input_number(model: Model, name: str) -> int:
+    """Its column in the data, from 1."""
+    return list(model.inputs).index(name) + 1
+
+
 def items_of(model: Model) -> list[Datum]:
     inputs, states = str(len(model.inputs)), str(len(model.states))
     items = []
@@ -29,8 +34,12 @@ def items_of(model: Model) -> list[Datum]:
     if model.needs_solver:
         about = "Where it reports in each segment: at the samples, and at the end."
         items += [Datum("stops", "real", "stops", about), Datum("first_stop", "int", "edges")]
-    if model.needs_solver and model.inputs:
+    if (model.needs_solver and model.inputs) or model.plan.carried:
         items += [Datum(f"input_{part}", inputs, "segments") for part in ("start", "slope")]
+    if model.plan.generator:
+        items += [Datum("rounding", "real", "", "0, unless the exact solution is being checked.")]
+    for name, _ in model.plan.driving:
+        items += _driving_items(name, input_number(model, name))
     if model.plan.generator and not model.plan.looped:
         items += _exact_items(model)
     if model.needs_solver and (traces := sum(item.traced for item in model.inputs.values())):
@@ -69,6 +78,16 @@ def _exact_items(model: Model) -> list[Datum]:
         Datum("leg_samples", "int", "legs"),
         Datum("leg_step", "int", "legs", "The span from one sample to the next."),
         Datum("leg_whole", "int", "legs"),
+    ]
+
+
+def _driving_items(name: str, i: int) -> list[Datum]:
+    return [
+        Datum(f"knots_{i}", "vector", f"lines_{i}", f"From each, {name} follows a straight line."),
+        Datum(f"line_{i}", "2", f"lines_{i}", "What it has changed by, and its slope."),
+        Datum(f"gaps_{i}", "vector", f"lengths_{i}", "The different times from knot to knot."),
+        Datum(f"gap_of_{i}", "int", f"lines_{i}"),
+        Datum(f"sample_knot_{i}", "int", "times", "The knot that each sample falls on, or 0."),
     ]
 
 

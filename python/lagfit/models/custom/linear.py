@@ -1,5 +1,6 @@
 """Find whether a model's rates are linear in its states, dx/dt = A x + b, and what A and b are."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from lagfit.models.custom.definition import Model
@@ -13,12 +14,15 @@ class _NotLinear(Exception):
     pass
 
 
-def with_coefficients(model: Model) -> Model | None:
-    """The model with its `plan.generator`; or None, if it is not linear or its rates use t."""
+def with_coefficients(model: Model, carried: Sequence[str] = ()) -> Model | None:
+    """The model with its `plan.generator`; or None, if it is not linear or its rates use t.
+
+    The `carried` inputs count as states, each with its slope as another, after the constant 1.
+    """
     used = model.needed([state.rate for state in model.states.values()])
     if "t" in used:
         return None
-    forms: dict[str, Form] = {name: {name: ONE} for name in model.states}
+    forms: dict[str, Form] = {name: {name: ONE} for name in [*model.states, *carried]}
     try:
         for name, node in list(model.expressions.items()):
             if name in used and not node.names.isdisjoint(forms):
@@ -33,9 +37,27 @@ def with_coefficients(model: Model) -> Model | None:
     except _NotLinear:
         return None
     columns = {name: j for j, name in enumerate([*model.states, ""], 1)}
+    columns |= {name: len(columns) + 2 * i + 1 for i, name in enumerate(carried)}
     entries = [(i, columns[k], node) for i, row in enumerate(rows, 1) for k, node in row.items()]
+    entries += [(columns[name], columns[name] + 1, ONE) for name in carried]
     model = model.changed()
-    model.plan = replace(model.plan, generator=tuple(entries) or ((1, 1, ZERO),))
+    generator = tuple(entries) or ((1, 1, ZERO),)
+    model.plan = replace(model.plan, generator=generator, carried=tuple(carried))
+    return model
+
+
+def downstream_first(model: Model) -> Model:
+    """With each state before those that feed it, unless it feeds them too.
+
+    A is then block upper triangular. The pivots in a matrix exponential stay within the blocks, so
+    no rounding error of a large state reaches a small one that it does not feed.
+    """
+    feeders = {k: model.needed([s.rate]) & {*model.states} | {k} for k, s in model.states.items()}
+    for between, further in feeders.items():
+        for each in feeders.values():
+            each |= further if between in each else set()
+    model = model.changed()
+    model.states = {k: model.states[k] for k in sorted(feeders, key=lambda k: -len(feeders[k]))}
     return model
 
 

@@ -11,6 +11,8 @@ class Plan:
     held: bool = False  # whether the rates take their switches' sides at `middle`
     # If the model is linear and solved exactly, each entry of [A, b]: row, column and value.
     generator: tuple[tuple[int, int, Node], ...] = ()
+    carried: tuple[str, ...] = ()  # inputs that have columns there too, for a value and a slope
+    driving: tuple[tuple[str, Node | None], ...] = ()  # those with a response, and their delays
     numerical: bool = True  # whether any segment needs the general solver
     # The rest is for the event loop, which runs if Stan has to work out when things happen.
     looped: bool = False

@@ -77,6 +77,8 @@ def _signal(model: Model, start: str | None) -> list[str]:
             body += [f"matrix[n, {len(columns)}] given = {given};"]
             body += [f"{name} = given[:, {k}];" for k, name in enumerate(columns, 1)]
     else:
+        if not model.needed(model.columns).isdisjoint(_delayed(model)):
+            body += [f"matrix[n, {len(model.inputs)}] delayed = input_values;"]
         body += _delays(model) if model.delays else []
         body += [f"vector[n] path_{j};" for j in paths(model).values()]
         body += block("", solution(model, start)) if model.states else []
@@ -91,6 +93,10 @@ def _signal(model: Model, start: str | None) -> list[str]:
     return [*body, "return to_vector(signal);"]
 
 
+def _delayed(model: Model) -> list[str]:
+    return [*model.delays, *(name for name, delay in model.plan.driving if delay)]
+
+
 def _delays(model: Model) -> list[str]:
     """When each change arrives, and the values of the inputs that the outputs use."""
     used, places = model.needed(model.columns), {k: i for i, k in enumerate(model.inputs, 1)}
@@ -99,7 +105,6 @@ def _delays(model: Model) -> list[str]:
         f"arrives += ({to_stan(x)}) * change_of[:, {places[k]}];" for k, x in model.delays.items()
     ]
     lines = ["vector[rows(change_time)] arrives = change_time;"]
-    lines += [f"matrix[n, {len(places)}] delayed = input_values;"] * bool(used & {*model.delays})
     lines += block("", moved)
     for i in (places[name] for name in model.delays if name in used):
         changed = f"changed_at(t, arrives, change_jump[:, {i}], change_bend[:, {i}])"
@@ -113,7 +118,7 @@ def _outputs(model: Model) -> list[str]:
     used = model.needed(values)
     sources = {stan_name(k): (f"path_{j}", f"path_{j}[i]") for k, j in paths(model).items()}
     for j, name in enumerate(model.inputs, 1):
-        table = "delayed" if name in model.delays else "input_values"
+        table = "delayed" if name in _delayed(model) else "input_values"
         sources |= (
             {stan_name(name): (f"{table}[:, {j}]", f"{table}[i, {j}]")} if name in used else {}
         )

@@ -8,7 +8,7 @@ from lagfit.errors import InputError
 from lagfit.models.codegen.signal import StanData
 from lagfit.models.custom.bends import bends_within, restarts_of
 from lagfit.models.custom.definition import Model
-from lagfit.models.custom.delays import without_changes
+from lagfit.models.custom.delays import at_first_value, without_changes
 from lagfit.models.custom.dose_list import input_times, listed_doses, loop_data, steady_times
 from lagfit.models.custom.dosing import NO_DOSES, Doses, nominal_length
 from lagfit.models.custom.layout import SHORTEST
@@ -24,6 +24,10 @@ REST = 1e6  # times an experiment's length: how long the states have to reach a 
 ROUNDING = 1e-12  # of the latest time: no solver can part times that are closer
 
 
+class TooManyRestarts(InputError):
+    pass
+
+
 def schedule(
     model: Model,
     experiment: Experiment,
@@ -33,13 +37,14 @@ def schedule(
     switches: Floats,
 ) -> StanData:
     """`tolerance` is how closely the solver follows a sampled trace, as a share of its range."""
-    begin = min(model.start_time, times[0])
-    protocols = [
-        item.protocol(experiment.inputs.get(name), begin, times[-1])
-        for name, item in model.inputs.items()
-    ]
+    protocols = [protocol_of(model, name, experiment, times) for name in model.inputs]
     protocols, changes = without_changes(model, protocols)
-    data: StanData = {"input_values": _at(protocols, times, 0)} if protocols else {}
+    undelayed = list(protocols)
+    for name, delay in model.plan.driving:
+        i = list(model.inputs).index(name)
+        protocols[i] = at_first_value(protocols[i])
+        undelayed[i] = protocols[i] if delay else undelayed[i]
+    data: StanData = {"input_values": _at(undelayed, times, 0)} if protocols else {}
     data |= changes.to_stan(len(protocols)) if changes else {}
     changes = changes if model.plan.delayed else None
     if not model.states:
@@ -55,14 +60,14 @@ def schedule(
         # Doses are no restarts here, but the first segment must hold the earliest.
         jumps = np.r_[jumps, steady_times(listed), given[given < model.start_time]]
         if model.plan.dosed and protocols:
-            at_dose, at_row = (_at(protocols, each, 0) for each in input_times(listed))
+            at_dose, at_row = (_at(undelayed, each, 0) for each in input_times(listed))
             data |= {"dose_inputs": at_dose, "lag_inputs": at_row}
     else:
         jumps = np.append(jumps, given)
     traces, edges = [], []
     for i, (name, item) in enumerate(model.inputs.items()):
-        if item.is_trace(logged := experiment.inputs.get(name)) and logged:
-            protocols[i] = item.as_trace(logged, tolerance)
+        if item.traced and item.is_trace(logged := experiment.inputs.get(name)) and logged:
+            protocols[i] = undelayed[i] = item.as_trace(logged, tolerance)
         traces += [protocols[i]] * item.traced
         edges.append(restarts_of(protocols[i]) if item.traced else protocols[i].boundary)
     if changes:
@@ -86,12 +91,17 @@ def schedule(
     if model.has_events:
         data |= _resets(starts, resets, experiment.restarts)
     if model.has_events and not model.plan.looped:
-        data |= _boluses(starts, times, list(doses.values()))
+        data |= _boluses(starts, times, [doses[name] for name in model.states])
     if model.steady_state:
         data["rest_times"] = REST * (max(times[-1] - model.start_time, 0) or 1) * np.array([1, 2])
         if protocols:
-            data["input_before"] = _at(protocols, just_before(starts[:1]), 0)
+            data["input_before"] = _at(undelayed, just_before(starts[:1]), 0)
     return data
+
+
+def protocol_of(model: Model, name: str, experiment: Experiment, times: Floats) -> Protocol:
+    begin = min(model.start_time, times[0])
+    return model.inputs[name].protocol(experiment.inputs.get(name), begin, times[-1])
 
 
 def _at(
@@ -119,7 +129,7 @@ def _starts(begin: float, bends: Floats, jumps: Floats, end: float, close: float
     ]
     starts = np.union1d(starts, bends)
     if len(starts) > MAX_SEGMENTS:
-        raise InputError(
+        raise TooManyRestarts(
             f"the inputs, doses and switches jump over {MAX_SEGMENTS} times in one experiment; "
             "thin them, or fit a part with --window"
         )

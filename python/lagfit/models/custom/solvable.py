@@ -1,7 +1,9 @@
 """Make a model and its experiments into what the solver takes: smooth rates between restarts."""
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,14 +19,18 @@ from lagfit.models.custom.dosing import (
     with_infusions,
     with_turns,
 )
+from lagfit.models.custom.driven import Knots, driving_data, knots_of, saves_work, with_driving
 from lagfit.models.custom.exact import exact_schedule, work_in_loop
 from lagfit.models.custom.inputs import carried_back
-from lagfit.models.custom.linear import with_coefficients
+from lagfit.models.custom.linear import downstream_first, with_coefficients
 from lagfit.models.custom.plan import Plan
-from lagfit.models.custom.schedule import schedule
+from lagfit.models.custom.schedule import TooManyRestarts, protocol_of, schedule
 from lagfit.models.custom.switches import Switches
 from lagfit.numerics.arrays import Floats
 from lagfit.series.experiment import Dose, Experiment
+
+FEW_STEPS = 40  # of a held input; so many levels cost less than carrying it
+Solvable = tuple[Model, list[StanData]]
 
 
 def solvable(
@@ -49,35 +55,109 @@ def solvable(
         _with_traces(model, runs), fitted, constants, [sampled[-1] for sampled in times]
     )
     model = switches.held()
+    laid_out = partial(_laid_out, runs, times, doses, switches, tolerance)
+    linear = _linear(model, runs) if exactly and model.states else None
+    with suppress(TooManyRestarts):  # the general solver can follow a trace without them
+        exact = linear and _exactly(linear, runs, times, doses, laid_out)
+        if exact:
+            return *exact, notes + _trace_notes(exact[0])
+    model, parts = laid_out(model)
+    return model, parts, notes + _trace_notes(model)
+
+
+def _laid_out(
+    runs: Sequence[Experiment],
+    times: Sequence[Floats],
+    doses: Sequence[Doses],
+    switches: Switches,
+    tolerance: float,
+    model: Model,
+) -> Solvable:
+    model = model.changed()
     model.plan = _plan(model, runs, doses, switches)
     if not model.plan.looped:
         model, runs = with_infusions(model, runs, doses)
         model = _with_traces(model, runs)
-    notes += [
-        f"the input {name} is a sampled trace, which the solver follows by straight lines"
-        for name, item in model.inputs.items()
-        if item.traced and model.states
-    ]
     parts = [
         schedule(model, run, given, time, tolerance, known)
         for run, given, time, known in zip(runs, doses, times, switches.times, strict=True)
     ]
-    linear = with_coefficients(model) if exactly and model.states else None
-    if linear and model.plan.looped:
+    return model, parts
+
+
+def _linear(model: Model, runs: Sequence[Experiment]) -> Model | None:
+    """If it is linear, the model that carries each input that it can, of those that ramp or change
+    often. Those are followed exactly, and so are no traces."""
+    model = downstream_first(model)
+    linear, used = with_coefficients(model), model.needed([s.rate for s in model.states.values()])
+    for name, item in model.inputs.items():
+        busy = any(
+            np.count_nonzero(np.diff(e.inputs[name][1])) > FEW_STEPS
+            for e in runs
+            if name in e.inputs
+        )
+        if linear and name in used and (busy or not item.stepwise):
+            linear = with_coefficients(model, [*linear.plan.carried, name]) or linear
+    if linear is None:
+        return None
+    model.plan = replace(model.plan, carried=linear.plan.carried)
+    return model.changed(
+        inputs={k: replace(model.inputs[k], traced=False) for k in model.plan.carried}
+    )
+
+
+def _exactly(
+    model: Model,
+    runs: Sequence[Experiment],
+    times: Sequence[Floats],
+    doses: Sequence[Doses],
+    laid_out: Callable[[Model], Solvable],
+) -> Solvable | None:
+    """None if the general solver would do it all, or be quicker."""
+    knots: dict[str, list[Knots]] = {}
+    for name in model.plan.carried if _superposes(model, doses) else ():
+        protocols = [protocol_of(model, name, *pair) for pair in zip(runs, times, strict=True)]
+        delayed = bool(model.inputs[name].delay)
+        found = [knots_of(*pair, delayed) for pair in zip(protocols, times, strict=True)]
+        knots |= {name: found} if saves_work(model, name, protocols, found) else {}
+    model, parts = laid_out(with_driving(model, list(knots)))
+    linear = with_coefficients(model, model.plan.carried)
+    assert linear
+    if linear.plan.looped:
         by_exponential, general = np.transpose([work_in_loop(linear, part) for part in parts])
-        if by_exponential.sum() < general.sum():
-            return (
-                linear,
-                [p | {"exact_work": x} for p, x in zip(parts, by_exponential, strict=True)],
-                notes,
-            )
-    elif linear:
-        exact = [part | exact_schedule(linear, part) for part in parts]
-        legs = np.concatenate([np.diff(part["first_leg"]) for part in exact])
-        if legs.any():
-            linear.plan = replace(linear.plan, numerical=not legs.all())
-            return linear, exact, notes
-    return model, parts, notes
+        parts = [p | {"exact_work": x} for p, x in zip(parts, by_exponential, strict=True)]
+        useful = by_exponential.sum() < general.sum()
+    else:
+        parts = [part | exact_schedule(linear, part) for part in parts]
+        legs = np.concatenate([np.diff(part["first_leg"]) for part in parts])
+        linear.plan, useful = replace(linear.plan, numerical=not legs.all()), legs.any()
+    for e, part in enumerate(parts):
+        part |= {"rounding": 0.0} | driving_data(linear, {k: v[e] for k, v in knots.items()})
+        part["exact_work"] += sum(each[e].work(linear) for each in knots.values())
+    return (linear, parts) if useful or knots else None
+
+
+def _superposes(model: Model, doses: Sequence[Doses]) -> bool:
+    """Whether the response to a carried input is the same at all times, and the rest exact."""
+    linear = with_coefficients(model, model.plan.carried)
+    assert linear
+    constant = len(model.states) + 1
+    in_b = linear.needed([node for _, j, node in linear.plan.generator if j == constant])
+    in_a = linear.needed([node for _, j, node in linear.plan.generator if j != constant])
+    return not (
+        model.plan.held
+        or in_a & model.inputs.keys()
+        or any(not item.stepwise for name, item in model.inputs.items() if name in in_b)
+        or any(rows[:, Dose.STEADY].any() for each in doses for rows in each.values())
+    )
+
+
+def _trace_notes(model: Model) -> list[str]:
+    return [
+        f"the input {name} is a sampled trace, which the solver follows by straight lines"
+        for name, item in model.inputs.items()
+        if item.traced and model.states
+    ]
 
 
 def _plan(
@@ -161,5 +241,6 @@ def _with_traces(model: Model, experiments: Sequence[Experiment]) -> Model:
         inputs={
             name: replace(item, traced=any(item.is_trace(e.inputs.get(name)) for e in experiments))
             for name, item in model.inputs.items()
+            if name not in model.plan.carried
         }
     )

@@ -4,6 +4,7 @@ from collections.abc import Collection
 
 from lagfit.models.codegen.text import block, call, renamed
 from lagfit.models.custom.definition import Model
+from lagfit.models.custom.driven import add_responses, reset, responses, restart
 from lagfit.models.custom.event_loop import loop
 from lagfit.models.custom.exact import through_legs, transitions
 from lagfit.models.custom.expression import MAX_LENGTH
@@ -44,6 +45,13 @@ def paths(model: Model) -> dict[str, int]:
 
 def solution(model: Model, start: str | None) -> list[str]:
     """Fill the paths at the times t. `start` is from `known_start`."""
+    if not model.plan.driving:
+        return _from_the_start(model, start)
+    added = add_responses(model, list(paths(model).values()))
+    return [*responses(model), *_from_the_start(model, start), *added]
+
+
+def _from_the_start(model: Model, start: str | None) -> list[str]:
     size, states = len(model.states), list(model.states.values())
     initial = [state.initial for state in states]
     scales = [state.dose_scale for state in states if state.dose_scale and not model.plan.looped]
@@ -56,6 +64,7 @@ def solution(model: Model, start: str | None) -> list[str]:
     shown, jump = list(paths(model).values()), []
     if model.steady_state:
         lines += _settling(model)
+    lines += ["state -= forced[:, 1];"] * bool(model.plan.driving)
     if model.plan.looped:
         filled = [f"path_{j} = path[:, {j}];" for j in shown]
         return [f"matrix[n, {size}] path;", *lines, *loop(model), *filled]
@@ -63,8 +72,9 @@ def solution(model: Model, start: str | None) -> list[str]:
         listed = ", ".join(to_stan(s.dose_scale) if s.dose_scale else "0.0" for s in states)
         lines += [f"vector[{size}] initial = state;", f"vector[{size}] dose_scale = [{listed}]';"]
         jump = [
-            "if (restart[k] == 1) state = initial;",
-            "state = kept_share[k]' .* state + reset_to[k]' + dose_scale .* bolus[k]';",
+            restart(model),
+            reset(model),
+            "state += dose_scale .* bolus[k]';",
             *block(
                 "if (sample_at[k] > 0)", [f"path_{j}[sample_at[k]] = state[{j}];" for j in shown]
             ),
@@ -105,7 +115,7 @@ def _numerically(model: Model, start: str | None, shown: list[int]) -> list[str]
 def _settling(model: Model) -> list[str]:
     """Under the values that hold beforehand, which `renamed` puts in place of the usual ones."""
     size, states = len(model.states), model.states.values()
-    before = "input_before[1]"
+    before = "input_before[1]" + " + change_before" * bool(model.plan.driving)
     if model.plan.delayed:
         arrived = ["earlier_than(arrives, segment_start[1])", "segment_start[1]", "arrives"]
         before += f" + {call('changed_by', [*arrived, 'change_jump', 'change_bend'])}"
