@@ -14,7 +14,7 @@ from lagfit.inference.optimum import IidOptimum, at_levels, find_optimum, first_
 from lagfit.inference.population import mixed_optimum
 from lagfit.inference.squares import spreads
 from lagfit.inference.work import quickest, use_bdf_if_stiff
-from lagfit.models.custom.rounding import with_general_solver, with_rounding
+from lagfit.models.custom.file_code import with_general_solver, with_rounding
 from lagfit.models.experiments import pooled
 from lagfit.models.problem import Problem, Solver
 from lagfit.numerics.arrays import Floats
@@ -114,7 +114,8 @@ def refined(problem: Problem, z: Floats, values: Floats, gap: Gap) -> Problem:
         return problem
     while tighter.absolute_tolerance > least and not gap(solved(tighter), relative) < 0.1:
         tighter = replace(tighter, absolute_tolerance=tighter.absolute_tolerance / 1000)
-    return _tightened(problem, tighter, "absolute", tighter.absolute_tolerance)
+    solver = replace(solver, absolute_tolerance=tighter.absolute_tolerance)
+    return _tightened(problem, solver, "absolute", solver.absolute_tolerance)
 
 
 def _tightened(problem: Problem, solver: Solver, kind: str, tolerance: float) -> Problem:

@@ -1,17 +1,20 @@
 """The IID optimum, by least squares from several starts: step one of the workflow."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain, combinations
 
 import numpy as np
 
 from lagfit.errors import InputError
 from lagfit.inference.embedded import Signal, count_rate_calls
+from lagfit.inference.jumps import jumping, scanned, with_profiles
 from lagfit.inference.squares import LeastSquares, spreads, typical_changes
 from lagfit.models.priors import FLAT
 from lagfit.models.problem import MODELLED, Problem
-from lagfit.numerics.arrays import Floats
+from lagfit.numerics.arrays import Bools, Floats
 from lagfit.numerics.optimise import Minimum, minimise
 from lagfit.runtime.deadline import OutOfTime, current_deadline
 from lagfit.runtime.progress import Progress
@@ -20,9 +23,11 @@ from lagfit.series.experiment import family
 SEARCH_SECONDS = 60.0  # nominal
 THOROUGH = 16  # starts, which a model has if nothing is known of where its optimum lies
 MOST_STARTS = 200
+MOST_SWAPPED = 8  # parameters, each two of which cost a start
 PATIENCE = 32  # starts from all over the priors that find nothing better
 _STAGE = "finding the IID optimum"
 DISTINCT = 5.0  # optima further apart than this many standard errors are different ones
+TIED = 0.1  # optima whose log densities are closer than this are equally good
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ class IidOptimum:
     optima: list[Minimum]
     residuals: Floats
     confirmed: bool = True  # whether a second start found the best too
+    # For each parameter in which the curve jumps, what stands in for its sensitivities.
+    stand_ins: Mapping[int, Floats] = field(default_factory=dict)
 
     @property
     def problem(self) -> Problem:
@@ -66,12 +73,24 @@ class IidOptimum:
 
     def jacobian(self, z: Floats) -> Floats:
         """The signal's sensitivities to the unconstrained parameters."""
+        found = self._differences(z)
+        for i, column in self.stand_ins.items():
+            found[:, i] = column
+        return found
+
+    def _differences(self, z: Floats) -> Floats:
+        """Central ones; but at the edge of where the model has values, those from within."""
         error, widest = np.diag(self.optima[0].curvature) ** -0.5, 1e-3 * spreads(self.problem)
         if self._precise:
             found = self._precise.jacobian(z, np.minimum(0.02 * error, widest))
             if np.isfinite(found).all():
                 return found
-        return self.signal.jacobian(z, np.minimum(0.2 * error, widest))
+        found = self.signal.jacobian(z, step := np.minimum(0.2 * error, widest))
+        for side in (step, -step):
+            if not np.isfinite(found).all():
+                one_sided = self.signal.jacobian(z, side, self.signal(z))
+                found = np.where(np.isfinite(found), found, one_sided)
+        return found
 
     @cached_property
     def _precise(self) -> Signal | None:
@@ -90,9 +109,10 @@ def find_optimum(signal: Signal, rng: np.random.Generator, progress: Progress) -
     problem, target = signal.problem, LeastSquares(signal)
     found: list[Minimum] = []
     with np.errstate(all="ignore"):
-        for start in _starts(target, found, rng, progress):
+        rough = jumping(signal, first_start(problem))
+        for start in chain(_starts(target, found, rng, progress), _swaps(target, found)):
             try:
-                optimum = minimise(target.objective, target.derivatives, start, 0.01, 150)
+                optimum = _descend(target, start, rough)
             except (OutOfTime, KeyboardInterrupt) as stop:
                 current_deadline().stopped_by(stop)
                 if target.reached is None and np.isfinite(target.objective(start)):
@@ -104,11 +124,68 @@ def find_optimum(signal: Signal, rng: np.random.Generator, progress: Progress) -
     if not found:
         return None
     found.sort(key=lambda m: m.value)
+    curve = optimum_at(target, _distinct(found), _twice(found) or problem.starts.count == 1)
+    with suppress(OutOfTime), np.errstate(all="ignore"):
+        curve = replace(curve, stand_ins=with_profiles(target, curve.optima[0], rough)[1])
+    return curve
+
+
+def _descend(target: LeastSquares, z: Floats, rough: list[int]) -> Minimum:
+    """Those parameters that are `rough` are scanned, in turn with the search for the others."""
+    held, value = dict.fromkeys(rough, np.zeros(len(target.observed))), np.inf
+
+    def of_smooth(x: Floats) -> tuple[Floats, Floats]:
+        gradient, curvature = target.derivatives(x, held)
+        gradient[rough] = 0
+        return gradient, curvature
+
+    while rough and target.objective(z) < value - TIED:
+        value = target.objective(z)
+        for i in rough:
+            z = scanned(target, z, i)
+        z = minimise(target.objective, of_smooth, z, 0.01, 150).x
+    optimum = minimise(target.objective, target.derivatives, z, 0.01, 150)
+    return with_profiles(target, optimum, rough)[0] if np.isfinite(optimum.value) else optimum
+
+
+def _distinct(found: list[Minimum]) -> list[Minimum]:
+    """Of those that are tied for the best, the one with the lowest first parameter leads, or the
+    lowest of the first that differs. Rounding would choose another for each seed."""
     optima: list[Minimum] = []
     for optimum in found:
         if all(distance(optimum.x, kept.x, kept.curvature) > DISTINCT for kept in optima):
             optima.append(optimum)
-    return optimum_at(target, optima, _twice(found) or problem.starts.count == 1)
+    for k, rival in enumerate(optima):
+        if k and rival.value < found[0].value + TIED:
+            apart = _differing(optima[0], rival)
+            if rival.x[apart].tolist() < optima[0].x[apart].tolist():
+                optima.insert(0, optima.pop(k))
+    return optima
+
+
+def _differing(a: Minimum, b: Minimum) -> Bools:
+    scale = np.sqrt(np.diag(a.curvature))
+    variances = np.diag(np.linalg.pinv(a.curvature / np.outer(scale, scale), hermitian=True))
+    return (scale * (a.x - b.x)) ** 2 > DISTINCT**2 * variances
+
+
+def _swaps(target: LeastSquares, found: list[Minimum]) -> Iterator[Floats]:
+    """If other optima fit just as well, terms may be able to swap. So these starts are the best
+    with each two of its values exchanged, until none leads to a new best."""
+    problem = target.signal.problem
+    priors, tried = list(problem.priors.values()), None
+    while found and (tried is None or _differing(tried, _distinct(found)[0]).any()):
+        tried, *others = _distinct(found)
+        alike = [o for o in others if abs(target.misfit(o) - target.misfit(tried)) < TIED]
+        if len(priors) > MOST_SWAPPED or not any(_differing(tried, o).any() for o in alike):
+            return
+        values = [prior.constrain(x) for prior, x in zip(priors, tried.x, strict=True)]
+        for i, j in combinations(range(len(priors)), 2):
+            if target.signal.evaluations * evaluation_seconds(problem) > SEARCH_SECONDS:
+                return
+            start = tried.x.copy()
+            start[[i, j]] = priors[i].start_near(values[j]), priors[j].start_near(values[i])
+            yield start
 
 
 def optimum_at(target: LeastSquares, optima: list[Minimum], confirmed: bool) -> IidOptimum:

@@ -1,5 +1,6 @@
 """What the search for the IID optimum minimises, with Fisher's information as its curvature."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -51,9 +52,14 @@ class LeastSquares:
             )
         return 0.5 * float(total)
 
-    def derivatives(self, z: Floats) -> tuple[Floats, Floats]:
+    def derivatives(
+        self, z: Floats, stand_ins: Mapping[int, Floats] | None = None
+    ) -> tuple[Floats, Floats]:
+        """`stand_ins` take the place of some parameters' sensitivities."""
         (residuals, sd), n = self.standardised(z), len(self.observed)
         jacobian = self.signal.jacobian(z, self.step, self.latest[1], self.modelled)
+        for i, column in (stand_ins or {}).items():
+            jacobian[:, i] = np.pad(column, (0, len(jacobian) - n))
         gradient, curvature = self.pull * (z - self.centre), np.diag(self.pull)
         for part, sizing in zip(self.outputs, self.sizing, strict=True):
             e, rows = residuals[part], jacobian[:n][part] / sd[part, None]
@@ -69,6 +75,18 @@ class LeastSquares:
         if np.isfinite(curvature).all():
             self.reached = Minimum(z, self.objective(z), curvature, False)
         return gradient, curvature
+
+    def weights(self, z: Floats) -> Floats:
+        """One over the size of each observation's noise, if z is the best fit."""
+        residuals, sd = self.standardised(z)
+        scales = np.ones(len(sd))
+        for part, sizing in zip(self.outputs, self.sizing, strict=True):
+            scales[part] = 1 if sizing else np.sqrt(np.mean(residuals[part] ** 2) + 1e-300)
+        return 1 / (sd * scales)
+
+    def misfit(self, optimum: Minimum) -> float:
+        """Its value without the priors."""
+        return optimum.value - 0.5 * float(self.pull @ (optimum.x - self.centre) ** 2)
 
     def with_priors(self, optimum: Minimum) -> Minimum:
         """No direction is flatter than the priors are wide."""

@@ -10,11 +10,12 @@ from lagfit.errors import InputError
 from lagfit.models.bounded import QUANTILE
 from lagfit.models.custom.constants import constants_by_label, constants_data, noise_only, reach_of
 from lagfit.models.custom.definition import Model, Output
+from lagfit.models.custom.file_code import FileCode
 from lagfit.models.custom.ordering import bounded_parameters, for_each_experiment
-from lagfit.models.custom.program import signal_code
-from lagfit.models.custom.rounding import ExactCode
+from lagfit.models.custom.program import signal_code, states_code
 from lagfit.models.custom.solvable import solvable
 from lagfit.models.custom.states import compartments
+from lagfit.models.custom.switches import switching_parameters
 from lagfit.models.experiments import with_parameters_per_experiment
 from lagfit.models.priors import Prior
 from lagfit.models.problem import (
@@ -120,12 +121,15 @@ def bind_model(
         solver = Solver(chosen.method, chosen.relative_tolerance, absolute, max_steps, free)
     logged = [k for k, output in enumerate(model.outputs.values()) if output.log_scale]
     notes, cautions = _about_the_start(model, observed_times(dataset))
-    code = signal_code(solved, values, linked)
-    if solved.plan.generator:
-        stiff = partial(
-            bind_model, model, dataset, {**settings, "method": "bdf"}, priors, per_experiment
-        )
-        code = ExactCode(**vars(code), general=stiff)
+    stiff = partial(
+        bind_model, model, dataset, {**settings, "method": "bdf"}, priors, per_experiment
+    )
+    code = FileCode(
+        **vars(signal_code(solved, values, linked)),
+        switching=[sampled[name] for name in switching_parameters(model)],
+        with_states=partial(states_code, solved, values, linked) if model.states else None,
+        general=stiff if solved.plan.generator else None,
+    )
     problem = Problem(
         model.name,
         code,

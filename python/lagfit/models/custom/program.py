@@ -5,9 +5,10 @@ from collections.abc import Collection, Sequence
 
 from lagfit.models.codegen.signal import TIMES, USERS_FUNCTION, Datum, SignalCode, StanData
 from lagfit.models.codegen.text import block, call
-from lagfit.models.custom.definition import Model
+from lagfit.models.custom.definition import Model, Output
 from lagfit.models.custom.event_loop import loop_functions
 from lagfit.models.custom.exact import generator_function
+from lagfit.models.custom.expression import Node
 from lagfit.models.custom.layout import SOLVER, items_of
 from lagfit.models.custom.rates import definitions, rate_functions
 from lagfit.models.custom.solving import known_start, paths, solution
@@ -48,6 +49,14 @@ def signal_code(model: Model, values: Sequence[StanData], linked: Collection[str
         users_code=model.stan_code,
         users_function=model.stan_function,
     )
+
+
+def states_code(model: Model, values: Sequence[StanData], linked: Collection[str]) -> SignalCode:
+    """The same, with an output more for each state."""
+    model = model.changed()
+    states = {f"state {name}": Output(Node("name", name), False) for name in model.states}
+    model.outputs = model.outputs | states
+    return signal_code(model, values, linked)
 
 
 def _links(parameters: list[str], linked: Collection[str]) -> list[str]:

@@ -186,6 +186,16 @@ class Switches:
         return self.model.expressions[name.text]
 
 
+def switching_parameters(model: Model) -> list[str]:
+    """Those in a switch of an output, a lag or a delay. A Stan function may hide a switch."""
+    used = model.needed(model.columns)
+    nodes = [*model.columns, *(node for name, node in model.expressions.items() if name in used)]
+    moving = [part for node in nodes for part in parts_of(node) if _is_switch(part)]
+    moving += [state.terms["lag"] for state in model.states.values() if "lag" in state.terms]
+    reached = model.needed([*moving, *model.delays.values()])
+    return [name for name in model.parameters if name in reached or model.stan_code]
+
+
 def _is_switch(node: Node) -> bool:
     if node.kind == "call":
         return node.text in ("step", "fmod", *_ROUNDINGS, *_KINKS)

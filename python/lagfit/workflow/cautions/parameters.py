@@ -5,9 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from lagfit.errors import listed
+from lagfit.models.bounded import with_values
 from lagfit.models.priors import FLAT, Prior
 from lagfit.numerics.arrays import Floats
 from lagfit.records.caution import Caution, Flag
+from lagfit.workflow.cautions.trade_offs import trade_off
 from lagfit.workflow.fitted import Comparison
 
 PRIOR_TAIL = 0.002
@@ -15,7 +17,8 @@ PRIOR_TAIL = 0.002
 
 def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
     priors, draws = comparison.fit.problem.priors, comparison.fit.draws.named
-    judged = comparison.fit.problem.of_signal
+    trading = trade_off(comparison.fit.curve)
+    judged = [name for name in comparison.fit.problem.of_signal if name not in trading.names]
     variances = comparison.theory.typical[: len(priors)]
     if comparison.fit.curve.lost_in_noise:  # its sensitivities are those of a chance wiggle
         both = draws, comparison.iid.draws.named
@@ -28,6 +31,10 @@ def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
         and not variance < prior.spread**2
         and not _pressed_bound(prior, draws[name])
     )
+    if trading.names:
+        doubt = f"the data cannot identify {listed(trading.names)}"
+        text = f"{doubt}: {trading}. The priors set their intervals, so the VIRs say little"
+        yield Caution(Flag.UNIDENTIFIED, text, doubt)
     if unidentified:
         doubt = f"the data cannot identify {unidentified}"
         if comparison.fit.curve.lost_in_noise:
@@ -41,6 +48,15 @@ def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
         elif _in_conflict(prior, float(np.median(draws[name]))):
             doubt = f"{name} presses against its prior"
             yield Caution(Flag.PRIOR_CONFLICT, f"{doubt}, {prior}, so its VIR says little", doubt)
+    bounded = comparison.fit.problem.bounded
+    values = with_values(bounded, {name: float(np.median(draws[name])) for name in priors})
+    for name, each in bounded.items():
+        if _in_conflict(each.prior, float(values[name])):
+            doubt = f"{name} presses against its prior"
+            text = (
+                f"{doubt}, {each.prior}; widen that to cover {listed(each.others)}, which bounds it"
+            )
+            yield Caution(Flag.PRIOR_CONFLICT, text, doubt)
 
 
 def _pressed_bound(prior: Prior, values: Floats) -> str:

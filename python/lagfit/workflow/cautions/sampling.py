@@ -6,11 +6,15 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from lagfit.errors import listed
+from lagfit.inference.embedded import Signal
 from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.slow import slow_columns
+from lagfit.models.custom.file_code import with_states
 from lagfit.numerics.arrays import Floats
 from lagfit.records.caution import Caution, Flag
 from lagfit.workflow.fitted import Fit
+
+SAME = 1e-4  # of a value, which is more than a solver is wrong by
 
 
 def sampling_cautions(fit: Fit, needed: bool) -> Iterator[Caution]:
@@ -61,14 +65,23 @@ def label_swaps(fit: Fit) -> list[str]:
 
 
 def _swapped(fit: Fit, mode: Floats) -> list[str]:
-    """The parameters that differ at another mode, if it has their values in another order."""
+    """The parameters that differ at another mode, if it has their values in another order,
+    and that order leaves every state and derived quantity as it is."""
     names, draws = np.array(list(fit.problem.priors)), fit.draws.chains.values
     low, high = np.quantile(draws[..., : len(names)], [0.001, 0.999], axis=(0, 1))
     # Whether each value at the mode is within the range of each parameter.
     within = (low <= mode[: len(names), None]) & (mode[: len(names), None] <= high)
     order = linear_sum_assignment(within * (1 + 0.01 * np.eye(len(names))), maximize=True)[1]
     moved = order != np.arange(len(names))
-    return names[moved].tolist() if within[range(len(names)), order].all() else []
+    if not (moved.any() and within[range(len(names)), order].all()):
+        return []
+    problem, usual = fit.problem, fit.centre[: len(names)]
+    pair, signal = np.array([usual, usual[order]]), Signal.of_values(with_states(problem))
+    courses = [signal.in_stan(values).reshape(signal.problem.signal.width, -1) for values in pair]
+    named = dict(zip(names, pair.T, strict=True))
+    compared = [*zip(*courses, strict=True), *(each(named) for each in problem.derived.values())]
+    same = all(np.abs(a - b).max() <= SAME * np.abs(a).max() for a, b in compared)
+    return names[moved].tolist() * same
 
 
 def optimum_cautions(curve: IidOptimum) -> Iterator[Caution]:
