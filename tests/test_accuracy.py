@@ -70,15 +70,16 @@ def test_a_fit_checks_its_exact_solution():
     assert any("exact solution would lose" in note for note in problem.notes)
 
 
-@pytest.mark.parametrize("dose", [1e-12, 1e-24])
-def test_a_tiny_dose_at_steady_state(dose):
-    states = {"x": {"initial": "0", "rate": "-k * x", "dose": "AMT"}}
+@pytest.mark.parametrize(("dose", "conversion"), [(1e-12, 1), (1e-24, 1), (1, 1e-15)])
+def test_tiny_states_under_doses_at_steady_state(dose, conversion):
+    states = gut_and_blood(0.5, conversion, dose="AMT")
     model = lagfit.Model(parameters=K, states=states, outputs={"DV": "x"})
     first = np.arange(len(T) + 1) == 0
     design = pd.DataFrame({"ID": 1, "TIME": np.append(0, T), "EVID": 1 * first, "SS": 1 * first})
     design = design.assign(AMT=dose * first, II=12 * first)
-    ours = lagfit.simulate(model, {"k": 0.05, "sigma": 0}, at=design)["DV"][1:]
-    np.testing.assert_allclose(ours, dose * np.exp(-0.05 * T) / -np.expm1(-0.6), rtol=1e-5)
+    ours = lagfit.simulate(model, {"k": 0.2, "sigma": 0}, at=design)["DV"][1:]
+    summed = sum(absorbed(0.5, T + 12 * earlier) for earlier in range(30))
+    np.testing.assert_allclose(ours, dose * conversion * summed, rtol=1e-5)
 
 
 def test_a_tiny_state_behind_an_ordinary_output():

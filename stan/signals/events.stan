@@ -54,19 +54,22 @@ row_vector course_of(data row_vector dose, real scale, real fraction, real lag, 
   return course;
 }
 
-/** The inverse Jacobian after `move` lowered the residual by `fall` (Broyden 1965). */
-matrix broyden_update(matrix inverse, vector move, vector fall) {
+/**
+ * The inverse Jacobian after `move` lowered the residual by `fall` (Broyden 1965). Each state is
+ * measured by its own `squared_size`, so that their units do not matter.
+ */
+matrix broyden_update(matrix inverse, vector move, vector fall, vector squared_size) {
   int n = rows(move);
   vector[n] expected = rows_dot_product(inverse, rep_matrix(fall', n));
-  row_vector[n] weights = columns_dot_product(inverse, rep_matrix(move, n));
-  real size = dot_product(move, expected);
+  vector[n] scaled = move ./ squared_size;
+  row_vector[n] weights = columns_dot_product(inverse, rep_matrix(scaled, n));
+  real size = dot_product(scaled, expected);
   matrix[n, n] updated = inverse;
   if (size != 0) updated += rep_matrix((move - expected) / size, n) .* rep_matrix(weights, n);
   return updated;
 }
 
 /** Zero if both changes of the states are within what the solver can tell apart. */
-real excess(vector move, vector gain, vector state, real relative, real absolute) {
-  vector[rows(state)] size = square(state) + 1e-6 * dot_self(state);
-  return sum(fdim(square(move) + square(gain), 100 * (square(relative) * size + square(absolute))));
+real excess(vector move, vector gain, vector squared_size, real relative) {
+  return sum(fdim((square(move) + square(gain)) ./ squared_size, 100 * square(relative)));
 }
