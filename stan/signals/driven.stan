@@ -100,7 +100,8 @@ matrix response_at(vector s, matrix H, matrix ratios, matrix response, data vect
     vector[count] some = segment(s, done + 1, count);
     matrix[size + 1, count] before = latest_columns(known, knots, some);
     for (i in 1:count) {
-      matrix[size, size] transition = transition_over(fdim(some[i], before[size + 1, i]), H, ratios);
+      real since = fdim(some[i], before[size + 1, i]);
+      matrix[size, size] transition = transition_over(since, H, ratios);
       found[:, done + i] = transition * before[1:size, i];
     }
   }

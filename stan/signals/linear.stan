@@ -21,8 +21,8 @@ matrix with_rounding(matrix G, real longest, data real share) {
 }
 
 /**
- * The ratios d[j] / d[i] of units d, in which no entry of G is far above its fastest rate. A state's
- * unit is how large the others can make it in that time, if they are 1. Each is a power of two.
+ * The ratios d[j] / d[i] of units d, in which no entry of G is far above its fastest rate. A
+ * state's unit is how large the others can make it in that time if they are 1, as a power of two.
  */
 matrix unit_ratios(matrix G, real longest) {
   int n = rows(G);
