@@ -5,9 +5,10 @@ from collections.abc import Collection, Sequence
 
 from lagfit.models.codegen.signal import TIMES, USERS_FUNCTION, Datum, SignalCode, StanData
 from lagfit.models.codegen.text import as_comment, block, call
-from lagfit.models.custom.definition import Model
+from lagfit.models.custom.definition import Model, Output
 from lagfit.models.custom.event_loop import loop_functions
 from lagfit.models.custom.exact import generator_function
+from lagfit.models.custom.expression import Node
 from lagfit.models.custom.layout import SOLVER, items_of
 from lagfit.models.custom.rates import definitions, rate_functions
 from lagfit.models.custom.solving import known_start, paths, solution
@@ -51,6 +52,14 @@ def signal_code(model: Model, values: Sequence[StanData], linked: Collection[str
     )
 
 
+def states_code(model: Model, values: Sequence[StanData], linked: Collection[str]) -> SignalCode:
+    """The same, with an output more for each state."""
+    model = model.changed()
+    states = {f"state {name}": Output(Node("name", name), False) for name in model.states}
+    model.outputs = model.outputs | states
+    return signal_code(model, values, linked)
+
+
 def _links(parameters: list[str], linked: Collection[str]) -> list[str]:
     """The solver then differentiates only for the parameters that reach an experiment."""
     listed = (
@@ -78,6 +87,8 @@ def _signal(model: Model, start: str | None) -> list[str]:
             body += [f"matrix[n, {len(columns)}] given = {given};"]
             body += [f"{name} = given[:, {k}];" for k, name in enumerate(columns, 1)]
     else:
+        if not model.needed(model.columns).isdisjoint(_delayed(model)):
+            body += [f"matrix[n, {len(model.inputs)}] delayed = input_values;"]
         body += _delays(model) if model.delays else []
         body += [f"vector[n] path_{j};" for j in paths(model).values()]
         body += block("", solution(model, start)) if model.states else []
@@ -92,6 +103,10 @@ def _signal(model: Model, start: str | None) -> list[str]:
     return [*body, "return to_vector(signal);"]
 
 
+def _delayed(model: Model) -> list[str]:
+    return [*model.delays, *(name for name, delay in model.plan.driving if delay)]
+
+
 def _delays(model: Model) -> list[str]:
     """When each change arrives, and the values of the inputs that the outputs use."""
     used, places = model.needed(model.columns), {k: i for i, k in enumerate(model.inputs, 1)}
@@ -100,7 +115,6 @@ def _delays(model: Model) -> list[str]:
         f"arrives += ({to_stan(x)}) * change_of[:, {places[k]}];" for k, x in model.delays.items()
     ]
     lines = ["vector[rows(change_time)] arrives = change_time;"]
-    lines += [f"matrix[n, {len(places)}] delayed = input_values;"] * bool(used & {*model.delays})
     lines += block("", moved)
     for i in (places[name] for name in model.delays if name in used):
         changed = f"changed_at(t, arrives, change_jump[:, {i}], change_bend[:, {i}])"
@@ -114,7 +128,7 @@ def _outputs(model: Model) -> list[str]:
     used = model.needed(values)
     sources = {stan_name(k): (f"path_{j}", f"path_{j}[i]") for k, j in paths(model).items()}
     for j, name in enumerate(model.inputs, 1):
-        table = "delayed" if name in model.delays else "input_values"
+        table = "delayed" if name in _delayed(model) else "input_values"
         sources |= (
             {stan_name(name): (f"{table}[:, {j}]", f"{table}[i, {j}]")} if name in used else {}
         )
