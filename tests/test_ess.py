@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from lagfit.inference.convergence import mixing_of
 from lagfit.numerics.ess import tail_ess
 from lagfit.records import arviz_api
 
@@ -24,4 +25,4 @@ def test_a_chain_that_never_visits_a_tail_lowers_it():
     chains = np.random.default_rng(0).normal(size=(4, 1000))
     chains[1:3, 200:300] += 10  # the top 5% are two long visits
     assert tail_ess(chains) == pytest.approx(arvizs(chains), rel=0.01)
-    assert tail_ess(chains) < 400
+    assert mixing_of({"x": chains})["x"].ess_tail < 400

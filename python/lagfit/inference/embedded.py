@@ -35,6 +35,7 @@ from lagfit.models.posterior import Posterior
 from lagfit.models.priors import Prior
 from lagfit.models.problem import MODELLED, Problem
 from lagfit.numerics.arrays import Bools, Floats
+from lagfit.numerics.ess import tail_ess
 from lagfit.runtime.deadline import check_time, current_deadline
 
 LONG_LOOP = 32  # trips, from which stanli may keep a loop and not unroll it
@@ -247,13 +248,14 @@ def count_rate_calls(problem: Problem, points: Floats) -> float:
 
 
 def rhat_and_ess(draws: Floats) -> Floats:
-    """Rank-normalised R-hat, and bulk and tail ESS (Vehtari et al. 2021), by Stan's code.
+    """Rank-normalised R-hat, and bulk and tail ESS (Vehtari et al. 2021).
 
     `draws` is (chains, draws, quantities), and the result (quantities, 3).
     """
     names = [f"x{i}" for i in range(draws.shape[-1])]
     found = stanli.Fit(names, draws, np.zeros((*draws.shape[:2], len(STATISTICS))), 0, 0).summary()
-    return np.column_stack([found.r_hat, found.ess_bulk, found.ess_tail])
+    tails = [tail_ess(each) for each in np.moveaxis(draws, -1, 0)]
+    return np.column_stack([found.r_hat, found.ess_bulk, tails])
 
 
 def _built(program: Program) -> Bridge:

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 from lagfit.errors import InputError
 from lagfit.inference.embedded import Density
 from lagfit.inference.engine import Report
-from lagfit.inference.optimum import DISTINCT, IidOptimum, distance, well_inside
+from lagfit.inference.optimum import DISTINCT, TIED, IidOptimum, distance, well_inside
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW
 from lagfit.noise.terms.slow import log_gains
@@ -69,14 +69,17 @@ def find_modes(
         start = well_inside(curve.problem, optimum.x)
         points = (posterior.centred(np.append(x, noise)) for x in (optimum.x, start))
         start = max(points, key=lambda z: density(z)[0])
-        if mode := _climb(density, start, guess, map(report or float, shares)):
+        if curve.stand_ins and np.isfinite(height := density(start)[0]):
+            found.append(Mode(start, guess, height))  # Stan's derivatives do not see a jump
+        elif mode := _climb(density, start, guess, map(report or float, shares)):
             found.append(mode)
     if not found:
         raise InputError(
             f"the {posterior.name} posterior or its gradient is not finite at the best fit; "
             "check the priors, and the model for roots or powers of zero"
         )
-    found.sort(key=lambda mode: -mode.log_mass)
+    first = found[0]  # which keeps its place in a tie
+    found.sort(key=lambda mode: -mode.log_mass - TIED * (mode is first))
     modes = found[:1]
     for mode in found[1:]:
         apart = all(distance(mode.z, m.z, np.linalg.inv(m.covariance)) > DISTINCT for m in modes)
