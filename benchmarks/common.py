@@ -17,9 +17,9 @@ from threadpoolctl import threadpool_limits
 from lagfit.diagnosis.estimate import estimate
 from lagfit.diagnosis.residuals import plain
 from lagfit.inference.accuracy import fit_accurately
-from lagfit.noise.process import NoiseGuess
 from lagfit.inference.ladder import Sampling, climb, next_step
 from lagfit.models.residuals import linearised
+from lagfit.noise.process import NoiseGuess
 from lagfit.noise.spec import SLOW, parse_noise
 from lagfit.runtime.files import code_digest, write_atomically
 from lagfit.runtime.progress import silent

@@ -12,9 +12,9 @@ import oracles
 from benchmarks.settings import DECAY, decay, unit_ar1
 from cases import QUICK, fading
 from lagfit.diagnosis import misfit
+from lagfit.runtime.progress import silent
 from lagfit.series.grid import Grid
 from lagfit.theory.linearised import Linearised
-from lagfit.runtime.progress import silent
 from lagfit.workflow.anchored import Anchor
 from lagfit.workflow.anchoring import Anchoring, Trial, why_anchored
 from lagfit.workflow.fitting import best_fit

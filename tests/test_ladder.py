@@ -12,14 +12,13 @@ from benchmarks.common import sample_one
 from benchmarks.settings import DECAY, decay, unit_ar1
 from cases import QUICK, fading
 from lagfit.inference.accuracy import fit_accurately
-from lagfit.noise.process import NoiseGuess
 from lagfit.inference.convergence import check_chains
 from lagfit.inference.embedded import Density, rhat_and_ess
 from lagfit.inference.engine import STATISTICS, Chains, Run, watching_console
 from lagfit.inference.ladder import Sampling, Stop, next_step
 from lagfit.inference.weighted import metropolis_chains
 from lagfit.models.posterior import Posterior
-from lagfit.noise.process import INDEPENDENT
+from lagfit.noise.process import INDEPENDENT, NoiseGuess
 from lagfit.noise.spec import parse_noise
 from lagfit.numerics.importance import Proposal
 from lagfit.records import arviz_api

@@ -111,6 +111,7 @@ class Anchor:
         seen = np.array([roots[i] @ row[:size] for i, row in zip(which, normals, strict=True)])
         # Censored values pull too, and are not among the residuals.
         left = None if problem.sampled.censored else residuals @ basis
+        linear |= bool(self.curve.stand_ins)  # a search would stall where the curve jumps
         return *refits.to(left, seen, normals[:, p:], linear), np.zeros((n, 0))
 
     def _forms(self, residuals: Floats, count: int) -> Floats:
@@ -128,10 +129,10 @@ class Anchor:
         return np.stack(forms, axis=1)
 
 
-def anchored_fit(anchor: Anchor, draws: int, rng: np.random.Generator) -> Fit:
-    """With so many `draws` a chain."""
+def anchored_fit(anchor: Anchor, draws: int, rng: np.random.Generator, hurried: bool) -> Fit:
+    """With so many `draws` a chain. If it is `hurried`, the signal is taken as linear."""
     n, order, anchor = CHAINS * draws, rng.permutation(CHAINS * draws), anchor.settled(rng)
-    z, linear, between = (x[order] for x in anchor.draws(n, rng))
+    z, linear, between = (x[order] for x in anchor.draws(n, rng, hurried))
     processes = [found.automatic.likeliest() for found in anchor.findings]
     posterior = _with_fixed_coefficients(anchor.curve, processes)
     values, z = np.zeros((n + 1, len(posterior.priors))), np.vstack([anchor.z, z])

@@ -140,7 +140,7 @@ def fit_problem(problem: Problem, options: Options, progress: Progress = silent)
             if deadline.passed and not all(fit.converged for fit in work.fits.values()):
                 stopped = [_stopped(deadline)]
         findings = findings or examine(curve, replace(options, search="lazy"), silent)
-        made, requested = work.finished(findings)
+        made, requested = work.finished(findings, hurried=bool(stopped))
         progress("working out the VIRs", None)
         result = summarise(findings, made, requested, work, stopped)
     if deadline.interrupted:

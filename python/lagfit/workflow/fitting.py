@@ -77,7 +77,9 @@ class Fitting:
         automatic = self.plans and self.plans.automatic
         return why_anchored(self._anchor, self.signs, self.trial) if automatic else None
 
-    def finished(self, findings: Sequence[ResidualDiagnosis]) -> tuple[list[Fit], list[Fit]]:
+    def finished(
+        self, findings: Sequence[ResidualDiagnosis], hurried: bool
+    ) -> tuple[list[Fit], list[Fit]]:
         """Every fit, IID first, and those that were asked for from best to worst.
 
         One that has a mode and no draws gets its normal approximation.
@@ -100,7 +102,8 @@ class Fitting:
             gradient = cost_of(fits[0].posterior, curve.rate_calls).gradient
             # This comes after the time limit, and a thousand independent draws a chain are plenty.
             count = min(sampling_for(self.options).draws_at(gradient), 1000)
-            made.append(anchored_fit(self._anchor, count, generator(self.options.seed, "anchored")))
+            rng = generator(self.options.seed, "anchored")
+            made.append(anchored_fit(self._anchor, count, rng, hurried))
             requested.insert(int(plans.automatic and not anchored), made[-1])
         return made, requested or made[-1:]
 
