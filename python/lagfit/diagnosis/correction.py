@@ -12,7 +12,7 @@ from lagfit.diagnosis.outliers import STRETCH
 from lagfit.diagnosis.periodogram import Periodogram
 from lagfit.diagnosis.residuals import plain
 from lagfit.diagnosis.size import Size, size_in_time, squared_innovations, understated
-from lagfit.diagnosis.spectra import Spectra, standard_errors
+from lagfit.diagnosis.spectra import ABSORBED, Spectra, standard_errors
 from lagfit.errors import InputError
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW, NoiseSpec
@@ -85,8 +85,8 @@ class Correction:
     @property
     def _sandwich(self) -> Floats:
         assert self.spectra
-        loudness = understated(self.sizes, self.given) ** 2
-        return self.spectra.variances(influence(self.given) * self.sizes[:, None], loudness)
+        absorbed = ABSORBED / understated(self.sizes, self.given)  # as IID errors ignore the size
+        return self.spectra.variances(influence(self.given) * self.sizes[:, None], absorbed)
 
     @property
     def _refitted(self) -> Floats:

@@ -144,7 +144,7 @@ class Periodogram:
             return np.bincount(self.band).astype(float)
         place, count = self._shared
         shares = [np.full(len(x), x.mean()) for x in self._split(1 - 1 / count[place])]
-        return np.bincount(self.band, np.concatenate(shares))
+        return np.bincount(self.band, np.concatenate(shares)).astype(float)
 
     @cached_property
     def _shared(self) -> tuple[Ints, Floats]:

@@ -24,7 +24,7 @@ from lagfit.diagnosis.misfit import (
 from lagfit.diagnosis.periodogram import Periodogram
 from lagfit.diagnosis.selection import Selection, agree, select_simple
 from lagfit.diagnosis.size import Size, growing_size, squared_innovations, understated
-from lagfit.diagnosis.spectra import Spectra, standard_errors
+from lagfit.diagnosis.spectra import ABSORBED, Spectra, standard_errors
 from lagfit.diagnosis.whiteness import Residuals
 from lagfit.noise.process import NoiseGuess, Process, clock_of
 from lagfit.noise.spec import GROWING, SLOW, NoiseSpec, arima
@@ -100,8 +100,11 @@ class ResidualDiagnosis:
 
     @cached_property
     def powers(self) -> Floats:
-        """Under each of those spectra."""
-        return self.spectra.powers(understated(self.sizes, self.series) ** 2)
+        """Under each of those spectra. Where a lone series shows a fault of the model, its noise
+        is only a part of the residuals, and the fit absorbed no more than their size."""
+        wrong = len(self.series) == 1 and (self.baseline_steps or self.smooth_misfit)
+        absorbed = 1 if wrong else ABSORBED
+        return self.spectra.powers(absorbed / understated(self.sizes, self.series))
 
     @cached_property
     def automatic(self) -> NoiseGuess:

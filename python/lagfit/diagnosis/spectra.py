@@ -89,19 +89,17 @@ class Spectra:
         """Of the data under the linearised signal, up to a constant (Chib 1995)."""
         return self.periodogram.log_likelihood(self.likeliest) + self.log_occam
 
-    def powers(self, loudness: float = 1.0) -> Floats:
-        """The variance of each band's cosines, which is that of a normal cut off at the limit.
-
-        The parameters may rest on samples whose noise has `loudness` times the usual variance.
-        """
-        limit = ABSORBED**2 * self.periodogram.longest * self.periodogram.variance / loudness
+    def powers(self, absorbed: float = ABSORBED) -> Floats:
+        """The variance of each band's cosines, as that of a normal which is cut off at `absorbed`
+        times the norm of a series' residuals."""
+        limit = absorbed**2 * self.periodogram.longest * self.periodogram.variance
         half = limit / self.unlimited / 2
         return self.unlimited * gammainc(1.5, half) / gammainc(0.5, half)
 
-    def variances(self, influence: Floats, loudness: float = 1.0) -> Floats:
+    def variances(self, influence: Floats, absorbed: float = ABSORBED) -> Floats:
         """Of the estimates `influence`' noise, under each spectrum: (draws, estimates)."""
         periodogram = self.periodogram
-        return self.powers(loudness) @ periodogram.sums(periodogram.cosines(influence) ** 2)
+        return self.powers(absorbed) @ periodogram.sums(periodogram.cosines(influence) ** 2)
 
     def widen(self, influence: Floats) -> bool:
         """Whether some estimate's VIR is surely above 1, and probably enough so to matter."""

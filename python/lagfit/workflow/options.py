@@ -1,6 +1,7 @@
 """The options that `fit` and its relatives share."""
 
 import inspect
+import math
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -78,6 +79,13 @@ _CHOICES: dict[str, Sequence[str]] = {
     "beyond_limit": ("censor", "gap"),
 }
 _MINIMA = {"seed": 0, "every": 1, "draws": 10, "attempts": 1, "threads": 1, "table": 1}
+_MAXIMA = {
+    "draws": 100_000,
+    "attempts": 100,
+    "threads": 1024,
+    "workers": 1024,
+    "replicates": 100_000,
+}
 _BY_NAME = {
     "priors": '{"r": "normal(1, 1)"}',
     "fix": '{"rho": 0.9}',
@@ -240,6 +248,8 @@ def generator(seed: int, purpose: str = "") -> np.random.Generator:
 def whole_number(value: object, name: str, least: int) -> int:
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}; give a whole number of {least} or more")
+    if int(value) > (most := _MAXIMA.get(name, math.inf)):
+        raise InputError(f"{name} is {int(value):,}; give at most {most:,}")
     return int(value)
 
 
