@@ -164,16 +164,16 @@ def test_each_reason_for_anchoring_follows_from_the_fits_alone():
     anchor = Anchor(curve, curve.z, examine(curve, options, silent))
     error = np.r_[anchor.errors[0], 0, 0]
     draws = curve.z + np.random.default_rng(0).normal(size=(400, 3)) * anchor.errors
-    assert why_anchored(anchor, [], Trial()) is None
-    assert why_anchored(anchor, [], Trial(curve.z + error, draws)) is None
-    for signs, trial, reason in [
-        (["a sign"], Trial(curve.z), Anchoring.MISFIT),
-        ([], Trial(curve.z + 5 * error), Anchoring.STRAYS),
-        ([], Trial(curve.z + np.r_[1.5, 0, 0]), Anchoring.LEAVES_DATA),
-        ([], Trial(curve.z, curve.z + 20 * (draws - curve.z)), Anchoring.TOO_WIDE),
-        ([], Trial(curve.z, draws, Anchoring.NOT_CONVERGED), Anchoring.NOT_CONVERGED),
+    assert why_anchored(anchor, False, Trial()) is None
+    assert why_anchored(anchor, False, Trial(curve.z + error, draws)) is None
+    for misfits, trial, reason in [
+        (True, Trial(curve.z), Anchoring.MISFIT),
+        (False, Trial(curve.z + 5 * error), Anchoring.STRAYS),
+        (False, Trial(curve.z + np.r_[1.5, 0, 0]), Anchoring.LEAVES_DATA),
+        (False, Trial(curve.z, curve.z + 20 * (draws - curve.z)), Anchoring.TOO_WIDE),
+        (False, Trial(curve.z, draws, Anchoring.NOT_CONVERGED), Anchoring.NOT_CONVERGED),
     ]:
-        assert why_anchored(anchor, signs, trial) is reason
+        assert why_anchored(anchor, misfits, trial) is reason
 
 
 def test_a_smooth_misfit_does_not_pass_for_an_offset_as_large_as_the_signal(two_phases):

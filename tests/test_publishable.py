@@ -201,3 +201,16 @@ def test_a_real_drugs_effect_is_what_the_wells_scatter_shows(dose, slows):
     assert (ends(result, "r_ratio")[1] < 1) == slows
     assert 0.5 < np.ptp(ends(result, "r_ratio")) / np.ptp(welch(wells)) < 1.6
     assert np.ptp(ends(result, "r")) < 2 * (0.492 - 0.425)
+
+
+def test_the_verdict_names_the_output_that_misfits():
+    outputs = {"wandering": "b + A * exp(-k * t)", "bent": "c * t"}
+    parameters = DECAY.tables["parameters"] | {"c": "normal(0, 100)"}
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"time": TIME, "bent": 30 * TIME + 0.5 * np.sin(5 * TIME)})
+    data["bent"] += rng.normal(0, 0.002, len(TIME))
+    data["wandering"] = decay(TIME, 1, 30, 5) + 2 * unit_ar1(0.8, len(TIME), rng)
+    result = lagfit.fit(lagfit.Model(parameters=parameters, outputs=outputs), data, **QUICK)
+    missed = result.summary["misfit"]
+    assert missed["wandering"]["over_range"] > missed["bent"]["over_range"]
+    assert "it misses bent by" in result.verdict

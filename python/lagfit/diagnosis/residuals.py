@@ -95,8 +95,9 @@ class ResidualDiagnosis:
     @cached_property
     def spectra(self) -> Spectra:
         """Of the noise alone: what replicates share is left out."""
-        replicated = self.conditions if len(self.series) > 1 else ()
-        return Spectra.of(replace(self._periodogram, conditions=replicated))
+        if len(self.series) == 1:
+            return self._as_they_are
+        return Spectra.of(replace(self._periodogram, conditions=self.conditions))
 
     @cached_property
     def powers(self) -> Floats:
@@ -111,7 +112,7 @@ class ResidualDiagnosis:
         """What `auto` samples: fast noise, with slow noise allowed for, and any growth."""
         spec = self.selection.chosen.spec
         if self.spans_slow_noise:
-            if (spectra := Spectra.of(self._periodogram)).slow_probability > 0.5:
+            if (spectra := self._as_they_are).slow_probability > 0.5:
                 spec = select_simple(plain(spectra.periodogram.over(spectra.gain))).chosen.spec
             spec += SLOW
         return self.fitted(spec + GROWING if self.grows else spec)[0]
@@ -140,6 +141,10 @@ class ResidualDiagnosis:
     def shows_correlation(self) -> bool:
         """Of a kind that makes the IID errors too small."""
         return self.spectra.widen(influence(self.standardised))
+
+    @cached_property
+    def _as_they_are(self) -> Spectra:
+        return Spectra.of(self._periodogram)
 
     @cached_property
     def _periodogram(self) -> Periodogram:

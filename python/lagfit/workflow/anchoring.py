@@ -1,6 +1,5 @@
 """Whether `auto` reports its sampled fit, or the anchored one, and why."""
 
-from collections.abc import Sequence
 from enum import Enum
 from typing import NamedTuple
 
@@ -40,9 +39,9 @@ class Trial(NamedTuple):
     fault: Anchoring | None = None  # if it was given up
 
 
-def why_anchored(anchor: Anchor, signs: Sequence[str], sampled: Trial) -> Anchoring | None:
-    """None for as long as nothing speaks against the sampled fit. `signs` are those of misfit."""
-    if signs:
+def why_anchored(anchor: Anchor, misfits: bool, sampled: Trial) -> Anchoring | None:
+    """None for as long as nothing speaks against the sampled fit."""
+    if misfits:
         return Anchoring.MISFIT
     if anchor.curve.uninformative:
         return Anchoring.FLAT

@@ -45,7 +45,7 @@ class Fitting:
     progress: Progress
     plans: Plans | None = None
     findings: Sequence[ResidualDiagnosis] = ()
-    signs: list[str] = field(default_factory=list)  # of misfit
+    signs: dict[str, list[str]] = field(default_factory=dict)  # of misfit, by output
     trial: Trial = field(default_factory=Trial)  # of `auto`'s fit
     fits: dict[int, Fit] = field(default_factory=dict)
     modes: dict[int, Approximation] = field(default_factory=dict)  # of those not yet sampled
@@ -75,7 +75,7 @@ class Fitting:
     def why_anchored(self) -> Anchoring | None:
         """In place of `auto`'s fit."""
         automatic = self.plans and self.plans.automatic
-        return why_anchored(self._anchor, self.signs, self.trial) if automatic else None
+        return why_anchored(self._anchor, bool(self.signs), self.trial) if automatic else None
 
     def finished(
         self, findings: Sequence[ResidualDiagnosis], hurried: bool
@@ -142,12 +142,12 @@ class Fitting:
         return Fit.of(approximation, climb(approximation, how))
 
     @contextmanager
-    def _surviving(self, i: int | None) -> Iterator[None]:
+    def _surviving(self, i: int) -> Iterator[None]:
         check_time()
         try:
             yield
         except (InputError, SamplingError, np.linalg.LinAlgError) as error:
-            if self.plans and i is not None:
+            if self.plans:
                 self.modes.pop(i, None)
                 doubt = (
                     f"the {Posterior(self.curve.problem, self.plans.each[i].specs).name} fit failed"

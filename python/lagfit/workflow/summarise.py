@@ -72,6 +72,7 @@ def summarise(
         output: misfit_size(selected if selected.anchored else iid, k)
         for k, output in enumerate(problem.outputs)
     }
+    missed = {output: misfit[output] for output in work.signs}
     notes = [*dataset.notes, *problem.notes, *_censored_notes(problem.sampled.censored)]
     reason = work.why_anchored
     notes += [f"the fit is anchored, because {reason.value}"] if reason else []
@@ -96,7 +97,7 @@ def summarise(
         "settings": {**dataset.settings, **options.settings},
         "selected": selected.name,
         "converged": not (stopped or failed) and all(fit.converged for fit in [iid, *requested]),
-        "verdict": verdict(selected, iid, ratios[selected], findings, cautions, misfit, laplace),
+        "verdict": verdict(selected, iid, ratios[selected], findings, cautions, missed, laplace),
         "warnings": [caution.text for caution in cautions],
         "flags": [caution.flag.value for caution in cautions],
         "notes": notes,

@@ -30,7 +30,7 @@ def verdict(
     misfit: Mapping[str, Misfit],
     laplace: bool,
 ) -> str:
-    """`cautions` are in order of weight. `misfit` has the outputs that show one, if any do."""
+    """`cautions` are in order of weight. `misfit` has the outputs that show one."""
     flags = {c.flag for c in cautions if c.doubt}
     wrong = Flag.MODEL_MISFIT in flags
     # An anchored fit's intervals need no other fit, and are for the closest curve.

@@ -1,6 +1,7 @@
 """Signs that the signal's model is wrong. A noise model widens intervals, but cures no bias."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -21,16 +22,16 @@ _CURE = "look at the residuals, and add what the model lacks, such as a baseline
 
 def misfit_cautions(
     findings: Sequence[ResidualDiagnosis],
-    signs: Sequence[str],
+    signs: Mapping[str, Sequence[str]],
     iid: Fit,
     requested: Sequence[Fit],
     selected: Fit,
 ) -> Iterator[Caution]:
     """One warning with every sign; and one for each fit whose noise took part of the signal."""
-    if signs:
+    if shown := "; ".join(chain(*signs.values())):
         yield Caution(
             Flag.MODEL_MISFIT,
-            f"the model is probably wrong: {'; '.join(signs)}. {_CURE.capitalize()}",
+            f"the model is probably wrong: {shown}. {_CURE.capitalize()}",
             "the model does not fit the data",
         )
     if iid.problem.lacks_baseline and any(found.lacks_offset for found in findings):
@@ -79,9 +80,12 @@ def misfit_size(iid: Fit, output: int) -> Misfit:
     )
 
 
-def signs_of_misfit(curve: IidOptimum, findings: Sequence[ResidualDiagnosis]) -> list[str]:
-    """They need only the IID optimum, so they are known before anything is sampled."""
-    return [sign for k, found in enumerate(findings) for sign in _signs(curve, k, found)]
+def signs_of_misfit(
+    curve: IidOptimum, findings: Sequence[ResidualDiagnosis]
+) -> dict[str, list[str]]:
+    """By output, for those that show any. They are known before anything is sampled."""
+    each = {curve.problem.outputs[k]: list(_signs(curve, k, x)) for k, x in enumerate(findings)}
+    return {output: signs for output, signs in each.items() if signs}
 
 
 def _signs(curve: IidOptimum, output: int, found: ResidualDiagnosis) -> Iterator[str]:
