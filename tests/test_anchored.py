@@ -149,10 +149,11 @@ def test_slow_noise_that_is_there_gets_its_probability():
     assert result.summary["fits"]["iid+slow"]["noise"]["value"]["slow_probability"] > 0.99
 
 
-def test_swapped_labels_are_one_curve():
+@pytest.mark.parametrize("second", [3, 5])
+def test_swapped_labels_are_one_curve(second):
     parameters = dict.fromkeys(["a", "b", "k1", "k2"], "lognormal(1, 1.5)")
     model = lagfit.Model(parameters=parameters, outputs={"y": "a * exp(-k1*t) + b * exp(-k2*t)"})
-    y = decay(TIME, 0, 5, 20) + decay(TIME, 0, 3, 2) + 0.02 * noise(0)
+    y = decay(TIME, 0, 5, 20) + decay(TIME, 0, second, 2) + 0.02 * noise(0)
     result = lagfit.fit(model, (TIME, y), **QUICK)
     assert (result.converged, result.flags) == (True, [])
     assert any("swap their labels" in note for note in result.summary["notes"])

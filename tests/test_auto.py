@@ -53,7 +53,9 @@ def test_the_posterior_under_slow_noise_is_the_dense_mixture():
     priors = {"mu": "uniform(-20, 20)", "sigma": "uniform(0, 20)"}
     result = lagfit.fit("constant", y, noise="iid+slow", priors=priors, engine="embedded")
     mu, density = np.linspace(-20, 20, 4001), 0
-    slow = np.c_[rng.lognormal(np.log([15, 0.2]), [1.5, 2], (4000, 2)), rng.normal(2.2, 0.4, 4000)]
+    slow = np.c_[
+        rng.lognormal(np.log([15, 0.2]), [1.5, 2.5], (4000, 2)), rng.normal(2.2, 0.4, 4000)
+    ]
     slow[np.arange(4000) % 3 > 0, 0] = 1e-30  # two thirds of the prior are on there being none
     for each in slow:
         root = np.linalg.cholesky(oracles.with_slow_noise(np.eye(120), time, *each))

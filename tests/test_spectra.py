@@ -95,6 +95,15 @@ def test_no_misfit_gives_a_half_width_over_three_units(seed):
     assert (1.96 * errors(series) < 3 * np.sqrt(n) * iid_errors(series)).all()
 
 
+def test_fine_structure_does_not_speak_for_the_slow_power_of_a_long_series():
+    n, powers = 20_000, []
+    for rng in map(np.random.default_rng, range(5)):
+        series = fitted(unit_ar1(0.8, n, rng) + 0.45 * unit_ar1(0.995, n, rng), np.ones((n, 1)))
+        powers.append(np.median(Spectra.of(Periodogram(series)).powers()[:, 1:4]))
+    long_run = 1.8 / 0.2 + 0.45**2 * 1.995 / 0.005
+    assert (np.abs(np.log(np.array(powers) / long_run)) < np.log(3)).all()
+
+
 @pytest.mark.parametrize("jitter", [0, 0.2])
 def test_what_replicates_share_does_not_widen_the_errors(jitter):
     rng, n = np.random.default_rng(4), 100

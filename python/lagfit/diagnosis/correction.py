@@ -11,7 +11,7 @@ from lagfit.diagnosis.candidates import fit_candidates, search_space
 from lagfit.diagnosis.outliers import STRETCH
 from lagfit.diagnosis.periodogram import Periodogram
 from lagfit.diagnosis.residuals import plain
-from lagfit.diagnosis.size import Size, size_in_time, squared_innovations, understated
+from lagfit.diagnosis.size import Size, dithered, size_in_time, squared_innovations, understated
 from lagfit.diagnosis.spectra import ABSORBED, Spectra, standard_errors
 from lagfit.errors import InputError
 from lagfit.noise.process import Process
@@ -123,11 +123,7 @@ def _without_noise(series: Linearised) -> Floats:
 
 
 def _with_size(series: Sequence[Linearised]) -> tuple[Sequence[Linearised], Size]:
-    """The series and their size, after faint white noise is added if any stretch is all but silent.
-
-    Such a stretch is usually a run of zero counts. Its residuals are only the fitted curve, and
-    magnified they would pass for very large slow noise.
-    """
+    """The series, dithered if any stretch is all but silent, and their size."""
     time = np.concatenate([part.grid.time for part in series])
 
     def size_of(used: Sequence[Linearised]) -> Size:
@@ -141,7 +137,7 @@ def _with_size(series: Sequence[Linearised]) -> tuple[Sequence[Linearised], Size
     size = size_of(series)
     if size.values.min() > SILENT * size.values.max():
         return series, size
-    rng, values = np.random.default_rng(0), np.concatenate([part.values for part in series])
+    values = np.concatenate([part.values for part in series])
     floor = SILENT * size.values.max() * np.sqrt(np.mean(values**2) / np.mean(size.values**2))
-    series = [s._replace(values=rng.normal(s.values, floor)) for s in series]
+    series = dithered(series, floor)
     return series, size_of(series)

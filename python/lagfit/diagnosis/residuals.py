@@ -23,7 +23,7 @@ from lagfit.diagnosis.misfit import (
 )
 from lagfit.diagnosis.periodogram import Periodogram
 from lagfit.diagnosis.selection import Selection, agree, select_simple
-from lagfit.diagnosis.size import Size, growing_size, squared_innovations, understated
+from lagfit.diagnosis.size import Size, dithered, growing_size, squared_innovations, understated
 from lagfit.diagnosis.spectra import ABSORBED, Spectra, standard_errors
 from lagfit.diagnosis.whiteness import Residuals
 from lagfit.noise.process import NoiseGuess, Process, clock_of
@@ -57,10 +57,12 @@ class ResidualDiagnosis:
         may_grow: bool,
         effects: Effects,
         conditions: Sequence[Hashable],
+        rounding: float,
     ) -> "ResidualDiagnosis":
         selection = select_simple(plain(series))
         growth = growing_size(squared_innovations(selection.process, series), relative_signal)
         if grows := may_grow and len(relative_signal) >= MIN_POINTS and growth.matters(series):
+            series = dithered(series, rounding / np.sqrt(12))
             # Once more, now that the fit and the fast noise no longer answer to the loudest part.
             used = growth.standardised(series)
             squares = squared_innovations(select_simple(plain(used)).process, used)
@@ -124,7 +126,7 @@ class ResidualDiagnosis:
     @property
     def slow_share(self) -> float:
         """Of the residuals' variance, if slow noise is more probable than not."""
-        spectra, periodogram = self.as_sampled, self._periodogram
+        spectra, periodogram = self._as_they_are, self._periodogram
         squares = periodogram.freedom * periodogram.power
         shown = self.spans_slow_noise and spectra.slow_probability > 0.5
         return float(np.average(1 - 1 / spectra.gain, weights=squares)) * shown

@@ -55,6 +55,15 @@ class Size:
         )
 
 
+def dithered(series: Sequence[Linearised], sd: float) -> list[Linearised]:
+    """With faint white noise added, for a stretch that is all but silent, as zero counts are.
+
+    Its residuals are only the fitted curve. Magnified, they would pass for large slow noise.
+    """
+    rng = np.random.default_rng(0)
+    return [part._replace(values=rng.normal(part.values, sd)) for part in series]
+
+
 def understated(size: Floats, series: Sequence[Linearised]) -> float:
     """The most by which any interval is too narrow, if a fit ignores this size of the noise."""
     jacobian = np.vstack([part.jacobian for part in series])

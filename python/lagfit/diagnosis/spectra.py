@@ -63,6 +63,9 @@ class Spectra:
         candidates = _fast_spectra(periodogram, under)
         parts = (_weighed(periodogram, bands, *candidates, not under) for bands in described)
         fast, scale, likelihood, prior, several = map(np.array, zip(*parts, strict=True))
+        for i, bands in enumerate(described[1:], 1):
+            if not bands.all():
+                prior[i] += _log_occam_of_levels(periodogram, ~bands, candidates)
         weights = softmax(likelihood + prior)  # by end, fast spectrum and slow one
         levels, totals = (np.arange(N_SPECTRA) + 0.5) / N_SPECTRA, np.cumsum(weights.T)
         picked = np.append(np.searchsorted(totals, levels * totals[-1]), weights.T.argmax())
@@ -164,8 +167,21 @@ def _weighed(
     several = red & (over_a_floor[kept] | free.any()) & counting_sources
     some = np.where(several, PROBABILITY_AMONG_SEVERAL, PRIOR_PROBABILITY)[:, None]
     of_slow = np.log(np.hstack([1 - some, some.repeat(N_SPECTRA, axis=1) / N_SPECTRA]))
-    of_levels = np.sum(np.log1p(free / FEW) + ~described) / 2  # the free ones' Occam factor
-    return fast[kept], scale, -deviance / 2, log_prior[kept, None] + of_slow - of_levels, several
+    return fast[kept], scale, -deviance / 2, log_prior[kept, None] + of_slow, several
+
+
+def _log_occam_of_levels(
+    periodogram: Periodogram, bands: Bools, candidates: tuple[Floats, Floats, Bools]
+) -> float:
+    """What it costs to give these bands their own levels: each one, or a spectrum for them all.
+
+    So a spectrum cannot make up for missing the slow bands by describing many fast ones.
+    """
+    count = np.minimum(periodogram.freedom, MOST_FREEDOM)
+    _, _, likelihood, prior, _ = _weighed(periodogram, bands, *candidates, False)
+    together = logsumexp(likelihood + prior) + count @ np.log(periodogram.power) / 2
+    scales = np.log1p(np.append(count[bands], count[bands].sum()) / FEW) / 2 + 0.5
+    return float(np.logaddexp(together - scales[-1], -scales[:-1].sum()))
 
 
 def _fast_spectra(

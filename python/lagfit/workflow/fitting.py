@@ -58,11 +58,13 @@ class Fitting:
         self._find_mode(0)
         if plans.automatic and not self.why_anchored and self._find_mode(first):
             self.trial = Trial(self._mode_of(self.modes[first]))
-        wanted = [0, *plans.named]
+        wanted, others = [0, *plans.named], [i for i in range(len(plans.each)) if i != first]
         if not self.why_anchored:
-            wanted = [first, *wanted, *range(len(plans.each))]
+            wanted = [first, *wanted, *others]
         elif first not in wanted:
             self.modes.pop(first, None)
+        if self.why_anchored is Anchoring.SLOW_NOISE:  # the paper's fit is still worth comparing
+            wanted += others
         for i in [i for i in dict.fromkeys(wanted) if self._find_mode(i)]:
             with self._surviving(i):
                 fit = self.fits[i] = self._sampled(self.modes[i], self._share(i))

@@ -63,6 +63,7 @@ def examine(curve: IidOptimum, options: Options, progress: Progress) -> list[Res
             k not in problem.log_outputs,
             effects.of_output(k),
             _conditions(problem, k),
+            problem.dataset.rounding(k),
         )
         for k, (series, relative) in pairs
     ]

@@ -80,7 +80,7 @@ _CHOICES: dict[str, Sequence[str]] = {
 }
 _MINIMA = {"seed": 0, "every": 1, "draws": 10, "attempts": 1, "threads": 1, "table": 1}
 _MAXIMA = {
-    "draws": 100_000,
+    "draws": 10_000_000,
     "attempts": 100,
     "threads": 1024,
     "workers": 1024,

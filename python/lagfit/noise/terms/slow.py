@@ -29,7 +29,7 @@ class Slow(Term):
     def parameters(self) -> list[Parameter]:
         return [
             Parameter("slow_crossover", 0.0, np.inf, 0.1, ("lognormal", float(np.log(15)), 1.5)),
-            Parameter("slow_knee", 0.0, np.inf, 0.1, ("lognormal", float(np.log(0.2)), 2.0)),
+            Parameter("slow_knee", 0.0, np.inf, 0.1, ("lognormal", float(np.log(0.2)), 2.5)),
             Parameter("slow_slope", 0.0, 6.0, 2.0, ("normal", 2.2, 0.4)),
         ]
 

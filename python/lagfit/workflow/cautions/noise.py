@@ -120,7 +120,7 @@ def _changing_size(fit: Fit, output: int, found: ResidualDiagnosis) -> Iterator[
         yield Caution(
             Flag.CHANGING_VARIANCE, f"{text}. IID ignores that, and {fit.called} allows for it"
         )
-    if fit.anchored and found.as_sampled.slow_probability > 0.5:
+    if fit.anchored and found.spectra.slow_probability > 0.5:
         return  # innovations tell of the fast noise's size, on which little then depends
     # An outlier is a change of size too, and has a separate warning.
     if process.spec.stationary and not any(len(outliers(part.values)) for part in series):

@@ -71,7 +71,8 @@ def _swapped(fit: Fit, mode: Floats) -> list[str]:
     low, high = np.quantile(draws[..., : len(names)], [0.001, 0.999], axis=(0, 1))
     # Whether each value at the mode is within the range of each parameter.
     within = (low <= mode[: len(names), None]) & (mode[: len(names), None] <= high)
-    order = linear_sum_assignment(within * (1 + 0.01 * np.eye(len(names))), maximize=True)[1]
+    apart = np.abs(mode[: len(names), None] - fit.modes[0][: len(names)]) / (high - low + 1e-300)
+    order = linear_sum_assignment(np.where(within, apart, len(names)))[1]
     moved = order != np.arange(len(names))
     if not (moved.any() and within[range(len(names)), order].all()):
         return []
