@@ -3,11 +3,15 @@
 This is randomize-then-optimize (Bardsley et al. 2014, SIAM J. Sci. Comput. 36, A1895). Each
 parameter is taken as its normal score w under its prior, and each draw minimises
 
-    |M^(-1/2) (Q' change(w) - seen)|^2 + |w - centre|^2 + |the rest of change(w)|^2 / largest M.
+    |M^(-1/2) (Q' change(w) - seen)|^2 + |w - centre|^2 + |the rest of change(w)|^2 / m.
 
 Here `change` is that of the weighted signal from the anchor, and Q spans its Jacobian there. `seen`
-is a draw of the noise along Q, whose covariance is M, and `centre` has a variance of 1.
+is a draw of the noise along Q, whose usual covariance M has the median eigenvalue m. `centre` has a
+variance of 1.
 """
+
+from collections.abc import Callable
+from itertools import takewhile
 
 import numpy as np
 from scipy.interpolate import interp1d
@@ -43,18 +47,19 @@ class Refits:
         nudged = self._unconstrained(self._start + np.array([[0.01], [-0.01]]))
         self._stretch = (nudged[0] - nudged[1]) / 0.02
         self._whiten = np.linalg.inv(np.linalg.cholesky(noise))
-        self._largest = np.linalg.eigvalsh(noise).max(initial=1e-300)
+        self._typical = np.median(np.linalg.eigvalsh(noise))
         slopes = self._whiten @ slopes * self._stretch / spreads(curve.problem)
         self._slopes = np.vstack([slopes, np.zeros(len(anchor))])
 
     def to(
-        self, left: Floats | None, seen: Floats, centres: Floats, linear: bool
+        self, left: Floats | None, seen: Floats, centres: Floats, hurried: Callable[[], bool]
     ) -> tuple[Floats, Floats]:
         """An unconstrained point for each row, and the same for the linearised signal.
 
         At the anchor the priors' pull balances that of the residuals, of which Q' holds `left`.
         More noise weakens the residuals' pull. Both are eased, so that the draws' centre stays
-        within an error of the anchor. With no `left`, neither pulls.
+        within an error of the anchor. With no `left`, neither pulls. Once it is `hurried`, the
+        remaining rows keep their linearised points.
         """
         covariance = np.linalg.inv(self._slopes.T @ self._slopes + np.eye(len(self._start)))
         if left is not None:
@@ -66,8 +71,9 @@ class Refits:
         found, tolerance = self._start + steps, SETTLED * len(self._start)
         with np.errstate(all="ignore"):
             pilots = (self._seen(self._start + x) - self._slopes @ x for x in steps[:PILOTS])
-            if not (linear or np.mean([miss @ miss for miss in pilots]) < tolerance):
-                found = np.array([self._refit(*x) for x in zip(targets, centres, strict=True)])
+            if not (hurried() or np.mean([miss @ miss for miss in pilots]) < tolerance):
+                for i in takewhile(lambda _: not hurried(), range(len(found))):
+                    found[i] = self._refit(targets[i], centres[i])
         return self._unconstrained(found), self._anchor + steps * self._stretch
 
     def _refit(self, target: Floats, centre: Floats) -> Floats:
@@ -95,7 +101,7 @@ class Refits:
         """The whitened change along Q, and then the size of the rest."""
         change = (self._signal(self._unconstrained(w)) - self._at_anchor) * self._weights
         along = change @ self._basis
-        rest = np.sqrt(np.maximum(change @ change - along @ along, 0) / self._largest)
+        rest = np.sqrt(np.maximum(change @ change - along @ along, 0) / self._typical)
         return np.append(self._whiten @ along, rest)
 
     def _unconstrained(self, w: Floats) -> Floats:

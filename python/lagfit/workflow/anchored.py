@@ -6,7 +6,7 @@ noise, from the spectra that the residuals allow. For a linear signal and weak p
 the sandwich covariance (J'J)^-1 J'SJ (J'J)^-1, averaged over the noise's covariance S.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -28,6 +28,7 @@ from lagfit.models.residuals import effects_at
 from lagfit.noise.process import Process
 from lagfit.noise.spec import SLOW
 from lagfit.numerics.arrays import Floats
+from lagfit.runtime.deadline import Deadline
 from lagfit.workflow.fitted import Fit
 
 
@@ -60,7 +61,7 @@ class Anchor:
     @cached_property
     def errors(self) -> Floats:
         """Standard errors of the fixed parameters that give the linearised 95% intervals."""
-        z = self.draws(2 * N_SPECTRA, np.random.default_rng(0), linear=True)[1]
+        z = self.draws(2 * N_SPECTRA, np.random.default_rng(0), hurried=lambda: True)[1]
         ends = np.quantile(z[:, : self.curve.problem.n_fixed], [0.025, 0.975], axis=0)
         return np.ptp(ends, axis=0) / 2 / NORMAL_RADIUS
 
@@ -71,7 +72,9 @@ class Anchor:
         """
         anchor = self
         for _ in range(3 * bool(self.curve.problem.population)):
-            moved = replace(self, z=np.median(anchor.draws(N_SPECTRA, rng)[0], axis=0))
+            moved = replace(
+                self, z=np.median(anchor.draws(N_SPECTRA, rng, hurried=lambda: True)[0], axis=0)
+            )
             anchor = moved if np.isfinite(moved.signal).all() else anchor
         return anchor
 
@@ -90,7 +93,9 @@ class Anchor:
                 total += np.tensordot(found.powers[picked[order]], grams, 1)
         return total + 1e-12 * np.trace(total.mean(axis=0)) * np.eye(basis.shape[1])
 
-    def draws(self, n: int, rng: np.random.Generator, linear: bool = False) -> tuple[Floats, ...]:
+    def draws(
+        self, n: int, rng: np.random.Generator, hurried: Callable[[], bool]
+    ) -> tuple[Floats, ...]:
         """Unconstrained points in n rows, the same for the linearised signal, and any population's
         spreads that go with them."""
         problem, p = self.curve.problem, self.curve.problem.n_fixed
@@ -106,13 +111,14 @@ class Anchor:
             return self.z + steps, self.z + steps, between
         basis = _basis(self.rows)
         noise = self.noise_along(basis, count)
-        refits = Refits(self.curve, self.z, self.weights, basis, basis.T @ self.rows, noise.mean(0))
+        usual = noise[np.argsort(np.trace(noise, axis1=1, axis2=2))[count // 2]]
+        refits = Refits(self.curve, self.z, self.weights, basis, basis.T @ self.rows, usual)
         roots, size = np.linalg.cholesky(noise), basis.shape[1]
         seen = np.array([roots[i] @ row[:size] for i, row in zip(which, normals, strict=True)])
         # Censored values pull too, and are not among the residuals.
         left = None if problem.sampled.censored else residuals @ basis
-        linear |= bool(self.curve.stand_ins)  # a search would stall where the curve jumps
-        return *refits.to(left, seen, normals[:, p:], linear), np.zeros((n, 0))
+        jumps = bool(self.curve.stand_ins)  # where a search would stall
+        return *refits.to(left, seen, normals[:, p:], lambda: jumps or hurried()), np.zeros((n, 0))
 
     def _forms(self, residuals: Floats, count: int) -> Floats:
         """For each spectrum and subject, those of `theory/mixed.py` that give its least-squares
@@ -129,10 +135,10 @@ class Anchor:
         return np.stack(forms, axis=1)
 
 
-def anchored_fit(anchor: Anchor, draws: int, rng: np.random.Generator, hurried: bool) -> Fit:
-    """With so many `draws` a chain. If it is `hurried`, the signal is taken as linear."""
+def anchored_fit(anchor: Anchor, draws: int, rng: np.random.Generator, deadline: Deadline) -> Fit:
+    """With so many `draws` a chain. Those after the deadline take the signal as linear."""
     n, order, anchor = CHAINS * draws, rng.permutation(CHAINS * draws), anchor.settled(rng)
-    z, linear, between = (x[order] for x in anchor.draws(n, rng, hurried))
+    z, linear, between = (x[order] for x in anchor.draws(n, rng, lambda: deadline.passed))
     processes = [found.automatic.likeliest() for found in anchor.findings]
     posterior = _with_fixed_coefficients(anchor.curve, processes)
     values, z = np.zeros((n + 1, len(posterior.priors))), np.vstack([anchor.z, z])

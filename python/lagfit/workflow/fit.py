@@ -140,7 +140,9 @@ def fit_problem(problem: Problem, options: Options, progress: Progress = silent)
             if deadline.passed and not all(fit.converged for fit in work.fits.values()):
                 stopped = [_stopped(deadline)]
         findings = findings or examine(curve, replace(options, search="lazy"), silent)
-        made, requested = work.finished(findings, hurried=bool(stopped))
+        made, requested = work.finished(findings, deadline)
+        if made[-1].anchored and deadline.passed:
+            stopped = [_stopped(deadline)]
         progress("working out the VIRs", None)
         result = summarise(findings, made, requested, work, stopped)
     if deadline.interrupted:

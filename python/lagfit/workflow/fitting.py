@@ -22,7 +22,7 @@ from lagfit.models.problem import Problem
 from lagfit.models.weights import reweighted, sizes_at
 from lagfit.numerics.arrays import Floats
 from lagfit.records.caution import Caution, Flag
-from lagfit.runtime.deadline import check_time
+from lagfit.runtime.deadline import Deadline, check_time
 from lagfit.runtime.progress import Progress
 from lagfit.workflow.anchored import Anchor, anchored_fit
 from lagfit.workflow.anchoring import Anchoring, Trial, why_anchored
@@ -80,7 +80,7 @@ class Fitting:
         return why_anchored(self._anchor, bool(self.signs), self.trial) if automatic else None
 
     def finished(
-        self, findings: Sequence[ResidualDiagnosis], hurried: bool
+        self, findings: Sequence[ResidualDiagnosis], deadline: Deadline
     ) -> tuple[list[Fit], list[Fit]]:
         """Every fit, IID first, and those that were asked for from best to worst.
 
@@ -102,10 +102,10 @@ class Fitting:
         if plans and (anchored or self.options.anchored):
             self.progress("working out the anchored fit", None)
             gradient = cost_of(fits[0].posterior, curve.rate_calls).gradient
-            # This comes after the time limit, and a thousand independent draws a chain are plenty.
+            # A thousand independent draws a chain are plenty.
             count = min(sampling_for(self.options).draws_at(gradient), 1000)
             rng = generator(self.options.seed, "anchored")
-            made.append(anchored_fit(self._anchor, count, rng, hurried))
+            made.append(anchored_fit(self._anchor, count, rng, deadline))
             requested.insert(int(plans.automatic and not anchored), made[-1])
         return made, requested or made[-1:]
 

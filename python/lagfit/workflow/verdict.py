@@ -1,7 +1,6 @@
 """A result in at most three sentences, led by whatever most undermines it.
 
 Its figures are the table's. It calls IID intervals too narrow only for noise that the data show.
-What the prior adds, for slow noise that they cannot rule out, it calls an allowance.
 """
 
 from collections.abc import Mapping, Sequence
@@ -107,5 +106,7 @@ def _noise_sentence(
     lead = "The residuals look independent"
     if correlated:
         lead = "The noise is autocorrelated, but not clearly in a way that matters here"
+    elif any(found.spectra.slow_probability > 0.5 for found in findings):
+        lead = "The residuals may hold slow noise"
     stand = ", so the IID intervals stand" * (sure and max(virs) <= MUCH_WIDER**2)
-    return f"{lead}{stand}; allowing for what the data cannot rule out makes them {as_wide}"
+    return f"{lead}{stand}; intervals that allow for what the data cannot rule out are {as_wide}"
