@@ -82,8 +82,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("sampling")
     group.add_argument(
         "--method",
-        metavar="auto|nuts|laplace",
-        help="auto, the default, takes NUTS where it is cheap and else needs no gradient",
+        metavar="auto|quick|nuts|laplace",
+        help="auto, the default, samples with Stan; quick gives the best fit and its errors alone",
     )
     add_engine(group)
     group.add_argument(

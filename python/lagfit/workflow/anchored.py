@@ -12,6 +12,7 @@ from functools import cached_property
 from itertools import chain
 
 import numpy as np
+from scipy.special import chdtri
 from scipy.stats import qmc
 
 from lagfit.diagnosis.residuals import ResidualDiagnosis
@@ -25,7 +26,7 @@ from lagfit.inference.subjects import population_draws
 from lagfit.inference.weighted import resampled, without_gradients
 from lagfit.models.posterior import Posterior
 from lagfit.models.residuals import effects_at
-from lagfit.noise.process import Process
+from lagfit.noise.process import INDEPENDENT, Process
 from lagfit.noise.spec import SLOW
 from lagfit.numerics.arrays import Floats
 from lagfit.runtime.deadline import Deadline
@@ -39,6 +40,7 @@ class Anchor:
     curve: IidOptimum
     z: Floats
     findings: Sequence[ResidualDiagnosis]
+    independent: bool = False  # whether the noise is taken as IID, whatever was found
 
     @cached_property
     def signal(self) -> Floats:
@@ -71,7 +73,7 @@ class Anchor:
         The IID fit takes a shared misfit for noise, and so draws them too far together.
         """
         anchor = self
-        for _ in range(3 * bool(self.curve.problem.population)):
+        for _ in range(3 * bool(self.curve.problem.population and not self.independent)):
             moved = replace(
                 self, z=np.median(anchor.draws(N_SPECTRA, rng, hurried=lambda: True)[0], axis=0)
             )
@@ -84,14 +86,38 @@ class Anchor:
         scaled = basis * (self.weights * problem.sd)[:, None]
         parts = zip(self.findings, *map(problem.by_output, (basis, scaled)), strict=True)
         for k, (found, claimed, rows) in enumerate(parts):
-            if found.spectra.periodogram.freedom.sum() < 2:  # the fit left nothing to learn from
-                total += claimed.T @ claimed
+            levels = (np.arange(count) + 0.5) / count
+            levels = np.random.default_rng(k).permutation(levels) if k else levels
+            if self.independent and not problem.given_size(k):  # which gives Student's t
+                variances = len(claimed) / chdtri(self.freedom(k), levels)
+                total += variances[:, None, None] * (claimed.T @ claimed)
+            elif self.independent or found.spectra.periodogram.freedom.sum() < 2:
+                total += claimed.T @ claimed  # the size is known, or nothing is left to show it
             else:
-                picked = ((np.arange(count) + 0.5) * N_SPECTRA / count).astype(int)
-                order = np.random.default_rng(k).permutation(count) if k else slice(None)
                 grams = found.spectra.periodogram.grams(rows * found.sizes[:, None])
-                total += np.tensordot(found.powers[picked[order]], grams, 1)
+                total += np.tensordot(found.powers[(levels * N_SPECTRA).astype(int)], grams, 1)
         return total + 1e-12 * np.trace(total.mean(axis=0)) * np.eye(basis.shape[1])
+
+    def freedom(self, output: int) -> float:
+        """The degrees of freedom of its residuals, from which the noise's size is known."""
+        if not self.independent:
+            return max(self.findings[output].spectra.periodogram.freedom.sum(), 3)
+        rows = self.curve.problem.by_output(self._basis)[output]
+        return max(len(rows) - float(np.sum(rows**2)), 1)
+
+    @cached_property
+    def _basis(self) -> Floats:
+        return _basis(self.rows)
+
+    @property
+    def processes(self) -> list[Process]:
+        """Each output's likeliest noise."""
+        if not self.independent:
+            return [found.automatic.likeliest() for found in self.findings]
+        problem = self.curve.problem
+        left = problem.by_output((problem.observed - self.signal) / problem.sd)
+        sigmas = [np.sqrt(e @ e / self.freedom(k)) for k, e in enumerate(left)]
+        return [replace(INDEPENDENT, sigma=float(sigma)) for sigma in sigmas]
 
     def draws(
         self, n: int, rng: np.random.Generator, hurried: Callable[[], bool]
@@ -109,8 +135,7 @@ class Anchor:
                 problem, self.z, self._forms(residuals, count), which, normals[:, :p], rng
             )
             return self.z + steps, self.z + steps, between
-        basis = _basis(self.rows)
-        noise = self.noise_along(basis, count)
+        noise = self.noise_along(basis := self._basis, count)
         usual = noise[np.argsort(np.trace(noise, axis1=1, axis2=2))[count // 2]]
         refits = Refits(self.curve, self.z, self.weights, basis, basis.T @ self.rows, usual)
         roots, size = np.linalg.cholesky(noise), basis.shape[1]
@@ -139,26 +164,27 @@ def anchored_fit(anchor: Anchor, draws: int, rng: np.random.Generator, deadline:
     """With so many `draws` a chain. Those after the deadline take the signal as linear."""
     n, order, anchor = CHAINS * draws, rng.permutation(CHAINS * draws), anchor.settled(rng)
     z, linear, between = (x[order] for x in anchor.draws(n, rng, lambda: deadline.passed))
-    processes = [found.automatic.likeliest() for found in anchor.findings]
+    processes = anchor.processes
     posterior = _with_fixed_coefficients(anchor.curve, processes)
     values, z = np.zeros((n + 1, len(posterior.priors))), np.vstack([anchor.z, z])
     for i, prior in enumerate(anchor.curve.problem.priors.values()):
         values[:, i] = prior.constrain(z[:, i])
     values[:, posterior.spread_columns] = np.vstack([np.median(between, axis=0), between])
     for k, (found, process) in enumerate(zip(anchor.findings, processes, strict=True)):
-        freedom = max(found.spectra.periodogram.freedom.sum(), 3)
-        sigma = process.sigma * np.sqrt(freedom / rng.chisquare(freedom, n))
-        slow = slow_nodes()[resampled(found.as_sampled.slow_weights, n, rng)].T
-        for name, drawn in zip(
-            ["sigma", *(x.name for x in SLOW.parameters)], [sigma, *slow], strict=True
-        ):
+        freedom = anchor.freedom(k)
+        drawn = {"sigma": process.sigma * np.sqrt(freedom / rng.chisquare(freedom, n))}
+        if SLOW in process.spec:
+            slow = slow_nodes()[resampled(found.as_sampled.slow_weights, n, rng)].T
+            drawn |= {each.name: x for each, x in zip(SLOW.parameters, slow, strict=True)}
+        for name, x in drawn.items():
             if (label := posterior.label(name, k)) in posterior.labels:
-                values[:, posterior.labels.index(label)] = np.append(process.values[name], drawn)
+                values[:, posterior.labels.index(label)] = np.append(process.values[name], x)
     chains = Chains(values[1:].reshape(CHAINS, draws, -1), without_gradients((CHAINS, draws)))
     # The draws are independent, so there is nothing to converge.
     checked = replace(check_chains(posterior, chains), problems=[], separated=())
-    checked.details["method"] = "sandwich"
-    return Fit(posterior, checked, anchor.curve, anchor=values[0], linear_draws=linear)
+    checked.details["method"] = "least_squares" if anchor.independent else "sandwich"
+    fit = Fit(posterior, checked, anchor.curve, anchor=values[0])
+    return fit if anchor.independent else replace(fit, linear_draws=linear, anchored=True)
 
 
 def _basis(rows: Floats) -> Floats:

@@ -20,6 +20,7 @@ class Anchoring(Enum):
     """Each value finishes the sentence "the fit is anchored, because"."""
 
     MISFIT = "the model does not fit"
+    QUICK = "--method quick samples nothing"
     FLAT = "the best curve is flat beside the noise"
     SLOW_NOISE = "no noise model that Stan can sample describes the slow part of the residuals"
     MOSTLY_SLOW = "the residuals are mostly slow, as those of a model that is not exact are too"
@@ -36,13 +37,15 @@ class Trial(NamedTuple):
 
     centre: Floats | None = None  # its mode, and later the centre of its draws
     draws: Floats | None = None
-    fault: Anchoring | None = None  # if it was given up
+    fault: Anchoring | None = None  # if it was given up, or never begun
 
 
 def why_anchored(anchor: Anchor, misfits: bool, sampled: Trial) -> Anchoring | None:
     """None for as long as nothing speaks against the sampled fit."""
     if misfits:
         return Anchoring.MISFIT
+    if sampled.fault is Anchoring.QUICK:
+        return Anchoring.QUICK
     if anchor.curve.uninformative:
         return Anchoring.FLAT
     if any(found.slow_share > 0.5 for found in anchor.findings):

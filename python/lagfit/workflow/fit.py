@@ -61,7 +61,7 @@ def fit(
 
     - `noise`: "auto", "anchored", a noise model such as "ar1" or "arma(2,1)", or a list of them.
     - `likelihood`: "exact" or "conditional".
-    - `method`: "auto", "nuts" or "laplace".
+    - `method`: "auto", "quick" (the best fit and its errors, with no sampling), "nuts" or "laplace".
     - `engine`: "auto", "cmdstan" or "embedded".
     - `seed`, `draws`, `attempts`, `threads`, `search`: how to sample, and how hard.
     - `time_limit`: seconds, after which what is finished is returned, flagged `out_of_time`.

@@ -42,15 +42,12 @@ class Fit:
     stalled: bool = False  # whether the search for the mode did
     anchor: Floats | None = None  # the best fit, if the draws are only errors around it
     linear_draws: Floats | None = None  # what they would be for the linearised signal
+    anchored: bool = False  # whether those errors are for the noise that was found, and not IID
 
     @classmethod
     def of(cls, approximation: Approximation, draws: Draws) -> "Fit":
         modes, curve = list(approximation.modes), approximation.curve
         return cls(approximation.posterior, draws, curve, modes, approximation.stalled)
-
-    @property
-    def anchored(self) -> bool:
-        return self.anchor is not None
 
     @property
     def name(self) -> str:

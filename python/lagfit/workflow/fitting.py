@@ -34,6 +34,7 @@ from lagfit.workflow.options import Options, generator
 # Shares of the budget: for `auto`'s fit, which the anchored one can replace, and for any that is
 # only there for comparison.
 MODEST, LITTLE = 1 / 8, 1 / 64
+QUICK_DRAWS = 256  # a chain. They are quasi-random, so an interval's ends are good to about 3%.
 
 
 @dataclass
@@ -55,6 +56,11 @@ class Fitting:
         """All the modes first, as sampling may outlast the time limit. Then the selected fit."""
         self.plans, self.findings, first = plans, findings, plans.ranking[0]
         self.signs = signs_of_misfit(self.curve, findings)
+        if self.options.method == "quick":
+            self.trial = Trial(fault=Anchoring.QUICK)
+            if self.curve.problem.sampled.censored:  # which least squares takes for gaps
+                self._find_mode(0)
+            return
         self._find_mode(0)
         if plans.automatic and not self.why_anchored and self._find_mode(first):
             self.trial = Trial(self._mode_of(self.modes[first]))
@@ -88,6 +94,8 @@ class Fitting:
         """
         fits, plans, curve, self.findings = dict(self.fits), self.plans, self.curve, findings
         ranking = plans.ranking if plans else []
+        if plans and self.options.method == "quick":
+            fits[0] = self._refitted(replace(self._anchor, independent=True), deadline)
         if ranking and ranking[0] not in {*fits, 0} and not self.why_anchored:
             self.trial = Trial(fault=Anchoring.UNFINISHED)
         anchored = self.why_anchored
@@ -101,13 +109,17 @@ class Fitting:
         requested = [fits[i] for i in (plans.named if plans and anchored else ranking) if i in fits]
         if plans and (anchored or self.options.anchored):
             self.progress("working out the anchored fit", None)
-            gradient = cost_of(fits[0].posterior, curve.rate_calls).gradient
-            # A thousand independent draws a chain are plenty.
-            count = min(sampling_for(self.options).draws_at(gradient), 1000)
-            rng = generator(self.options.seed, "anchored")
-            made.append(anchored_fit(self._anchor, count, rng, deadline))
+            made.append(self._refitted(self._anchor, deadline))
             requested.insert(int(plans.automatic and not anchored), made[-1])
         return made, requested or made[-1:]
+
+    def _refitted(self, anchor: Anchor, deadline: Deadline) -> Fit:
+        gradient = cost_of(Posterior.iid(self.curve.problem), self.curve.rate_calls).gradient
+        # A thousand independent draws a chain are plenty.
+        count = min(sampling_for(self.options).draws_at(gradient), 1000)
+        if self.options.method == "quick":
+            count = self.options.draws or QUICK_DRAWS
+        return anchored_fit(anchor, count, generator(self.options.seed, "anchored"), deadline)
 
     @cached_property
     def _anchor(self) -> Anchor:

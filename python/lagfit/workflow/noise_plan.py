@@ -49,7 +49,7 @@ def examine(curve: IidOptimum, options: Options, progress: Progress) -> list[Res
     report(None)
     signal = problem.observed - curve.residuals
     spread, effects = spreads(problem)[: problem.n_fixed], effects_at(problem, curve.z)
-    brief = options.method == "laplace" or len(problem.dataset.experiments) > 1
+    brief = options.method in ("quick", "laplace") or len(problem.dataset.experiments) > 1
     brief |= len(signal) > FULLY_SEARCHED
     search = options.search or ("lazy" if brief else "stepwise")
     by_output = linearised(problem, signal, curve.jacobian(curve.z)[:, : problem.n_fixed])

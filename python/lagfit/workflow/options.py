@@ -71,7 +71,7 @@ class FitKeywords(DiagnosisKeywords, total=False):
 
 _CHOICES: dict[str, Sequence[str]] = {
     "likelihood": ("exact", "conditional"),
-    "method": ("auto", "nuts", "laplace"),
+    "method": ("auto", "quick", "nuts", "laplace"),
     "engine": ENGINES,
     "search": ("full", "lazy"),
     "time_unit": tuple(SECONDS),
@@ -147,9 +147,19 @@ class Options:
             if value is not None:
                 _check(name, value)
         chosen = cls(**{k: v for k, v in given.items() if v is not None})  # type: ignore[arg-type]
+        if chosen.method == "quick":
+            chosen._check_quick()
         # CmdStan has no other method, so to ask for it is to ask for NUTS.
         by_cmdstan = (chosen.engine, chosen.method) == ("cmdstan", "auto")
         return replace(chosen, method="nuts") if by_cmdstan else chosen
+
+    def _check_quick(self) -> None:
+        for text in self._noises:
+            if text.strip().lower() not in ("auto", "iid", ANCHORED):
+                raise InputError(
+                    f"--method quick samples nothing, and --noise {text} must be sampled; "
+                    "leave out --noise, or give --method laplace"
+                )
 
     @property
     def reading(self) -> Reading:

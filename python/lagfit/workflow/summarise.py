@@ -79,6 +79,7 @@ def summarise(
     notes += label_swaps(iid)
     failed = work.lost.keys() & {0, *(work.plans.named if work.plans else ())}
     laplace = any(fit.draws.details["method"] == "laplace" for fit in (iid, selected))
+    method = "laplace" if laplace else selected.draws.details["method"]
     derived = usable_derived(fits)
     ratios = {fit: _ratios(comparisons[fit], derived) for fit in [*fits[1:], selected]}
     summary: Summary = {
@@ -90,7 +91,7 @@ def summarise(
         "credit": dataset.credit,
         "observations": len(problem.observed),
         "engine": options.engine,
-        "method": "laplace" if laplace else selected.draws.details["method"],
+        "method": "quick" if options.method == "quick" else method,
         "likelihood": options.likelihood,
         "seed": options.seed,
         "every": options.every,
