@@ -81,7 +81,7 @@ def test_the_engines_agree(name):
     data = lagfit.simulate(name, settings=settings, **simulation)
     options = {"noise": "ar1", "settings": settings, "search": "lazy", "draws": 400}
     compiled, embedded = (
-        lagfit.fit(name, data, engine=engine, **options) for engine in ("auto", "embedded")
+        lagfit.fit(name, data, engine=engine, **options) for engine in ("cmdstan", "embedded")
     )
     assert (compiled.summary["engine"], compiled.converged, embedded.converged) == (
         "cmdstan",
@@ -264,9 +264,13 @@ def test_without_a_compiler_auto_does_not_pick_it(monkeypatch):
 
 
 @pytest.mark.cmdstan
-def test_auto_does_not_wait_to_compile_a_model_file():
-    data = lagfit.simulate(fading(10), times="0:10:100")
-    assert lagfit.fit(fading(10), data, noise="iid", search="lazy").summary["engine"] == "embedded"
+def test_auto_compiles_only_for_a_very_long_series_of_a_built_in_model():
+    def engine(model, count):
+        data = lagfit.simulate(model, times=f"0:10:{count}")
+        return lagfit.fit_job("job", model, data).options.engine
+
+    assert engine("logistic", 2000) == engine(fading(10), 200_000) == "embedded"
+    assert engine("logistic", 200_000) == "cmdstan"
 
 
 @pytest.mark.cmdstan

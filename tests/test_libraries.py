@@ -16,7 +16,7 @@ from scipy.special import softmax
 
 import lagfit
 from cases import QUICK, fading
-from lagfit.records.arviz_api import pareto_smoothed
+from lagfit.numerics.pareto import pareto_smoothed
 
 ROOT = Path(__file__).parents[1]
 

@@ -8,7 +8,6 @@ from typing import Unpack
 
 import numpy as np
 
-from lagfit.inference.choice import choose_engine
 from lagfit.models.catalogue import ModelLike
 from lagfit.models.problem import Problem
 from lagfit.reading.sources import Data
@@ -73,7 +72,7 @@ def fit_job(
     """
     chosen = Options.checked(options)
     problem = prepare(model, data, chosen)
-    chosen = replace(chosen, engine=choose_engine(chosen.engine, problem)[0])
+    chosen = replace(chosen, engine=chosen.engine_for(problem))
     return Job(label, problem, chosen, "fit and report" if report else "fit")
 
 

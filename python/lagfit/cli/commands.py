@@ -172,6 +172,7 @@ def recordings(arguments: Namespace) -> int:
 
 
 def study(arguments: Namespace) -> int:
+    from lagfit.inference.choice import choose_engine
     from lagfit.studies.catalogue import TARGETS, make_targets
 
     options = _given(arguments)
@@ -179,6 +180,8 @@ def study(arguments: Namespace) -> int:
     if names == ["list"]:
         print("\n".join(f"{name:7} {target.shows}" for name, target in TARGETS.items()))
         return DONE
+    if options.get("engine", "auto") == "auto":  # a few programs serve hundreds of fits
+        options["engine"] = choose_engine("auto")[0]
     status = DONE
     with TerminalProgress(options.pop("quiet", False)) as progress:
         for made in make_targets(names, progress=progress, **options):

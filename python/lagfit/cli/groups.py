@@ -254,7 +254,7 @@ def add_engine(group: argparse._ActionsContainer) -> None:
     group.add_argument(
         "--engine",
         metavar="auto|cmdstan|embedded",
-        help="auto uses any CmdStan for the built-in models",
+        help="auto uses CmdStan only where that repays compiling",
     )
 
 

@@ -9,7 +9,6 @@ from itertools import product
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.signal import lfilter
 from scipy.special import expit, logit
 
 from lagfit.diagnosis.whiteness import Residuals
@@ -18,6 +17,7 @@ from lagfit.noise.process import Process, clock_of
 from lagfit.noise.spec import NoiseSpec
 from lagfit.noise.whitening import batched, likelihood_terms
 from lagfit.numerics.arrays import Floats
+from lagfit.numerics.filters import filtered
 from lagfit.numerics.optimise import Minimum, minimise
 from lagfit.series.grid import Grid
 
@@ -146,7 +146,7 @@ class _LeastSquares:
     def derivatives(self, x: Floats) -> tuple[Floats, Floats]:
         p, q = self.spec.p, self.spec.q
         v = self._innovations(x)
-        sources = lfilter([1.0], np.append(1.0, x[p:]), np.stack([self.w, v]))
+        sources = filtered([1.0], np.append(1.0, x[p:]), np.stack([self.w, v]).T).T
         jacobian = np.zeros((p + q, len(v)))
         for i in range(p + q):
             lag = i + 1 if i < p else i - p + 1
@@ -157,4 +157,4 @@ class _LeastSquares:
 
     def _innovations(self, x: Floats) -> Floats:
         p = self.spec.p
-        return lfilter(np.append(1.0, -x[:p]), np.append(1.0, x[p:]), self.w)
+        return filtered(np.append(1.0, -x[:p]), np.append(1.0, x[p:]), self.w)

@@ -12,7 +12,6 @@ from functools import cache
 
 import numpy as np
 from scipy.special import chdtri, gammainc, logsumexp, softmax
-from scipy.stats import qmc
 
 from lagfit.diagnosis.periodogram import Periodogram
 from lagfit.models.posterior import default_prior
@@ -21,6 +20,7 @@ from lagfit.noise.process import NoiseGuess, Process
 from lagfit.noise.spec import SLOW, NoiseSpec
 from lagfit.noise.terms.slow import LOWEST, NO_SLOW, PRIOR_PROBABILITY, log_gains
 from lagfit.numerics.arrays import Bools, Floats
+from lagfit.numerics.sobol import sobol
 from lagfit.theory.winsorised import mixture_radius
 
 N_SPECTRA = 256  # that are drawn; and of slow ones that are weighed
@@ -133,7 +133,7 @@ def standard_errors(variances: Floats) -> Floats:
 @cache
 def slow_nodes() -> Floats:
     """Rows of slow coefficients: none, and then evenly spread over the prior from the faintest."""
-    pairs = zip(SLOW_PRIORS, qmc.Sobol(3, seed=0).random(N_SPECTRA).T, strict=True)
+    pairs = zip(SLOW_PRIORS, sobol(3, N_SPECTRA).T, strict=True)
     nodes = np.transpose([prior.constrain(prior.at_levels(x)) for prior, x in pairs])
     return np.vstack([NO_SLOW, nodes[np.argsort(log_gains(nodes, np.array([0.5]))[:, 0])]])
 
@@ -213,7 +213,7 @@ def _fast_spectra(
 
 @cache
 def _even_pairs() -> Floats:
-    return qmc.Sobol(2, seed=0).random(FAST_COUNTS[-1]).T
+    return sobol(2, int(FAST_COUNTS[-1])).T
 
 
 def _scrambled(levels: Floats) -> Floats:

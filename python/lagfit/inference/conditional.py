@@ -19,12 +19,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.special import ndtri
-from scipy.stats import norm
 
 from lagfit.inference.mode import Mode
 from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.slow import noise_at, other_columns, slow_columns, slow_values
 from lagfit.inference.subjects import link_bend
+from lagfit.models.distributions import NORMAL
 from lagfit.models.posterior import Posterior
 from lagfit.models.residuals import effects_at, linearised, noise_sizes
 from lagfit.noise.process import NoiseGuess, Process
@@ -108,7 +108,7 @@ class Conditional:
             present, priors = gate > ndtri(1 - share), [self.posterior.priors[i] for i in columns]
             absent = np.array([priors[0].unconstrain(NO_SLOW[0]), *(p.centre for p in priors[1:])])
             in_stan = sum(p.unconstrained_density(x) for p, x in zip(priors, absent, strict=True))
-            added += norm.logpdf(gate) + np.where(
+            added += NORMAL.log_density(gate) + np.where(
                 present,
                 np.log(self.posterior.slow_prior / share),
                 np.log((1 - self.posterior.slow_prior) / (1 - share))

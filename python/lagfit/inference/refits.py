@@ -14,7 +14,6 @@ from collections.abc import Callable
 from itertools import takewhile
 
 import numpy as np
-from scipy.interpolate import interp1d
 from scipy.special import ndtr
 
 from lagfit.inference.optimum import IidOptimum
@@ -25,6 +24,8 @@ SCORES = np.linspace(-5, 5, 201)  # beyond which a prior's tail is carried on in
 SETTLED = 0.005  # what a step may still gain, for each parameter: a fourteenth of an error
 MOST_STEPS = 16
 PILOTS = 32  # draws that show whether the signal is as good as linear
+BATCH = 32  # refits between looks at the clock
+Change = Callable[[Floats], Floats]  # from rows of scores to what each does to the signal
 
 
 class Refits:
@@ -43,7 +44,7 @@ class Refits:
         self._anchor, self._at_anchor = anchor, curve.signal(anchor)
         self._tables = np.array([p.at_levels(ndtr(SCORES)) for p in curve.problem.priors.values()])
         pairs = zip(self._tables, anchor, strict=True)
-        self._start = np.array([interp1d(x, SCORES, fill_value="extrapolate")(z) for x, z in pairs])
+        self._start = np.array([_score(table, z) for table, z in pairs])
         nudged = self._unconstrained(self._start + np.array([[0.01], [-0.01]]))
         self._stretch = (nudged[0] - nudged[1]) / 0.02
         self._whiten = np.linalg.inv(np.linalg.cholesky(noise))
@@ -68,41 +69,84 @@ class Refits:
             seen, centres = seen + eased * left, centres - eased * self._start
         targets = np.pad(seen @ self._whiten.T, [(0, 0), (0, 1)])
         steps, centres = (targets @ self._slopes + centres) @ covariance, self._start + centres
-        found, tolerance = self._start + steps, SETTLED * len(self._start)
+        found = self._start + steps
         with np.errstate(all="ignore"):
-            pilots = (self._seen(self._start + x) - self._slopes @ x for x in steps[:PILOTS])
-            if not (hurried() or np.mean([miss @ miss for miss in pilots]) < tolerance):
-                for i in takewhile(lambda _: not hurried(), range(len(found))):
-                    found[i] = self._refit(targets[i], centres[i])
+            if not hurried() and (seen_at := self._stand_in(found)):
+                size = BATCH if seen_at == self._seen else len(found)
+                for i in takewhile(lambda _: not hurried(), range(0, len(found), size)):
+                    rows = slice(i, i + size)
+                    found[rows] = self._refit(seen_at, targets[rows], centres[rows])
         return self._unconstrained(found), self._anchor + steps * self._stretch
 
-    def _refit(self, target: Floats, centre: Floats) -> Floats:
-        """By Gauss-Newton steps within a trust region, with Broyden's update of the slopes."""
-        w, slopes, miss, radius = self._start, self._slopes.copy(), -target, np.inf
+    def _stand_in(self, points: Floats) -> Change | None:
+        """For `_seen` among these points: nothing if it is as good as linear, a quadratic if that
+        foretells the pilots that it was not fitted to, and else itself."""
+        p = len(self._start)
+        pilots, tolerance = self._seen(points[:PILOTS]), SETTLED * p
+
+        def linear(w: Floats) -> Floats:
+            return (w - self._start) @ self._slopes.T
+
+        def misses(model: Change) -> float:
+            return float(np.mean(np.sum((pilots - model(points[:PILOTS])) ** 2, axis=1)))
+
+        if misses(linear) < tolerance:
+            return None
+        if len(fitted := points[PILOTS : PILOTS + 3 * p * (p + 1)]) > len(points) / 8:
+            return self._seen
+        _, spread, axes = np.linalg.svd(fitted - self._start, full_matrices=False)
+
+        def products(w: Floats) -> Floats:
+            x = (w - self._start) @ axes.T / spread
+            return np.multiply(*x.T[np.array(np.triu_indices(p))]).T
+
+        bent = np.nan_to_num(self._seen(fitted) - linear(fitted))
+        bent[:, -1] = 0  # the size of the rest is no polynomial, so it has to be negligible
+        bends = np.linalg.lstsq(products(fitted), bent, rcond=None)[0]
+
+        def quadratic(w: Floats) -> Floats:
+            return linear(w) + products(w) @ bends
+
+        return quadratic if misses(quadratic) < tolerance else self._seen
+
+    def _refit(self, seen_at: Change, targets: Floats, centres: Floats) -> Floats:
+        """Each row by Gauss-Newton steps within a trust region, with Broyden's update of slopes."""
+        n, p = centres.shape
+        found, going, w = np.empty((n, p)), np.arange(n), np.tile(self._start, (n, 1))
+        slopes, miss, radius = np.tile(self._slopes, (n, 1, 1)), -targets, np.full(n, np.inf)
         for attempt in range(MOST_STEPS):
-            gradient = miss @ slopes + w - centre
-            step = -np.linalg.solve(slopes.T @ slopes + np.eye(len(w)), gradient)
-            if attempt and -gradient @ step < SETTLED * len(w):
+            pulled = w - centres[going]
+            gradient = np.einsum("ij,ijk->ik", miss, slopes) + pulled
+            curvature = slopes.transpose(0, 2, 1) @ slopes + np.eye(p)
+            step = -np.linalg.solve(curvature, gradient[..., None])[..., 0]
+            more = (-_dot(gradient, step) >= SETTLED * p) | (not attempt)
+            going, w, slopes, miss, radius, step, pulled = (
+                x[more] for x in (going, w, slopes, miss, radius, step, pulled)
+            )
+            if not len(going):
                 break
-            step *= min(1, radius / (length := float(np.linalg.norm(step))))
-            trial, length = self._seen(w + step) - target, min(length, radius)
-            surprise, expected = trial - miss - slopes @ step, slopes @ step
+            length = np.linalg.norm(step, axis=1)
+            step *= np.minimum(1, radius / length)[:, None]
+            trial, length = seen_at(w + step) - targets[going], np.minimum(length, radius)
+            expected = np.einsum("ijk,ik->ij", slopes, step)
+            surprise, scaled = trial - miss - expected, step @ self._slopes.T @ self._slopes + step
             # A wild trial says more of where it landed than of the slopes here.
-            if surprise @ surprise < 4 * (expected @ expected + miss @ miss + 1):
-                scaled = step @ self._slopes.T @ self._slopes + step
-                slopes += np.outer(surprise, scaled) / (scaled @ step)
-            if trial @ trial + step @ (2 * (w - centre) + step) < miss @ miss:
-                w, miss, radius = w + step, trial, 2 * length
-            else:
-                radius = length / 2
-        return w
+            tame = _dot(surprise, surprise) < 4 * (_dot(expected, expected) + _dot(miss, miss) + 1)
+            update = np.einsum("ij,ik,i->ijk", surprise, scaled, 1 / _dot(scaled, step))
+            slopes[tame] += update[tame]
+            better = _dot(trial, trial) + _dot(step, 2 * pulled + step) < _dot(miss, miss)
+            w[better], miss[better] = (w + step)[better], trial[better]
+            found[going], radius = w, np.where(better, 2 * length, length / 2)
+        return found
 
     def _seen(self, w: Floats) -> Floats:
-        """The whitened change along Q, and then the size of the rest."""
-        change = (self._signal(self._unconstrained(w)) - self._at_anchor) * self._weights
-        along = change @ self._basis
-        rest = np.sqrt(np.maximum(change @ change - along @ along, 0) / self._typical)
-        return np.append(self._whiten @ along, rest)
+        """For each row, the whitened change along Q, and then the size of the rest."""
+        along, whole = np.empty((len(w), self._basis.shape[1])), np.empty(len(w))
+        for i, z in enumerate(self._unconstrained(w)):
+            change = (self._signal(z) - self._at_anchor) * self._weights
+            along[i], whole[i] = change @ self._basis, change @ change
+        rest = np.sqrt(np.maximum(whole - _dot(along, along), 0) / self._typical)
+        return np.column_stack([along @ self._whiten.T, rest])
 
     def _unconstrained(self, w: Floats) -> Floats:
         """Along the last axis."""
@@ -110,3 +154,16 @@ class Refits:
         below = np.clip(place, 0, len(SCORES) - 2).astype(int)
         low, high = (self._tables[range(w.shape[-1]), below + i] for i in (0, 1))
         return low + (place - below) * (high - low)
+
+
+def _dot(a: Floats, b: Floats) -> Floats:
+    """Of each pair of rows."""
+    return np.einsum("ij,ij->i", a, b)
+
+
+def _score(table: Floats, z: float) -> float:
+    """The inverse of `Refits._unconstrained`, for one parameter."""
+    sign = np.sign(table[-1] - table[0])
+    below = int(np.clip(np.searchsorted(sign * table, sign * z) - 1, 0, len(SCORES) - 2))
+    share = (z - table[below]) / (table[below + 1] - table[below])
+    return float(SCORES[below] + share * (SCORES[1] - SCORES[0]))

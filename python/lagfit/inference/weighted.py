@@ -15,7 +15,7 @@ from lagfit.models.posterior import Posterior
 from lagfit.noise.process import INDEPENDENT
 from lagfit.numerics.arrays import Floats, Ints
 from lagfit.numerics.importance import Weighted
-from lagfit.records.arviz_api import pareto_smoothed
+from lagfit.numerics.pareto import pareto_smoothed
 from lagfit.records.schema import Effort
 
 MAX_K_HAT = 0.7

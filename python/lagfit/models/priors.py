@@ -3,28 +3,38 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy import stats
 from scipy.special import expit, logit
 
 from lagfit.errors import InputError, number, suggest
+from lagfit.models import distributions as d
+from lagfit.models.distributions import Distribution
 from lagfit.numerics.arrays import Floats, Real
 
-# The arguments, the support and SciPy's form, in the order of the codes in stan/priors.stan.
-_FAMILIES: dict[str, tuple[str, tuple[float, float], Callable[..., tuple]]] = {
-    "uniform": ("lower, upper", (-np.inf, np.inf), lambda a, b: (stats.uniform, a, b - a)),
-    "normal": ("mean, sd", (-np.inf, np.inf), lambda a, b: (stats.norm, a, b)),
-    "lognormal": ("mean, sd", (0, np.inf), lambda a, b: (stats.lognorm, b, 0, np.exp(a))),
-    "gamma": ("shape, rate", (0, np.inf), lambda a, b: (stats.gamma, a, 0, 1 / b)),
-    "beta": ("a, b", (0, 1), lambda a, b: (stats.beta, a, b)),
-    "exponential": ("rate", (0, np.inf), lambda a: (stats.expon, 0, 1 / a)),
-    "cauchy": ("mean, scale", (-np.inf, np.inf), lambda a, b: (stats.cauchy, a, b)),
-    "student_t": ("nu, mean, scale", (-np.inf, np.inf), lambda a, b, c: (stats.t, a, b, c)),
-    "inv_gamma": ("shape, scale", (0, np.inf), lambda a, b: (stats.invgamma, a, 0, b)),
-    "loguniform": ("lower, upper", (0, np.inf), lambda a, b: (stats.loguniform, a, b)),
-    "double_exponential": ("mean, scale", (-np.inf, np.inf), lambda a, b: (stats.laplace, a, b)),
+_ALL, _POSITIVE = (-np.inf, np.inf), (0, np.inf)
+# The arguments, the support and the distribution, in the order of the codes in stan/priors.stan.
+_FAMILIES: dict[str, tuple[str, tuple[float, float], Callable[..., Distribution]]] = {
+    "uniform": ("lower, upper", _ALL, lambda a, b: Distribution(d.UNIFORM, a, b - a)),
+    "normal": ("mean, sd", _ALL, partial(Distribution, d.NORMAL)),
+    "lognormal": ("mean, sd", _POSITIVE, partial(Distribution, d.NORMAL, logged=True)),
+    "gamma": ("shape, rate", _POSITIVE, lambda a, b: Distribution(d.GAMMA, 0, 1 / b, (a,))),
+    "beta": ("a, b", (0, 1), lambda a, b: Distribution(d.BETA, shapes=(a, b))),
+    "exponential": ("rate", _POSITIVE, lambda a: Distribution(d.GAMMA, 0, 1 / a, (1,))),
+    "cauchy": ("mean, scale", _ALL, partial(Distribution, d.CAUCHY)),
+    "student_t": ("nu, mean, scale", _ALL, lambda a, b, c: Distribution(d.STUDENT, b, c, (a,))),
+    "inv_gamma": (
+        "shape, scale",
+        _POSITIVE,
+        lambda a, b: Distribution(d.INVERSE_GAMMA, 0, b, (a,)),
+    ),
+    "loguniform": (
+        "lower, upper",
+        _POSITIVE,
+        lambda a, b: Distribution(d.UNIFORM, np.log(a), np.log(b) - np.log(a), logged=True),
+    ),
+    "double_exponential": ("mean, scale", _ALL, partial(Distribution, d.LAPLACE)),
 }
 FLAT = ("uniform", "loguniform")  # whose arguments are their bounds
 _FORM = re.compile(r"(\w+)\(((?:log\([^(),]*\)|[^()])*)\)(?:T\[([^,\]]*),([^,\]]*)\])?")
@@ -54,10 +64,9 @@ class Prior:
         return _FAMILIES[self.family][0].split(", ")
 
     @cached_property
-    def distribution(self) -> "stats.distributions.rv_frozen":
-        """SciPy's, without the truncation."""
-        distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
-        return distribution(*shape)
+    def distribution(self) -> Distribution:
+        """Without the truncation."""
+        return _FAMILIES[self.family][2](*self.arguments)
 
     def __str__(self) -> str:
         text = f"{self.family}({', '.join(f'{value:.6g}' for value in self.arguments)})"
@@ -120,8 +129,7 @@ class Prior:
     @cached_property
     def _log_kept(self) -> float:
         """The log of the weight that truncation leaves."""
-        distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
-        return float(np.log(np.diff(distribution.cdf([self.lower, self.upper], *shape))[0]))
+        return float(np.log(np.diff(self.distribution.cdf([self.lower, self.upper]))[0]))
 
     @property
     def centre(self) -> float:
@@ -135,9 +143,8 @@ class Prior:
 
     def level(self, x: Floats | float) -> Floats:
         """The prior's weight below x."""
-        distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
-        low, high = distribution.cdf([self.lower, self.upper], *shape)
-        return (distribution.cdf(x, *shape) - low) / (high - low)
+        low, high = self.distribution.cdf([self.lower, self.upper])
+        return (self.distribution.cdf(x) - low) / (high - low)
 
     def tail(self, x: float) -> float:
         """The prior's weight beyond x, on the nearer side."""
@@ -145,13 +152,11 @@ class Prior:
 
     def log_density(self, x: float) -> float:
         """Up to a constant."""
-        distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
-        return float(distribution.logpdf(x, *shape))
+        return float(self.distribution.logpdf(x))
 
     def unconstrained_density(self, z: Floats) -> Floats:
         """The log density of unconstrained values."""
-        distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
-        log_density = distribution.logpdf(self.constrain(z), *shape) - self._log_kept
+        log_density = self.distribution.logpdf(self.constrain(z)) - self._log_kept
         if np.isfinite(self.lower) and np.isfinite(self.upper):
             return log_density + np.log(self.upper - self.lower) - 2 * np.logaddexp(z / 2, -z / 2)
         return log_density + z * np.isfinite([self.lower, self.upper]).any()
@@ -163,9 +168,8 @@ class Prior:
     def at_levels(self, levels: Floats) -> Floats:
         """The unconstrained values with those shares of the prior below them."""
         with np.errstate(all="ignore"):
-            distribution, *shape = _FAMILIES[self.family][2](*self.arguments)
-            low, high = distribution.cdf([self.lower, self.upper], *shape)
-            return self.unconstrain(distribution.ppf(low + (high - low) * levels, *shape))
+            low, high = self.distribution.cdf([self.lower, self.upper])
+            return self.unconstrain(self.distribution.ppf(low + (high - low) * levels))
 
 
 def parse_prior(text: object, name: str) -> Prior:

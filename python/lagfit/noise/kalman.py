@@ -6,11 +6,11 @@ one Kalman update corrects for a whole block of neighbouring samples.
 """
 
 import numpy as np
-from scipy.signal import lfilter
 
 from lagfit.noise.polynomials import companion, integrate, padded, state_covariance
 from lagfit.noise.scan import Stages, predict, shrinkage
 from lagfit.numerics.arrays import Floats, Ints
+from lagfit.numerics.filters import filtered
 from lagfit.series.grid import Grid
 
 NEGLIGIBLE = 1e-13
@@ -30,7 +30,7 @@ class ArimaFilter:
         self.r = max(len(a), len(ma))
         self.a, self.b = padded(a, self.r), padded(ma, self.r)
         self.e = e
-        self.v = lfilter(np.append(1.0, -a), np.append(1.0, ma), e, axis=0)
+        self.v = filtered(np.append(1.0, -a), np.append(1.0, ma), e)
         self.missing = grid.missing_before[given:]
         self.run_start = np.append(0, grid.run_start[grid.run_start > given] - given)
         self.first_covariance = state_covariance(ar, ma, self.r)
@@ -71,6 +71,8 @@ class ArimaFilter:
 
     def coloured(self) -> Floats:
         """The stationary series whose standardised prediction errors are the column `e`."""
+        from scipy.signal import lfilter
+
         transition, gain = companion(self.a), self.a + self.b
         values, state, covariance = np.empty(len(self.e)), np.zeros(self.r), self.first_covariance
         crossings = zip(*self._cross(self.missing[self.run_start[1:]]), strict=True)
@@ -98,7 +100,7 @@ class ArimaFilter:
             length = min(length, longest)
             pulse = np.zeros(length)
             pulse[0] = 1
-            response = lfilter([1.0], np.append(1.0, ma), pulse)
+            response = filtered([1.0], np.append(1.0, ma), pulse)
             if not len(ma) or length == longest or np.abs(response[-16:]).max() < NEGLIGIBLE:
                 break
             length *= 4

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import chdtri, gammaln, logsumexp, ndtri, softmax
-from scipy.stats import qmc
 
 from lagfit.numerics.arrays import Floats
+from lagfit.numerics.sobol import sobol
 
 LogDensity = Callable[[Floats], Floats]
 POINTS_PER_DIMENSION = 8  # of effective size: the least that a component is fitted to
@@ -92,8 +92,7 @@ class Proposal:
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         """Quasi-random points, which are worth several times as many, in a random order."""
         d, (shares, freedom, widening) = self.centres.shape[1], self._tails
-        uniform = qmc.Sobol(d + 2, seed=rng).random_base2(int(np.ceil(np.log2(n))))
-        uniform = rng.permutation(uniform[:n]).clip(1e-12, 1 - 1e-12)
+        uniform = rng.permutation(sobol(d + 2, n, rng)).clip(1e-12, 1 - 1e-12)
         ends = np.cumsum(np.outer(self.shares, shares))
         component, tail = np.divmod(np.searchsorted(ends[:-1], uniform[:, 0]), len(shares))
         radius = widening[tail] * np.sqrt(freedom[tail] / chdtri(freedom[tail], uniform[:, 1]))

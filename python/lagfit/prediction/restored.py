@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from lagfit.inference.accuracy import cannot_evaluate
 from lagfit.inference.embedded import Signal
@@ -17,6 +16,7 @@ from lagfit.models.stored import restore
 from lagfit.noise.process import Process, clock_of, to_sampled
 from lagfit.noise.spec import parse_noise
 from lagfit.numerics.arrays import Floats, Ints
+from lagfit.numerics.sobol import sobol
 from lagfit.records.fit_arrays import Arrays
 from lagfit.records.schema import StoredModel, Summary
 from lagfit.series.dataset import stand_in
@@ -138,8 +138,7 @@ class Sample:
         New ones are evenly spread, and the same for each subject that was not fitted.
         """
         population, draws = self.restored.problem.population, dict(self.draws)
-        count = len(next(iter(draws.values())))
-        levels = qmc.Halton(len(population) or 1, seed=0).random(count)
+        levels = sobol(len(population) or 1, len(next(iter(draws.values()))))
         normals = ndtri(np.random.default_rng(1).permutation(levels)).T
         for (name, each), normal in zip(population.items(), normals, strict=False):
             new = each.individual(draws[name], draws[each.spread] * normal)

@@ -12,8 +12,7 @@ from functools import cached_property
 from itertools import chain
 
 import numpy as np
-from scipy.special import chdtri
-from scipy.stats import qmc
+from scipy.special import chdtri, ndtri
 
 from lagfit.diagnosis.residuals import ResidualDiagnosis
 from lagfit.diagnosis.spectra import N_SPECTRA, NORMAL_RADIUS, slow_nodes
@@ -29,6 +28,7 @@ from lagfit.models.residuals import effects_at
 from lagfit.noise.process import INDEPENDENT, Process
 from lagfit.noise.spec import SLOW
 from lagfit.numerics.arrays import Floats
+from lagfit.numerics.sobol import sobol
 from lagfit.runtime.deadline import Deadline
 from lagfit.workflow.fitted import Fit
 
@@ -127,8 +127,8 @@ class Anchor:
         problem, p = self.curve.problem, self.curve.problem.n_fixed
         count = int(np.clip(2e7 / p**2 / len(problem.dataset.experiments), 16, N_SPECTRA))
         residuals = (problem.observed - self.signal) * self.weights
-        sobol = qmc.MultivariateNormalQMC(np.zeros(2 * p), seed=rng).random(2 ** n.bit_length())
-        normals = np.vstack([sobol[: n // 2], -sobol[: n // 2]])
+        normals = ndtri(sobol(2 * p, n // 2, rng).clip(1e-10))
+        normals = np.vstack([normals, -normals])
         which = np.resize(rng.permutation(count), n // 2).tolist() * 2
         if problem.population:
             steps, between = population_draws(

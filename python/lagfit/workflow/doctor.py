@@ -39,7 +39,9 @@ def examine(progress: Progress) -> dict[str, str]:
     present = [name for name, recording in recordings().items() if recording.present]
     return {
         "engine": f"{engine}, because {reason}"
-        + "; model files use embedded" * (engine == "cmdstan"),
+        if engine == "embedded"
+        else f"embedded, which needs no compiling; {reason}, for --engine cmdstan, the paper's "
+        "figures and very long series",
         "embedded": check,
         "versions": f"lagfit {__version__}, Python {platform.python_version()}, {libraries}",
         "cache": cache,

@@ -8,7 +8,6 @@ from typing import Unpack
 from threadpoolctl import threadpool_limits
 
 from lagfit.errors import InputError
-from lagfit.inference.choice import choose_engine
 from lagfit.models.catalogue import ModelLike
 from lagfit.models.problem import Problem
 from lagfit.reading.sources import Data
@@ -61,7 +60,7 @@ def fit(
 
     - `noise`: "auto", "anchored", a noise model such as "ar1" or "arma(2,1)", or a list of them.
     - `likelihood`: "exact" or "conditional".
-    - `method`: "auto", "quick" (the best fit and its errors, with no sampling), "nuts" or "laplace".
+    - `method`: "auto", "quick" (which samples nothing), "nuts" or "laplace".
     - `engine`: "auto", "cmdstan" or "embedded".
     - `seed`, `draws`, `attempts`, `threads`, `search`: how to sample, and how hard.
     - `time_limit`: seconds, after which what is finished is returned, flagged `out_of_time`.
@@ -125,7 +124,7 @@ def _save(result: Result, folder: Path, progress: Progress) -> None:
 
 
 def fit_problem(problem: Problem, options: Options, progress: Progress = silent) -> Result:
-    options = replace(options, engine=choose_engine(options.engine, problem)[0])
+    options = replace(options, engine=options.engine_for(problem))
     with threadpool_limits(1):  # BLAS threads only slow these shapes, and change the rounding
         findings, stopped = None, []
         with time_limit(options.time_limit) as deadline:

@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from lagfit.errors import InputError, number, suggest
-from lagfit.inference.choice import ENGINES
+from lagfit.inference.choice import ENGINES, choose_engine
+from lagfit.models.problem import Problem
 from lagfit.noise import ANCHORED
 from lagfit.noise.spec import NoiseSpec, parse_noise
 from lagfit.reading.options import Reading, read_exclusions, read_ranges, read_span
@@ -152,6 +153,10 @@ class Options:
         # CmdStan has no other method, so to ask for it is to ask for NUTS.
         by_cmdstan = (chosen.engine, chosen.method) == ("cmdstan", "auto")
         return replace(chosen, method="nuts") if by_cmdstan else chosen
+
+    def engine_for(self, problem: Problem) -> str:
+        """Only NUTS runs in CmdStan."""
+        return "embedded" if self.method == "quick" else choose_engine(self.engine, problem)[0]
 
     def _check_quick(self) -> None:
         for text in self._noises:

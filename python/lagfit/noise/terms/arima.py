@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
 
 from lagfit.errors import InputError
 from lagfit.noise.first_order import FirstOrder
@@ -19,6 +18,7 @@ from lagfit.noise.polynomials import (
 )
 from lagfit.noise.terms.base import Clock, FastTerm, Filter, Parameter
 from lagfit.numerics.arrays import Floats, Ints
+from lagfit.numerics.filters import filtered
 from lagfit.series.grid import Grid
 
 
@@ -112,11 +112,13 @@ class _Arima(Filter):
         step = self._shortened()
         filled = np.zeros((step[-1] + 1, columns.shape[1]))
         filled[step] = columns
-        past = lfilter(numerator, self.ar_polynomial, filled, axis=0)
-        future = lfilter(numerator, self.ar_polynomial, filled[::-1], axis=0)[::-1]
+        past = filtered(numerator, self.ar_polynomial, filled)
+        future = filtered(numerator, self.ar_polynomial, filled[::-1])[::-1]
         return (past + future)[step] - covariance[0] * columns
 
     def simulate(self, rng: np.random.Generator) -> Floats:
+        from scipy.signal import lfilter
+
         step = self.grid.step if self.d else self._shortened()
         noise = rng.normal(size=step[-1] + 1)
         if self.order:
@@ -133,12 +135,12 @@ class _Arima(Filter):
     def _conditional(self, e: Floats) -> Floats:
         a = np.append(1.0, -integrate(self.ar, self.d))
         given = len(a) - 1 + len(self.ma)
-        filtered = lfilter(a, [1.0], e, axis=0)
+        moving = filtered(a, [1.0], e)
         white = np.full(e.shape, np.nan)
         for start, size in zip(self.grid.run_start, self.grid.run_size, strict=True):
             if size > given:
                 scored = slice(start + given, start + size)
-                white[scored] = lfilter([1.0], self.ma_polynomial, filtered[scored], axis=0)
+                white[scored] = filtered([1.0], self.ma_polynomial, moving[scored])
         return white
 
     def _shortened(self) -> Ints:
