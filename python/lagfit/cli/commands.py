@@ -19,10 +19,23 @@ if TYPE_CHECKING:
 
 def fit(arguments: Namespace) -> int:
     options = _given(arguments)
-    model, sources, out = options.pop("model"), options.pop("data"), Path(options.pop("out"))
+    model, sources = options.pop("model"), options.pop("data")
+    out = Path(options.pop("out")) if "out" in options else None
     running = {key: options.pop(key) for key in ("workers", "scheduler") if key in options}
     progress = TerminalProgress(options.pop("quiet", False))
     each_column, keywords = options.pop("each_column", False), cast("FitKeywords", options)
+    if not (each_column or len(sources) > 1 or (sources and "scheduler" in running)):
+        with progress:
+            result = lagfit.fit(model, next(iter(sources), None), out, progress=progress, **options)
+        kept = (
+            f"Report: {out / 'report.html'}"
+            if out
+            else "Add --out DIR to keep this, with a report."
+        )
+        print(f"{result!r}\n\n{kept}")
+        return DONE if result.converged else NOT_CONVERGED
+    if out is None:
+        raise lagfit.InputError("many fits need a folder for their results; add --out DIR")
     if each_column:
         from lagfit.batch.plate import fit_columns
 
@@ -31,16 +44,21 @@ def fit(arguments: Namespace) -> int:
         with progress:
             tiles = fit_columns(model, sources[0], out, keywords, progress=progress, **running)
         return _print_outcomes(tiles, out)
-    if len(sources) > 1 or (sources and "scheduler" in running):
-        from lagfit.batch.plate import fit_each
+    from lagfit.batch.plate import fit_each
 
-        with progress:
-            tiles = fit_each(model, sources, out, keywords, progress=progress, **running)
-        return _print_outcomes(tiles, out)
     with progress:
-        result = lagfit.fit(model, next(iter(sources), None), out, progress=progress, **options)
-    print(f"{result!r}\n\nReport: {out / 'report.html'}")
-    return DONE if result.converged else NOT_CONVERGED
+        tiles = fit_each(model, sources, out, keywords, progress=progress, **running)
+    return _print_outcomes(tiles, out)
+
+
+def models(arguments: Namespace) -> int:
+    from lagfit.models.catalogue import about_models, model_text
+
+    if arguments.name:
+        sys.stdout.write(model_text(arguments.name))
+    else:
+        print("\n".join(f"{name:23} {about}" for name, about in about_models().items()))
+    return DONE
 
 
 def predict(arguments: Namespace) -> int:
@@ -249,6 +267,7 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
     command.__name__: command
     for command in (
         fit,
+        models,
         predict,
         derive,
         compare,

@@ -16,7 +16,10 @@ from lagfit.cli.groups import (
 )
 from lagfit.errors import InputError
 
-_MODEL = "constant, logistic, herg, voltammetry, a .toml model file, or a PEtab .yaml file"
+_MODEL = (
+    'a formula such as "b + A * exp(-t / tau)", a name from `lagfit models`, a .toml model file, '
+    "or a PEtab .yaml file"
+)
 _DATA = "a CSV, text, xlsx or ABF file, or a recording's name (see `lagfit recordings list`)"
 
 
@@ -46,6 +49,9 @@ def build_parser() -> argparse.ArgumentParser:
         )
 
     _fit(command("fit", "fit a model under IID and correlated noise, and compare the intervals"))
+    command("models", "list the ready models, or print one's model file").add_argument(
+        "name", metavar="NAME", nargs="?", default=None
+    )
     _predict(command("predict", "a fit's signal or a new observation, with its band, at any times"))
     _derive(command("derive", "both intervals and the VIR of quantities that follow from a fit"))
     _compare(command("compare", "which of several fits of the same data the evidence favours"))
@@ -72,7 +78,9 @@ def _fit(parser: argparse.ArgumentParser) -> None:
         action=Sources,
         help=f"{_DATA}; several are fitted separately, or together if each is OUTPUT=FILE",
     )
-    parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
+    parser.add_argument(
+        "--out", metavar="DIR", help="the folder for the result and its report (default: none)"
+    )
     parser.add_argument(
         "--each-column",
         action="store_true",

@@ -11,7 +11,7 @@ import numpy as np
 from lagfit.errors import InputError
 from lagfit.inference.embedded import Signal, count_rate_calls
 from lagfit.inference.jumps import jumping, scanned, with_profiles
-from lagfit.inference.squares import LeastSquares, spreads, typical_changes
+from lagfit.inference.squares import FAINT, LeastSquares, spreads, typical_changes
 from lagfit.models.priors import FLAT
 from lagfit.models.problem import MODELLED, Problem
 from lagfit.numerics.arrays import Bools, Floats
@@ -128,6 +128,18 @@ def find_optimum(signal: Signal, rng: np.random.Generator, progress: Progress) -
     with suppress(OutOfTime), np.errstate(all="ignore"):
         curve = replace(curve, stand_ins=with_profiles(target, curve.optima[0], rough)[1])
     return curve
+
+
+def likeliest(curve: IidOptimum) -> Floats:
+    """The best optimum, without the pull of any prior that lagfit chose, and to a hundredth of a
+    standard error."""
+    problem, target = curve.problem, LeastSquares(curve.signal)
+    if curve.stand_ins or problem.population:
+        return curve.z
+    target.pull[[family(name) in problem.defaults for name in problem.priors]] *= FAINT**2
+    with suppress(OutOfTime), np.errstate(all="ignore"):
+        return minimise(target.objective, target.derivatives, curve.z, 5e-5, 20).x
+    return curve.z
 
 
 def _descend(target: LeastSquares, z: Floats, rough: list[int]) -> Minimum:

@@ -34,6 +34,7 @@ def bind(
         merge_priors(defaults, priors, positive=()),
         starts=Starts({"mu": mean}, count=1),
         units={"mu": dataset.units[0]},
+        defaults=["mu"] * ("mu" not in priors),
     )
     return with_parameters_per_experiment(problem, per_experiment)
 

@@ -80,6 +80,7 @@ def bind(
             "r": f"1/{dataset.time_unit}" if dataset.time_unit else "",
             **dict.fromkeys(list(defaults)[1:], dataset.units[0]),
         },
+        defaults=[name for name in defaults if name not in priors],
         notes=notes,
         recipe=Recipe({**settings, "t0": t0}),
         lacks_baseline=not baseline,

@@ -134,7 +134,7 @@ class Posterior:
         fast = replace(self, specs=tuple(spec.fast for spec in self.specs))
         count = len(fast.priors) - fast.n_censored - len(self.problem.effects)
         # Nor need the data leave anything over for a size of noise that is not estimated from it.
-        if len(self.problem.observed) < count + 3 and not all(
+        if len(self.problem.observed) < count + 1 and not all(
             self.problem.noise.given_sizes or [0]
         ):
             raise InputError(

@@ -69,7 +69,14 @@ class Prior:
         return _FAMILIES[self.family][2](*self.arguments)
 
     def __str__(self) -> str:
-        text = f"{self.family}({', '.join(f'{value:.6g}' for value in self.arguments)})"
+        return f"{self:}"
+
+    def __format__(self, digits: str) -> str:
+        """With few digits asked for, a lognormal shows its median."""
+        arguments = [format(value, digits or ".6g") for value in self.arguments]
+        if digits and self.family == "lognormal":
+            arguments[0] = f"log({np.exp(self.arguments[0]):{digits}})"
+        text = f"{self.family}({', '.join(arguments)})"
         if self == Prior.of(self.family, *self.arguments):
             return text
         limits = [f"{x:.6g}" if np.isfinite(x) else "" for x in (self.lower, self.upper)]

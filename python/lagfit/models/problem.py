@@ -93,6 +93,7 @@ class Problem:
 
     # The parameters
     units: Mapping[str, str] = field(default_factory=dict)
+    defaults: Sequence[str] = ()  # those whose priors came from the data's scales
     owners: Mapping[str, int] = field(default_factory=dict)  # the first experiment of a copy
     # The experiments that each parameter reaches, where that is not all of them.
     reach: Mapping[str, Sequence[int]] = field(default_factory=dict)

@@ -120,6 +120,7 @@ class Misfit(TypedDict):
 class About(TypedDict):
     unit: str
     prior: str
+    default: NotRequired[bool]  # whether that came from the data's scales
 
 
 class SeriesEntry(TypedDict):
@@ -158,6 +159,7 @@ class Summary(TypedDict):
     series: list[SeriesEntry]
     diagnosis: dict[str, Choice]
     fits: dict[str, FitEntry]
+    best_fit: NotRequired[dict[str, Number]]  # each parameter's value there
     derived: NotRequired[dict[str, str]]  # each quantity's unit
     population: NotRequired[dict[str, str]]  # the scale on which each of its parameters varies
     censored: NotRequired[int]  # values beyond a limit, which `observations` does not count

@@ -11,7 +11,8 @@ from lagfit.records.caution import Caution, Flag
 from lagfit.series.experiment import Experiment
 from lagfit.series.grid import Grid
 
-MIN_POINTS = 10
+MIN_POINTS = 10  # that show a grid, a table or a pattern in the noise
+FEWEST = 5  # that can be fitted at all
 FAR = 5  # times the data's span
 
 
@@ -245,6 +246,6 @@ def far_from_start(times: Floats, start: float, cure: str) -> list[Caution]:
     ]
 
 
-def require_points(count: int, what: str, least: int = MIN_POINTS) -> None:
+def require_points(count: int, what: str, least: int = FEWEST) -> None:
     if count < least:
-        raise InputError(f"{what} has too few points ({count}); give at least {MIN_POINTS}")
+        raise InputError(f"{what} has too few points ({count}); give at least {FEWEST}")

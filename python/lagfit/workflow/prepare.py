@@ -26,13 +26,14 @@ from lagfit.reading.sources import Data
 from lagfit.records.caution import Caution, Flag
 from lagfit.series.dataset import Dataset
 from lagfit.series.experiment import Needs, family
+from lagfit.workflow.defaults import completed
 from lagfit.workflow.options import Options
 
 NOISE = "noise"  # what --per-experiment calls all of the noise's parameters
 
 
 def prepare(model: ModelLike, data: "Data | None", options: Options) -> Problem:
-    """Everything that can be refused without fitting is refused here."""
+    """Everything that can be refused without sampling is refused here."""
     carried = None
     if is_petab(model):
         model, carried = _from_petab(problem_file(str(model)), data, options)
@@ -46,7 +47,10 @@ def prepare(model: ModelLike, data: "Data | None", options: Options) -> Problem:
         dataset = replace(_load(signal_model, data, replace(options, every=1)), every=options.every)
     else:
         dataset = _load(signal_model, data, options)
-    problem = bind(signal_model, dataset, options)
+    if signal_model.source and not signal_model.source.is_complete:
+        problem = completed(signal_model.source, dataset, options, bind)
+    else:
+        problem = bind(signal_model, dataset, options)
     if not carried:  # a PEtab problem's sizes of noise hold however few its values are
         problem.sampled.check()
     requests = options.requests(problem.outputs)

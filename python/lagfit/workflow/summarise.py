@@ -9,15 +9,18 @@ from lagfit.diagnosis.outliers import outlier_cautions
 from lagfit.diagnosis.residuals import ResidualDiagnosis, plain
 from lagfit.diagnosis.whiteness import whiteness_under
 from lagfit.inference.convergence import mixing_of
+from lagfit.inference.optimum import likeliest
+from lagfit.models.bounded import with_values
 from lagfit.models.problem import Problem
 from lagfit.models.stored import describe
 from lagfit.numerics.arrays import Floats
 from lagfit.records.caution import Caution, in_order
 from lagfit.records.fit_arrays import Arrays
-from lagfit.records.schema import About, Estimate, FitEntry, NoiseEntry, Ratios, Summary
+from lagfit.records.schema import About, Estimate, FitEntry, NoiseEntry, Number, Ratios, Summary
 from lagfit.report import store
 from lagfit.report.result import Result
 from lagfit.report.tables import variance_ratio
+from lagfit.series.experiment import family
 from lagfit.workflow.cautions.derived import derived_cautions, usable_derived
 from lagfit.workflow.cautions.misfit import misfit_cautions, misfit_size
 from lagfit.workflow.cautions.noise import noise_cautions
@@ -122,6 +125,7 @@ def summarise(
             for output, found in zip(problem.outputs, findings, strict=True)
         },
         "fits": {fit.name: _entry(comparisons[fit], derived) for fit in fits},
+        "best_fit": _best_fit(iid),
         "derived": {name: problem.derived[name].formula.unit for name in derived},
         "censored": problem.sampled.censored,
         "experiment_column": dataset.experiment_column,
@@ -141,11 +145,28 @@ def summarise(
     return Result(store.plain(summary), arrays, store.plain(describe(problem)))
 
 
+def _best_fit(iid: Fit) -> dict[str, Number]:
+    """Only the IID posterior's mode heeds censored values."""
+    problem = iid.problem
+    if problem.sampled.censored:
+        z = iid.signal_point(iid.modes[0] if iid.modes else iid.centre)
+    else:
+        z = likeliest(iid.curve)
+    sampled = {
+        k: prior.constrain(x) for (k, prior), x in zip(problem.priors.items(), z, strict=True)
+    }
+    values = with_values(problem.bounded, sampled)
+    quantiles = [each.quantile for each in problem.bounded.values()]
+    return {k: float(x) for k, x in values.items() if k not in [*problem.effects, *quantiles]}
+
+
 def _about_parameters(problem: Problem) -> dict[str, About]:
     units = problem.units
     about = {
         k: About(unit=units.get(k, ""), prior=str(problem.priors[k])) for k in problem.of_signal
     }
+    for name in about:
+        about[name]["default"] = family(name) in problem.defaults
     for name, each in problem.population.items():
         unit = units.get(name, "") * (each.scale == "linear")
         about[each.spread] = About(unit=unit, prior=str(each.prior))

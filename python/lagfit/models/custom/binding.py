@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from lagfit.errors import InputError
+from lagfit.errors import InputError, listed
 from lagfit.models.bounded import QUANTILE
 from lagfit.models.custom.constants import constants_by_label, constants_data, noise_only, reach_of
 from lagfit.models.custom.definition import Model, Output
@@ -33,6 +33,7 @@ from lagfit.models.problem import (
 from lagfit.records.caution import Caution, Flag
 from lagfit.series.dataset import Dataset, far_from_start
 from lagfit.series.experiment import Endpoint, GivenSettings, Needs
+from lagfit.series.features import EXAMPLE_TIMES
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def signal_model(model: Model) -> SignalModel:
     example = {
         name: p.prior.constrain(p.prior.centre) if p.start is None else p.start
         for name, p in model.parameters.items()
-        if name not in model.bounded or p.start is not None
+        if not (name in model.bounded or p.default) or p.start is not None
     }
     example |= {each.quantile: 0.5 for each in model.bounded.values()}
     states = model.states.values()
@@ -63,6 +64,7 @@ def signal_model(model: Model) -> SignalModel:
         list(model.parameters),
         partial(bind_model, model),
         example,
+        EXAMPLE_TIMES if model.has_rules else None,
         outputs=list(model.outputs),
         needs=needs,
         per_experiment=[
@@ -70,7 +72,16 @@ def signal_model(model: Model) -> SignalModel:
         ],
         population={name: p.spread for name, p in model.parameters.items() if p.varies},
         source=model,
+        for_simulation=partial(_allowing, model),
     )
+
+
+def _allowing(model: Model, values: Mapping[str, float]) -> tuple[dict[str, str], GivenSettings]:
+    defaults = [name for name, p in model.parameters.items() if p.default]
+    if lacking := [name for name in defaults if name not in values]:
+        flags = " ".join(f"--param {name}=VALUE" for name in lacking)
+        raise InputError(f"the model has no value for {listed(lacking)}; give {flags}")
+    return {k: f"normal({values[k]!r}, {abs(values[k]) or 1!r})" for k in defaults}, {}
 
 
 def _endpoint(model: Model, output: Output) -> Endpoint:
@@ -163,6 +174,7 @@ def _about_the_start(model: Model, dataset: Dataset) -> tuple[list[str], list[Ca
     if not (model.states or model.stan_code or "t" in model.needed(values)):
         return [], []  # it does not know the time
     times, given = observed_times(dataset), model.tables.get("time", {}).get("start")
+    given = None if given is None else model.start_time
     if not model.states:  # its own expressions count the time, from 0 unless [time] says otherwise
         cure = ", or subtract the start from t in the model and give it as start in [time]"
         return [], far_from_start(times, float(given or 0), cure * (not model.stan_code))

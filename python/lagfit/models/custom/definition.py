@@ -15,6 +15,7 @@ from lagfit.models.custom.keys import TomlTable, as_mapping, inline_table, only_
 from lagfit.models.custom.ordering import bounded_parameters
 from lagfit.models.custom.parameters import read_parameter
 from lagfit.models.custom.plan import Plan
+from lagfit.models.custom.rules import by_rule, is_rule
 from lagfit.models.custom.states import State, read_state
 from lagfit.models.priors import Prior
 from lagfit.models.sbml.model_file import sbml_tables
@@ -62,6 +63,9 @@ class Model:
             self.parameters, self.priors({}), [*known, *sections["derived"]]
         )
         self.constants = {k: _constant(k, v) for k, v in sections["constants"].items()}
+        self.ruled_constants = [
+            k for k, v in sections["constants"].items() if isinstance(v, Mapping) and "rule" in v
+        ]
         self.inputs: dict[str, Input] = {
             k: read_input(v, f"inputs.{k}", known) for k, v in sections["inputs"].items()
         }
@@ -138,7 +142,7 @@ class Model:
         if it has NONMEM's layout, or at any earlier event that the model itself lists."""
         time = self.tables.get("time", {})
         if "start" in time or experiment.first_row is None:
-            return number(time.get("start", 0), "time.start")
+            return by_rule(time.get("start", 0), "time.start")
         events = [each for s in self.states.values() for each in (s.dose, s.reset) if each]
         listed = [each.among({})[:, 0] for each in events if not each.column]
         return float(min([experiment.first_row, *(t for times in listed for t in times)]))
@@ -153,6 +157,17 @@ class Model:
         """Those of [derived], and more in the same form."""
         table = {**self.tables.get("derived", {}), **more}
         return read_derived(table, self.names, self.expressions, self._steady_names)
+
+    @property
+    def has_rules(self) -> bool:
+        entries = [*self.tables["parameters"].values(), self.tables.get("time")]
+        starts = [entry.get("start") for entry in entries if isinstance(entry, Mapping)]
+        return bool(self.ruled_constants) or any(map(is_rule, starts))
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether it leaves neither a prior nor a rule to the data."""
+        return not (self.has_rules or any(each.default for each in self.parameters.values()))
 
     @property
     def columns(self) -> list[Node]:
@@ -204,7 +219,7 @@ class Model:
 
     def _read_time(self, table: TomlTable) -> None:
         only_keys(table, ["start", "steady_state", "before", "switch_width"], "[time]")
-        self.start_time = number(table.get("start", 0), "time.start")
+        self.start_time = by_rule(table.get("start", 0), "time.start")
         number(table.get("switch_width", 0), "time.switch_width")  # allowed, and of no effect
         self.steady_state: bool | str = table.get("steady_state", False)
         if self.steady_state not in [False, *([True, *self.constants] if self.states else [])]:
@@ -276,7 +291,9 @@ def _constant(name: str, given: object) -> float | str | list[float]:
     if isinstance(given, list | tuple):
         return [number(value, f"a value of constants.{name}") for value in given]
     if isinstance(given, Mapping):
-        only_keys(given, ["column"], f"constants.{name}")
+        only_keys(given, ["rule"] if "rule" in given else ["column"], f"constants.{name}")
+        if "rule" in given:
+            return by_rule(given["rule"], f"constants.{name}.rule")
         return str(given.get("column", name))
     return number(given, f"constants.{name}")
 

@@ -22,6 +22,7 @@ _FUNCTIONS: dict[str, Callable[..., Floats | float]] = {
     "inv_sqrt": lambda x: x**-0.5,
     "inv_logit": special.expit,
     "logit": special.logit,
+    "exp1": special.exp1,
     "erf": special.erf,
     "erfc": special.erfc,
     "Phi": special.ndtr,
@@ -76,7 +77,7 @@ class Quantity:
         known = {k: draws[v] if isinstance(v, str) else v for k, v in self.sources.items()}
         with np.errstate(all="ignore"):
             for name, node in self.formula.steps:
-                known[name] = value = _evaluate(node, known)
+                known[name] = value = evaluate(node, known)
         return value
 
 
@@ -142,10 +143,11 @@ def quantities(
     return found
 
 
-def _evaluate(node: Node, known: Mapping[str, ArrayLike]) -> Floats:
+def evaluate(node: Node, known: Mapping[str, ArrayLike]) -> Floats:
+    """In NumPy, as Stan would."""
     if node.kind in ("number", "name"):
         return np.asarray(float(node.text) if node.kind == "number" else known[node.text])
-    operands = [_evaluate(operand, known) for operand in node.operands]
+    operands = [evaluate(operand, known) for operand in node.operands]
     if node.kind == "call":
         return np.asarray((_FUNCTIONS.get(node.text) or getattr(np, node.text))(*operands))
     if node.kind == "choice":
@@ -154,5 +156,5 @@ def _evaluate(node: Node, known: Mapping[str, ArrayLike]) -> Floats:
         return -operands[0] if node.text == "-" else 1.0 * (operands[0] == 0)
     value = operands[0]
     for sign, operand in zip(node.operators, operands[1:], strict=True):
-        value = 1.0 * _OPERATORS[sign](value, operand)
+        value = np.asarray(_OPERATORS[sign](value, operand), float)
     return value

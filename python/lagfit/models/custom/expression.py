@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 
 from lagfit.errors import InputError, character, suggest
@@ -14,18 +14,36 @@ MAX_LENGTH = 5000
 
 UNARY = [
     *("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "cbrt", "square", "inv", "inv_sqrt"),
-    *("inv_logit", "logit", "abs", "fabs", "sin", "cos", "tan", "asin", "acos", "atan", "sinh"),
+    *("inv_logit", "logit", "abs", "sin", "cos", "tan", "asin", "acos", "atan", "sinh"),
     *("cosh", "tanh", "erf", "erfc", "Phi", "tgamma", "lgamma", "step", "floor", "ceil", "trunc"),
+    *("asinh", "acosh", "atanh", "exp2", "exp1"),
 ]
 ARITY = (
     dict.fromkeys(UNARY, 1)
-    | dict.fromkeys(["pow", "fmin", "fmax", "min", "max", "fdim", "fmod", "hypot", "atan2"], 2)
+    | dict.fromkeys(["pow", "fmin", "fmax", "fdim", "fmod", "hypot", "atan2"], 2)
     | {"pi": 0, "e": 0}
 )
+# As NumPy, SciPy and others spell them.
+SPELLINGS = {
+    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
+    **{"min": "fmin", "minimum": "fmin", "max": "fmax", "maximum": "fmax", "power": "pow"},
+    **{"fabs": "abs", "absolute": "abs", "ln": "log", "expit": "inv_logit", "ndtr": "Phi"},
+    **{"gamma": "tgamma", "gammaln": "lgamma", "reciprocal": "inv", "E1": "exp1", "expint": "exp1"},
+}
+# Theirs that Stan writes with others: each with the names of its arguments.
+_WRITTEN_OUT = {
+    "where": ("abc", "a ? b : c"),
+    "clip": ("xab", "fmin(fmax(x, a), b)"),
+    "heaviside": ("xa", "(x > 0) + a * (x == 0)"),
+    "sign": ("x", "(x > 0) - (x < 0)"),
+    "mod": ("xa", "x - a * floor(x / a)"),
+}
+MODULE = r"\b(?:(?:np|numpy|math|scipy|special|sp)\.)+"
 # From the loosest binding to the tightest, as in Stan.
 LEVELS = [("||",), ("&&",), ("==", "!="), ("<", "<=", ">", ">="), ("+", "-"), ("*", "/")]
 _TOKEN = re.compile(
-    r"\s*(?:((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)|([A-Za-z]\w*)|(\|\||&&|\*\*|[=!<>]=|[-+*/^()<>!?:,]))",
+    r"\s*(?:((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
+    rf"|((?:{MODULE})?[A-Za-z]\w*)|(\|\||&&|\*\*|[=!<>]=|[-+*/^()<>!?:,]))",
     re.ASCII,
 )
 # What a word processor or a paper has in place of each.
@@ -36,6 +54,7 @@ _TYPESET = {
     "<=": "\u2264",
     ">=": "\u2265",
     "!=": "\u2260",
+    "( )": "[]{}",
     "^2": "\u00b2",
     "^3": "\u00b3",
 }
@@ -76,6 +95,13 @@ def in_order(expressions: Mapping[str, Node], section: str = "expressions") -> d
         raise InputError(
             f"[{section}] go in a circle ({' -> '.join(error.args[1])}); break it"
         ) from None
+
+
+def substituted(node: Node, nodes: Mapping[str, Node]) -> Node:
+    """With those in place of their names."""
+    if node.kind == "name":
+        return nodes.get(node.text, node)
+    return replace(node, operands=tuple(substituted(each, nodes) for each in node.operands))
 
 
 def names_through(nodes: Collection[Node], ordered: Mapping[str, Node]) -> set[str]:
@@ -177,20 +203,27 @@ class _Parser:
                     f"{self.key}: {text[:20]} is too large a number; rescale the model"
                 )
             return Node("number", repr(float(text)))
+        bare = re.sub(MODULE, "", text)
         if self._take("("):
-            return self._call(text)
-        if text not in self.known:
-            cure = f"write {text}()" if ARITY.get(text) == 0 else suggest(text, self.known)
-            raise InputError(f"{self.key}: unknown symbol {text!r}; {cure}")
-        return Node("name", text)
+            return self._call(bare)
+        if text in self.known:
+            return Node("name", text)
+        if bare == "pi" or (bare == "e" and (bare != text or self.tokens[-1][1] == "^")):
+            return Node("call", bare)
+        cure = "write e()" if text == "e" else suggest(text, self.known)
+        raise InputError(f"{self.key}: unknown symbol {text!r}; {cure}")
 
     def _call(self, function: str) -> Node:
-        if function not in ARITY:
-            cure = (
-                f"to multiply, write {function} * (...)"
-                if function in self.known
-                else suggest(function, ARITY)
-            )
+        if function not in self.known or function in ("min", "max", "fabs"):
+            function = SPELLINGS.get(function, function)
+        letters, written_out = _WRITTEN_OUT.get(function, ("", ""))
+        if function not in ARITY and not written_out:
+            cure = f"to multiply, write {function} * (...)"
+            if function in ("expi", "Ei"):
+                cure = "of a negative x, it is -exp1(-x)"
+            elif function not in self.known:
+                close = suggest(function, [*ARITY, *SPELLINGS, *_WRITTEN_OUT])
+                cure = close if close.endswith("?") else f"{cure}, or {close}"
             if function in self.known and self.tokens[-1][1] == "t":
                 cure = f'for a delayed input, give it delay = "..." and write {function}; {cure}'
             raise InputError(f"{self.key}: unknown function {function!r}; {cure}")
@@ -199,12 +232,9 @@ class _Parser:
             if arguments and not self._take(","):
                 raise self._unexpected("')'")
             arguments.append(self._nested(self._choice))
-        if len(arguments) != ARITY[function]:
-            raise InputError(
-                f"{self.key}: {function} takes {ARITY[function]} arguments; correct the call"
-            )
-        return Node(
-            "call",
-            {"min": "fmin", "max": "fmax", "fabs": "abs"}.get(function, function),
-            tuple(arguments),
-        )
+        if len(arguments) != (count := ARITY.get(function, len(letters))):
+            raise InputError(f"{self.key}: {function} takes {count} arguments; correct the call")
+        if written_out:
+            by_letter = dict(zip(letters, arguments, strict=True))
+            return substituted(parse(written_out, self.key, letters), by_letter)
+        return Node("call", function, tuple(arguments))

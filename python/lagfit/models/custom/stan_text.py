@@ -44,6 +44,8 @@ def to_stan(node: Node, vectors: Collection[str] = ()) -> str:
         arguments = [to_stan(operand, vectors) for operand in node.operands]
         if node.text == "abs":  # fabs is gone from new Stan, and abs of a real is missing from old
             return f"absolute_value({arguments[0]})"
+        if node.text == "exp1" and is_vector(node, vectors):
+            return f"exp1_of_each({arguments[0]})"
         if node.text == "pow" and arguments[1] == "2.0":  # several times quicker
             return f"square({arguments[0]})"
         return f"{node.text}({', '.join(arguments)})"

@@ -9,6 +9,7 @@ from lagfit.models.bounded import with_values
 from lagfit.models.priors import FLAT, Prior
 from lagfit.numerics.arrays import Floats
 from lagfit.records.caution import Caution, Flag
+from lagfit.series.experiment import family
 from lagfit.workflow.cautions.trade_offs import trade_off
 from lagfit.workflow.fitted import Comparison
 
@@ -24,22 +25,26 @@ def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
         both = draws, comparison.iid.draws.named
         drawn = [[p.unconstrain(each[name]).var() for name, p in priors.items()] for each in both]
         variances = np.maximum(variances, 4 * np.max(drawn, axis=0))
-    unidentified = listed(
+    problem = comparison.fit.problem
+    defaults = [k for k in judged if problem.recipe.tables and family(k) in problem.defaults]
+    loose = [
         name
         for (name, prior), variance in zip(priors.items(), variances, strict=True)
         if name in judged
-        and not variance < prior.spread**2
+        and (not variance < prior.spread**2 or (name in defaults and _reaches(prior, draws[name])))
         and not _pressed_bound(prior, draws[name])
-    )
+    ]
     if trading.names:
         doubt = f"the data cannot identify {listed(trading.names)}"
         text = f"{doubt}: {trading}. The priors set their intervals, so the VIRs say little"
         yield Caution(Flag.UNIDENTIFIED, text, doubt)
-    if unidentified:
-        doubt = f"the data cannot identify {unidentified}"
+    if loose:
+        doubt = f"the data cannot identify {listed(loose)}"
         if comparison.fit.curve.lost_in_noise:
             doubt = f"the best curve is flat beside the noise, so {doubt}"
         text = f"{doubt}: the prior sets the interval, so the VIR says little"
+        if {*loose} & {*defaults}:
+            text += "; that is a default prior, so give one with --prior, or fit a simpler model"
         yield Caution(Flag.UNIDENTIFIED, text, doubt)
     for name, prior in ((name, priors[name]) for name in judged):
         if bound := _pressed_bound(prior, draws[name]):
@@ -57,6 +62,16 @@ def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
                 f"{doubt}, {each.prior}; widen that to cover {listed(each.others)}, which bounds it"
             )
             yield Caution(Flag.PRIOR_CONFLICT, text, doubt)
+
+
+def _reaches(prior: Prior, values: Floats) -> bool:
+    """Whether an interval ends so far from the best fit that a default prior, which is centred
+    there, has drawn that end in by a tenth or more."""
+    ends = np.quantile(values, [0.025, 0.975])
+    centre, sd = prior.arguments
+    return bool(
+        np.abs((np.log(ends) if prior.family == "lognormal" else ends) - centre).max() > 0.85 * sd
+    )
 
 
 def _pressed_bound(prior: Prior, values: Floats) -> str:
