@@ -3,14 +3,18 @@
 import json
 import re
 import shutil
+import subprocess
+import sys
 from html.parser import HTMLParser
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import lagfit
+from lagfit.numerics.pareto import pareto_smoothed
 from lagfit.records import arviz_api
 from lagfit.report import store
 from lagfit.report.tables import csv_text
@@ -37,6 +41,8 @@ def test_the_summary_has_the_promised_form(saved):
         "summary.json",
         "report.html",
         "model.json",
+        "table.csv",
+        "methods.txt",
         "iid.nc",
         "ar1.nc",
         "ar1+slow.nc",
@@ -94,19 +100,11 @@ def test_a_result_stored_in_format_1_opens_whole():
 
 def test_the_report_is_self_contained_and_in_order(saved, logistic_result):
     page = (saved / "report.html").read_text(encoding="utf-8")
-    parts = [
-        logistic_result.verdict,
-        "<h2>Fit and residuals",
-        "wrong model",
-        "<h2>Autocorrelation",
-        "<h2>Noise models",
-    ]
-    places = [
-        page.index(part)
-        for part in [*parts, "<h2>IID against", "<h2>VIRs against", "<h2>Convergence"]
-    ]
+    parts = ["Plot: fit", "Plot: residuals", "<table", logistic_result.verdict, "<details"]
+    places = [page.index(part) for part in [*parts, "wrong model", "Noise models", "R-hat</th>"]]
     assert places == sorted(places)
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * len(logistic_result.figures())
+    assert not re.findall(r'(?:src|href)="[^#]', page)
+    assert sorted(re.findall(r'"Plot: (.*?)"', page)) == sorted(logistic_result.figures())
     assert "synthetic data" in page
 
 
@@ -136,6 +134,8 @@ def test_saving_again_removes_only_its_own_old_files(logistic_result, tmp_path):
         "summary.json",
         "report.html",
         "model.json",
+        "table.csv",
+        "methods.txt",
         "iid.nc",
         "ar1.nc",
         "ar1+slow.nc",
@@ -206,8 +206,41 @@ def test_wording_of_numbers():
     ]
 
 
-def test_importance_weights_point_the_right_way_in_either_arviz():
+def test_importance_weights_point_the_right_way():
     x = np.random.default_rng(0).normal(size=20_000)
-    weights, k_hat = arviz_api.pareto_smoothed(0.5 * x)  # from normal(0, 1) to normal(0.5, 1)
+    weights, k_hat = pareto_smoothed(0.5 * x)  # from normal(0, 1) to normal(0.5, 1)
     assert weights @ x == pytest.approx(0.5, abs=0.03)
-    assert k_hat < 0.4 < 0.7 < arviz_api.pareto_smoothed(0.6 * x**2)[1]
+    assert k_hat < 0.4 < 0.7 < pareto_smoothed(0.6 * x**2)[1]
+
+
+@pytest.mark.parametrize("n", [100, 4000])
+@pytest.mark.parametrize("power", [0.05, 0.3, 0.8])
+def test_importance_weights_are_those_of_arviz(n, power):
+    log_weights = power * np.random.default_rng(n).normal(size=n) ** 2
+    if arviz_api._is_new():
+        from arviz_stats.base import array_stats
+
+        theirs, k_hat = array_stats.psislw(-log_weights)  # it takes log likelihoods
+    else:
+        theirs, k_hat = arviz_api._arviz().psislw(log_weights.copy())
+    weights, ours = pareto_smoothed(log_weights)
+    assert ours == pytest.approx(float(k_hat), abs=0.01)
+    np.testing.assert_allclose(weights, np.exp(theirs) / np.exp(theirs).sum(), rtol=0.02)
+
+
+def test_xarray_reads_the_draws_as_it_would_have_written_them(saved, logistic_result):
+    with xr.open_datatree(saved / "ar1.nc", engine="h5netcdf") as tree:
+        made = logistic_result.arrays["ar1"].to_tree(logistic_result._attributes("ar1"))
+        xr.testing.assert_identical(tree, made)
+        assert tree["sample_stats"]["diverging"].dtype == bool
+    for name in ("iid", "ma1"):  # which xarray wrote
+        ours = lagfit.load(STORED).arrays[name].to_tree({})
+        with xr.open_datatree(STORED / f"{name}.nc", engine="h5netcdf") as tree:
+            xr.testing.assert_equal(tree, ours)
+
+
+def test_saving_and_loading_import_nothing_heavy(saved, tmp_path):
+    code = "import lagfit, sys; lagfit.load(sys.argv[1]).save(sys.argv[2]); print(*sys.modules)"
+    imported = subprocess.check_output([sys.executable, "-c", code, saved, tmp_path], text=True)
+    assert "jinja2" in imported.split()
+    assert not {"matplotlib", "arviz", "xarray", "h5netcdf"} & set(imported.split())

@@ -4,12 +4,10 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import matplotlib
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
+if TYPE_CHECKING:  # the page needs only the colours, and should not wait for Matplotlib
+    from matplotlib.figure import Figure
 
 ORANGE, BLUE, GREEN, PURPLE, SKY, RED = (
     "#E69F00",
@@ -34,27 +32,23 @@ _SETTINGS: Any = {
     "legend.fontsize": 9,
     "figure.constrained_layout.use": True,
     "pdf.fonttype": 42,
+    "svg.fonttype": "none",  # so that its text can be edited
+    "svg.hashsalt": "lagfit",
 }
 
 
 @contextmanager
 def styled() -> Iterator[None]:
     """A context or decorator under which figures take the style, leaving other figures alone."""
+    import matplotlib
+
     with matplotlib.rc_context(_SETTINGS):
         yield
 
 
-def panel(width: float = 4.4, height: float = 2.8) -> tuple[Figure, Axes]:
-    figure = Figure((width, height))
-    return figure, figure.subplots()
+def rendered(figure: "Figure", kind: str, dpi: int = 160) -> bytes:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-
-def literal(text: str) -> str:
-    """A user's text, kept from being read as mathematics or from crowding out the plot."""
-    return (text if len(text) <= 48 else text[:45] + "...").replace("$", r"\$")
-
-
-def rendered(figure: Figure, kind: str, dpi: int = 160) -> bytes:
     stream = io.BytesIO()
     with styled(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -62,6 +56,6 @@ def rendered(figure: Figure, kind: str, dpi: int = 160) -> bytes:
             figure.set_dpi(dpi)
             FigureCanvasAgg(figure).print_png(stream)
         else:
-            dated = {"CreationDate": None} if kind == "pdf" else None
+            dated = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}.get(kind)
             figure.savefig(stream, format=kind, dpi=dpi, metadata=dated)
     return stream.getvalue()

@@ -47,7 +47,7 @@ class Job:
         result = fit_problem(
             self.problem, replace(self.options, threads=self.options.threads or threads)
         )
-        return result.to_files(report=self.product == "fit and report")
+        return result.to_files(report=self.product == "fit and report", bands=False)
 
 
 @named_keywords(FitKeywords)
@@ -64,7 +64,7 @@ def fit_job(
         label: What messages call the job.
         model: As for `fit`.
         data: As for `fit`.
-        report: Whether to draw the report too.
+        report: Whether to write the report too. To save time, its curves have no bands.
         **options: Those of `fit`.
 
     Returns:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lagfit.numerics.arrays import Floats, Ints
+from lagfit.records import netcdf
 
 if TYPE_CHECKING:
     from xarray import DataTree
@@ -31,26 +32,23 @@ class Arrays:
         )
         return replace(self, draws=draws, statistics=statistics)
 
+    def to_netcdf(self, attributes: Mapping[str, object]) -> bytes:
+        """A file that ArviZ opens."""
+        return netcdf.to_bytes(self._groups(attributes))
+
     def to_tree(self, attributes: Mapping[str, object], **pointwise: Floats) -> "DataTree":
         """`pointwise` are more groups, each with a row of observations for each draw."""
         import xarray as xr
 
         shape = next(iter(self.draws.values())).shape
         coords = {name: np.arange(n) for name, n in zip(_DIMENSIONS, shape, strict=True)}
-        draws = {_stored_name(k): v for k, v in self.draws.items()}
-        statistics = {
-            _stored_name(k): v.astype(bool) if k == "diverging" else v
-            for k, v in self.statistics.items()
-        }
         groups = {
-            "posterior": xr.Dataset(
-                {k: (_DIMENSIONS, v) for k, v in draws.items()}, coords, attributes
-            ),
-            "sample_stats": xr.Dataset(
-                {k: (_DIMENSIONS, v) for k, v in statistics.items()}, coords
-            ),
-            "observed_data": xr.Dataset({k: ("observation", v) for k, v in self.observed.items()}),
-            "fitted": xr.Dataset({"signal": ("observation", self.signal)}),
+            name: xr.Dataset(
+                {k: (group.dimensions, v) for k, v in group.arrays.items()},
+                coords if group.numbered else None,
+                group.attributes,
+            )
+            for name, group in self._groups(attributes).items()
         }
         for name, rows in pointwise.items():
             values = (*_DIMENSIONS, "observation"), rows.reshape(*shape, -1)
@@ -62,16 +60,25 @@ class Arrays:
 
     @classmethod
     def read(cls, path: Path | BytesIO) -> "Arrays":
-        import xarray as xr
-
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
-            posterior, statistics, observed, fitted = (
-                {str(name): array.values for name, array in tree[group].data_vars.items()}
-                for group in ("posterior", "sample_stats", "observed_data", "fitted")
-            )
+        posterior, statistics, observed, fitted = netcdf.read(
+            path, "posterior", "sample_stats", "observed_data", "fitted"
+        )
         draws = {_unescaped(k): v for k, v in posterior.items()}
         statistics = {_unescaped(k): v for k, v in statistics.items()}
         return cls(draws, statistics, observed, fitted["signal"])
+
+    def _groups(self, attributes: Mapping[str, object]) -> dict[str, netcdf.Group]:
+        draws = {_stored_name(k): v for k, v in self.draws.items()}
+        statistics = {
+            _stored_name(k): v.astype(bool) if k == "diverging" else v
+            for k, v in self.statistics.items()
+        }
+        return {
+            "posterior": netcdf.Group(_DIMENSIONS, draws, True, attributes),
+            "sample_stats": netcdf.Group(_DIMENSIONS, statistics, True),
+            "observed_data": netcdf.Group(("observation",), self.observed),
+            "fitted": netcdf.Group(("observation",), {"signal": self.signal}),
+        }
 
 
 def _stored_name(name: str) -> str:

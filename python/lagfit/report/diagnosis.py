@@ -83,15 +83,13 @@ class Diagnosis:
 
     def figures(self) -> "dict[str, Figure]":
         """Plots of the autocorrelation, by name."""
-        from lagfit.report.plots import acf_figure
+        from lagfit.report.matplotlib_figures import figure
+        from lagfit.report.residual_plots import acf_chart
 
         mark = " (synthetic)" if self.summary["synthetic"] else ""
-        return {
-            "acf before": acf_figure(self.summary["residuals"], f"Residuals{mark}", 0),
-            "acf after": acf_figure(
-                self.summary["whitened"], f"Whitened by {self.selected}{mark}", 1
-            ),
-        }
+        before = acf_chart(self.summary["residuals"], f"Residuals{mark}", 0)
+        after = acf_chart(self.summary["whitened"], f"Whitened by {self.selected}{mark}", 1)
+        return {"acf before": figure(before), "acf after": figure(after)}
 
     def __repr__(self) -> str:
         return text.diagnosis_text(self.summary)

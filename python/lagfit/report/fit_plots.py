@@ -2,31 +2,50 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from lagfit.errors import InputError
+from lagfit.noise import ANCHORED
 from lagfit.numerics.arrays import Floats, Ints
 from lagfit.prediction.bands import Band, Request, bands
 from lagfit.prediction.restored import Restored
 from lagfit.records.fit_arrays import Arrays
 from lagfit.records.schema import StoredModel, Summary
-from lagfit.report.marks import colour_of, fit_label
+from lagfit.report.chart import Axis, Chart, Mark, Panel, between, clipped, level, limits_of
+from lagfit.report.marks import colour_of, colours, fit_label
+from lagfit.report.tables import reported
 from lagfit.series.dataset import just_before
 from lagfit.series.experiment import family
-from lagfit.style import GREY, LIGHT_GREY, Style, literal, panel
+from lagfit.style import GREY
 
 MOST_POINTS = 20_000  # of a series, beyond which its envelope is drawn
 BAND_POINTS = (120, 3000)  # the least, so that sparse data get a smooth curve, and the most
 BAND_DRAWS = 200
-DENSE = 1000  # points of a series, from which they would hide a band and so go under it
-PANELS = 4  # experiments in one figure
+SPARSE = 40  # points of a series, up to which each stands alone
+PANELS = 4  # experiments in one figure, where each has its own
+MOST_NAMED = 12  # in a legend
+INK = "#111111"
+
+
+class _Trace(NamedTuple):
+    """One series, with the reported fit's signal."""
+
+    experiment: str
+    label: str
+    colour: str
+    rows: Ints
+    time: Floats
+    y: Floats
+    signal: Floats
 
 
 class FitPlots:
-    """`shown` holds IID and the fit to compare it with, if any."""
+    """`shown` holds IID, and then the reported fit if that is another.
+
+    Bands need the model to be solved again. Without them, a curve joins the fitted values.
+    """
 
     def __init__(
         self,
@@ -34,145 +53,212 @@ class FitPlots:
         arrays: Mapping[str, Arrays],
         model: StoredModel | None,
         shown: list[str],
+        with_bands: bool = True,
     ) -> None:
         self.summary, self.arrays, self.model, self.shown = summary, arrays, model, shown
-        self.observed = arrays["iid"].observed
         self.outputs = {family(name): label for name, label in summary["outputs"].items()}
-        self.time_label = literal(
-            f"time ({summary['time_unit']})" if summary["time_unit"] else "time"
-        )
+        self.experiments = list(dict.fromkeys(s.get("experiment", "") for s in summary["series"]))
+        self.several = len(self.experiments) > 1
+        self.labels = self._experiment_labels()
+        self.traces = self._traces()
         self.bands: dict[str, list[Band]] = {}
-        if model is not None:
+        if model is not None and with_bands:
             with suppress(InputError):  # between the samples, the model may fail
                 self.bands = self._bands(Restored(summary, model, arrays))
+        if not self.bands and ANCHORED in shown:  # whose curve is that of IID
+            self.shown = [ANCHORED]
 
-    def fits(self, output: str) -> list[Figure]:
-        of_output = [s for s in self.summary["series"] if family(s["output"]) == output]
-        labels = list(dict.fromkeys(s.get("experiment", "") for s in of_output))
-        several = len({s.get("experiment") for s in self.summary["series"]}) > 1
+    def fit(self, output: str, size: tuple[int, int]) -> Chart:
+        """Every experiment in one panel."""
+        traces = self.traces[output]
+        if not self.several:
+            return Chart([self._panel(output, traces[0].experiment)], size, self._key(output))
+        marks = [self._dots(trace, trace.y) for trace in traces]
+        for trace in {trace.experiment: trace for trace in traces}.values():
+            # Many points would hide a curve of their own colour.
+            ink = trace.colour if len(trace.y) <= SPARSE else INK
+            marks += self._limits(output, trace.experiment, trace.colour)
+            marks += self._curve(output, trace.experiment, self.shown[-1], trace.colour, ink)
+        y = self._values_axis(output, marks)
+        return Chart([Panel(marks, self._time_axis(output), y)], size, self._key(output))
+
+    def each_experiment(self, output: str) -> list[Chart]:
+        labels = list(dict.fromkeys(trace.experiment for trace in self.traces[output]))
+        parts = [labels[i : i + PANELS] for i in range(0, len(labels), PANELS) if self.several]
         return [
-            self._figure(output, labels[first : first + PANELS], several)
-            for first in range(0, len(labels), PANELS)
-        ]
-
-    def residuals(self, output: str) -> Figure:
-        figure, ax = panel()
-        parts = self._rows(output)
-        for rows in parts:
-            residual = self.observed["y"][rows] - self.arrays["iid"].signal[rows]
-            kept, style = _envelope(residual), ".-" if len(rows) < 30 else "-"
-            faint = 0.4 if len(parts) > 8 else 0.7
-            ax.plot(
-                self.observed["time"][rows][kept],
-                residual[kept],
-                style,
-                lw=0.5,
-                ms=3,
-                alpha=faint,
-                color=GREY,
-                zorder=5 if len(rows) < DENSE else 2,
+            Chart(
+                [self._panel(output, label, divmod(i, 2)) for i, label in enumerate(part)],
+                (460, 380 if len(part) > 2 else 200),
+                self._fits_key(),
             )
-        ax.axhline(0, color=GREY, lw=0.6)
-        column = list(self.outputs).index(output)
-        of_output = [
-            [band for band in each if band.output == column] for each in self.bands.values()
+            for part in parts
         ]
-        if of_output and len(of_output[0]) == 1:  # at this scale the bands can be told apart
-            most = 2 * np.abs(ax.get_ylim()).max()  # a very wide band must not flatten them
-            for k, (band,) in enumerate(of_output):
-                around = band.lower - of_output[0][0].median, band.upper - of_output[0][0].median
-                ax.fill_between(band.time, *around, zorder=4 - k, **self._shading(k))
-            ax.set_ylim(*np.clip(ax.get_ylim(), -most, most))
-            figure.legend(
-                loc="outside upper center", ncols=1 + (len(self.shown[-1]) < 12), fontsize=8
+
+    def residuals(self, output: str, size: tuple[int, int]) -> Chart:
+        traces, marks = self.traces[output], [level()]
+        for trace in traces:
+            left = trace.y - trace.signal
+            kept, faint = _envelope(left), 0.6 if len(traces) > MOST_NAMED else 0.9
+            marks.append(
+                Mark("line", trace.time[kept], left[kept], trace.colour, 1, trace.label, faint)
             )
-        ax.set(
-            xlabel=self.time_label,
-            ylabel=literal(self.outputs[output]),
-            title="Residuals of the IID fit",
-        )
-        return figure
+            marks += [self._dots(trace, left)] if len(left) <= SPARSE else []
+        most = 2 * np.abs(limits_of([mark.y for mark in marks])).max()
+        key = self._series_key(output, "line")
+        if self.bands and not self.several:  # at this scale the bands can be told apart
+            fitted = self._band(output, traces[0].experiment, self.shown[-1]).median
+            for k, name in enumerate(self.shown):
+                band = self._band(output, traces[0].experiment, name)
+                around = between(band.time, band.lower - fitted, band.upper - fitted)
+                marks.insert(0, Mark("area", *around, self._colour(name), alpha=0.3 if k else 0.6))
+            key += self._fits_key()
+        low, high = limits_of([mark.y for mark in marks])  # a wide band must not flatten them
+        name = f" of {self.outputs[output]}" if size[1] > 200 else ""
+        y = Axis(f"residual{name}", (max(low, -most), min(high, most)))
+        return Chart([Panel(marks, self._time_axis(output), y)], size, key)
 
-    def _shading(self, k: int) -> Style:
-        label = f"curve under {fit_label(self.summary, self.shown[k])}"
-        return {"color": colour_of(k), "alpha": 0.35 if k else 0.7, "lw": 0, "label": label}
-
-    def _rows(self, output: str, experiment: str | None = None) -> list[Ints]:
-        return [
-            np.flatnonzero(self.observed["series"] == i)
-            for i, s in enumerate(self.summary["series"])
-            if family(s["output"]) == output and experiment in (None, s.get("experiment", ""))
+    def _panel(self, output: str, experiment: str, place: tuple[int, int] = (0, 0)) -> Panel:
+        traces = [trace for trace in self.traces[output] if trace.experiment == experiment]
+        if self.several:
+            traces = [trace._replace(colour=GREY, label="") for trace in traces]
+        marks = [self._dots(trace, trace.y) for trace in traces]
+        marks += self._limits(output, experiment, GREY)
+        curves = [
+            mark
+            for name in self.shown
+            for mark in self._curve(output, experiment, name, *[self._colour(name)] * 2)
         ]
+        marks += sorted(curves, key=lambda mark: mark.kind == "line")
+        title = self.labels[experiment] if self.several else ""
+        y = self._values_axis(output, marks)
+        return Panel(marks, self._time_axis(output), y, title, place)
 
-    def _figure(self, output: str, labels: Sequence[str], several: bool) -> Figure:
-        shape = (1 + (len(labels) > 2), 1 + (len(labels) > 1))
-        figure = Figure((4.4, 2.9 if shape[0] == 1 else 3.9))
-        axes = list(figure.subplots(*shape, squeeze=False).flat)
-        for ax, label in zip(axes, labels, strict=False):
-            self._draw(ax, output, label)
-            if several:
-                ax.set_title(
-                    literal(f"{self.summary.get('experiment_column', '')} {label}".strip()),
-                    fontsize=9,
-                )
-                ax.tick_params(labelsize=8)
-                ax.locator_params(nbins=4)
-        for ax in axes[len(labels) :]:
-            ax.remove()
-        figure.supxlabel(self.time_label, fontsize=9.5)
-        figure.supylabel(literal(self.outputs[output]), fontsize=9.5)
-        pairs = (zip(*ax.get_legend_handles_labels(), strict=True) for ax in figure.axes)
-        entries = {text: handle for each in pairs for handle, text in each}
-        brief = sum(map(len, entries)) < 42
-        figure.legend(
-            entries.values(),
-            entries,
-            loc="outside upper center",
-            ncols=len(entries) if brief else 2,
-            markerscale=1.5,
-            fontsize=8,
-            columnspacing=1,
-        )
-        return figure
+    def _curve(self, output: str, experiment: str, name: str, shade: str, ink: str) -> list[Mark]:
+        width = 1.1 if self.several else 1.5
+        if self.bands:
+            band = self._band(output, experiment, name)
+            return [
+                Mark("area", *between(band.time, band.lower, band.upper), shade, alpha=0.25),
+                Mark("line", band.time, band.median, ink, width),
+            ]
+        marks = []
+        for trace in self.traces[output]:
+            if trace.experiment == experiment:
+                kept = _envelope(signal := self.arrays[name].signal[trace.rows])
+                marks.append(Mark("line", trace.time[kept], signal[kept], ink, width))
+        return marks
 
-    def _draw(self, ax: Axes, output: str, experiment: str) -> None:
-        column, parts = list(self.outputs).index(output), self._rows(output, experiment)
-        for rows in parts:
-            time, y = self.observed["time"][rows], self.observed["y"][rows]
-            kept, size = _envelope(y), 4 if len(rows) < 40 else 2.5 if len(rows) < 300 else 1.5
-            shade, layer = (GREY, 1.8) if len(rows) < DENSE else (LIGHT_GREY, 0)
-            ax.plot(time[kept], y[kept], ".", ms=size, color=shade, zorder=layer, label="data")
-        for side, marker, label in [(-1, "v", "below a limit"), (1, "^", "above a limit")]:
-            if len(limits := self._censored(column, experiment, side)):
-                ax.plot(*limits.T, marker, ms=3.5, mfc="none", mew=0.7, color=GREY, label=label)
-        for k, name in enumerate(self.shown):
-            style: Style = {
-                "ls": "--" if k else "-",
-                "lw": 0.8 if self.bands else 1.1,
-                "color": colour_of(k),
-            }
-            label = fit_label(self.summary, name)
-            for band in self.bands.get(name, []):
-                if (band.output, band.experiment) == (column, experiment):
-                    ax.fill_between(
-                        band.time, band.lower, band.upper, zorder=1.5 - k / 4, **self._shading(k)
-                    )
-                    ax.plot(band.time, band.median, **style)
-            for rows in [] if self.bands else parts:
-                signal = self.arrays[name].signal[rows]
-                kept = _envelope(signal)
-                ax.plot(self.observed["time"][rows][kept], signal[kept], label=label, **style)
+    def _band(self, output: str, experiment: str, name: str) -> Band:
+        wanted = list(self.outputs).index(output), experiment
+        return next(band for band in self.bands[name] if (band.output, band.experiment) == wanted)
 
-    def _censored(self, column: int, experiment: str, side: int) -> Floats:
+    def _colour(self, name: str) -> str:
+        return colour_of(name != "iid")
+
+    def _dots(self, trace: _Trace, values: Floats) -> Mark:
+        kept, n = _envelope(values), len(values)
+        size = 5 if n <= SPARSE else 3.2 if n < 300 else 2.2
+        alpha = 1 if n <= SPARSE else 0.8 if n < 1000 else 0.5
+        return Mark("o", trace.time[kept], values[kept], trace.colour, size, trace.label, alpha)
+
+    def _limits(self, output: str, experiment: str, colour: str) -> list[Mark]:
+        """The values that lie below a limit, and those that lie above one."""
         if self.model is None:
-            return np.zeros((0, 2))
-        labels = [each["label"] for each in self.model["experiments"]]
-        of_output = [
-            s
+            return []
+        labels, column = (
+            [each["label"] for each in self.model["experiments"]],
+            list(self.outputs).index(output),
+        )
+        rows = [
+            row
             for s in self.model["series"]
             if (s["output"], labels[s["experiment"]]) == (column, experiment)
+            for row in s["censored"]
         ]
-        return np.array([row[:2] for s in of_output for row in s["censored"] if row[3] == side])
+        time, limit, _, side = np.reshape(rows, (-1, 4)).T
+        marks = [
+            Mark("v", time[side < 0], limit[side < 0], colour, 5, "below a limit"),
+            Mark("^", time[side > 0], limit[side > 0], colour, 5, "above a limit"),
+        ]
+        return [mark for mark in marks if np.size(mark.x)]
+
+    def _key(self, output: str) -> list[Mark]:
+        limits = [mark for e in self.experiments for mark in self._limits(output, e, GREY)]
+        fits = self._fits_key()
+        if self.several:
+            label = f"{fit_label(self.summary, self.shown[-1])} fit"
+            fits = [Mark("line", (), (), INK, 1.1, label + ", with 95% band" * bool(self.bands))]
+        return [*self._series_key(output, "o"), *limits, *fits]
+
+    def _series_key(self, output: str, kind: str) -> list[Mark]:
+        """Of very many, the colours run along a ramp, and only some of them are named."""
+        traces = list({trace.label: trace for trace in self.traces[output]}.values())
+        named = np.linspace(0, len(traces) - 1, min(len(traces), MOST_NAMED)).round().astype(int)
+        return [
+            Mark("o" if kind == "o" else "line", (), (), traces[i].colour, 2, traces[i].label)
+            for i in named
+            if kind == "o" or len(traces) > 1
+        ]
+
+    def _fits_key(self) -> list[Mark]:
+        marks = []
+        for name in self.shown:
+            mark = Mark("line", (), (), self._colour(name), label=fit_label(self.summary, name))
+            band = mark._replace(kind="area", label=f"{mark.label}, 95% band", alpha=0.6)
+            marks.append(band if self.bands else mark)
+        return marks
+
+    def _time_axis(self, output: str) -> Axis:
+        """On a log scale if most of the samples would otherwise crowd into its first twentieth."""
+        time = np.concatenate([trace.time for trace in self.traces[output]])
+        log = bool(time.min() > 0 and np.median(time) < time.max() / 20)
+        unit = self.summary["time_unit"]
+        return Axis(
+            f"time ({unit})" if unit else "time", limits_of([time], log) if log else None, log
+        )
+
+    def _values_axis(self, output: str, marks: Sequence[Mark]) -> Axis:
+        """A band that is far wider than the data runs off the plot."""
+        low, high = limits_of([mark.y for mark in marks if mark.kind != "area"])
+        least, most = limits_of([mark.y for mark in marks])
+        room = (high - low) / 2
+        return Axis(self.outputs[output], (max(least, low - room), min(most, high + room)))
+
+    def _traces(self) -> dict[str, list[_Trace]]:
+        """For each output. The colours tell the experiments apart, or else the replicates."""
+        observed, signal = self.arrays["iid"].observed, self.arrays[self.shown[-1]].signal
+        series = self.summary["series"]
+        labels = [
+            self.labels[s.get("experiment", "")] if self.several else s["replicate"] for s in series
+        ]
+        kinds = list(dict.fromkeys(labels))
+        palette = dict(zip(kinds, colours(len(kinds)), strict=True))
+        if alone := not self.several and len(series) == len(self.outputs):
+            labels, palette = ["data"] * len(series), {"data": GREY}
+        traces: dict[str, list[_Trace]] = {output: [] for output in self.outputs}
+        for i, (s, label) in enumerate(zip(series, labels, strict=True)):
+            rows = np.flatnonzero(observed["series"] == i)
+            values = observed["time"][rows], observed["y"][rows], signal[rows]
+            name = label if alone or self.several else f"replicate {label}"
+            traces[family(s["output"])].append(
+                _Trace(s.get("experiment", ""), name, palette[label], rows, *values)
+            )
+        return traces
+
+    def _experiment_labels(self) -> dict[str, str]:
+        """By the one setting that tells them all apart, such as a dose, and else by their names."""
+        column = clipped(self.summary.get("experiment_column", ""), 16)
+        names = {x: x if x[:1].isalpha() else f"{column} {x}".strip() for x in self.experiments}
+        # Those with estimates of their own keep the names that the table gives them.
+        if self.model is None or any("[" in name for name in reported(self.summary)):
+            return names
+        runs = self.model["experiments"]
+        for key in runs[0]["settings"]:
+            values = {run["label"]: run["settings"].get(key) for run in runs}
+            told = {k: f"{key} {x:.4g}" for k, x in values.items() if isinstance(x, int | float)}
+            if len(set(told.values())) == len(runs):
+                return names | told
+        return names
 
     def _bands(self, restored: Restored) -> dict[str, list[Band]]:
         dataset, times = restored.problem.sampled, []
@@ -197,9 +283,8 @@ class FitPlots:
                 between = np.linspace(first, time[-1], BAND_POINTS[0])
                 time = np.unique(np.concatenate([time, between, jumps, just_before(jumps)]))
             times.append(time)
-        return bands(
-            restored, self.shown, Request(dataset.experiments, times, {}, draws=BAND_DRAWS)
-        )
+        request = Request(dataset.experiments, times, {}, draws=BAND_DRAWS)
+        return bands(restored, self.shown, request)
 
 
 def _envelope(values: Floats, most: int = MOST_POINTS) -> Ints:

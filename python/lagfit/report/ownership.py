@@ -1,6 +1,7 @@
 """Whether lagfit wrote a file in a result's folder. People send each other such folders, so
 a name in one proves nothing: the file itself must show it."""
 
+import hashlib
 import json
 import os
 from pathlib import Path
@@ -9,6 +10,21 @@ from typing import cast
 from lagfit.errors import InputError
 from lagfit.records.schema import Summary
 from lagfit.runtime.files import CLOSE_IT
+
+TABLE_COLUMNS = (
+    *("parameter", "unit", "estimate", "lower", "upper", "iid_estimate", "iid_lower", "iid_upper"),
+    *("vir", "noise", "converged", "synthetic", "flags"),
+)
+# People edit these kinds of file. Each ends with a checksum, and is lagfit's only while that holds.
+_SEALS = {
+    ".txt": "\n(Written by lagfit, which replaces this file unless you edit it. {})\n",
+    ".svg": "<!-- lagfit {} -->\n",
+    ".pdf": "% lagfit {}\n",
+}
+
+
+def sealed(content: bytes, suffix: str) -> bytes:
+    return content + _SEALS[suffix].format(hashlib.sha256(content).hexdigest()[:12]).encode()
 
 
 def is_plain_file(path: Path) -> bool:
@@ -45,7 +61,7 @@ def summary_in(path: Path) -> Summary | None:
 
 
 def written_by_lagfit(path: Path) -> bool:
-    """By the marks that a summary, a model, a report or a file of draws has."""
+    """By the marks that each kind of file in a result has."""
     if path.suffix == ".json":
         return bool(summary_in(path)) or {"tables", "noise_priors"} <= _json_object(path).keys()
     if not is_plain_file(path):
@@ -53,6 +69,12 @@ def written_by_lagfit(path: Path) -> bool:
     if path.suffix == ".html":
         with path.open("rb") as stream:
             return b"<title>lagfit: " in stream.read(1000)
+    if path.suffix == ".csv":
+        with path.open("rb") as stream:
+            return stream.readline(1000) == ",".join(TABLE_COLUMNS).encode() + b"\n"
+    if path.suffix in _SEALS:
+        content = path.read_bytes()
+        return sealed(content[: -len(sealed(b"", path.suffix))], path.suffix) == content
     import h5py
 
     try:

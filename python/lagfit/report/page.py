@@ -1,30 +1,46 @@
 """The HTML report, and the short form that a notebook shows."""
 
-import base64
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import cache
 
 import jinja2
-from matplotlib.figure import Figure
+from markupsafe import Markup
 
 from lagfit.records.fit_arrays import Arrays
 from lagfit.records.schema import FitEntry, StoredModel, Summary
-from lagfit.report import text
+from lagfit.report import methods, svg, text
 from lagfit.report.plots import MOST_OUTPUTS, result_figures
+from lagfit.report.tables import reported
 from lagfit.report.verdict import REMINDER, short
-from lagfit.style import rendered
+from lagfit.series.experiment import family
+
+OPEN_WARNINGS = 3  # the gravest; the others are folded away
 
 
-def render_report(summary: Summary, arrays: Mapping[str, Arrays], model: StoredModel | None) -> str:
+def render_report(
+    summary: Summary, arrays: Mapping[str, Arrays], model: StoredModel | None, bands: bool = True
+) -> str:
     """A plot that cannot be drawn costs the page its plots, and says so, but nothing else."""
-    images: dict[str, dict[str, str]] = defaultdict(dict)
-    failure = ""
+    images: dict[str, list[Markup]] = defaultdict(list)
+    failure, key = "", {}
     try:
-        for section, figures in result_figures(summary, arrays, model).items():
-            images[section] = {name: _data_url(figure) for name, figure in figures.items()}
+        sections = result_figures(summary, arrays, model, bands)
+        for section, charts in sections.items():
+            images[section] = [Markup(svg.figure(chart, name)) for name, chart in charts.items()]
+        # Several outputs share one legend, which is that of their fits.
+        fits = list(sections.get("fit", {}).values())[::2]
+        key = {mark.label: svg.legend_entry(mark) for chart in fits for mark in chart.legend}
     except Exception as error:
         failure = f"{type(error).__name__}: {error}"
-    return template("report.html").render(s=summary, images=images, failure=failure)
+    return template("report.html").render(
+        s=summary,
+        images=images,
+        key=Markup("".join(key.values())),
+        failure=failure,
+        bands=bands,
+        methods=methods.paragraph(summary, arrays, model),
+    )
 
 
 def render_brief(summary: Summary) -> str:
@@ -32,6 +48,11 @@ def render_brief(summary: Summary) -> str:
 
 
 def template(name: str) -> jinja2.Template:
+    return _environment().get_template(name)
+
+
+@cache
+def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("lagfit.report"),
         autoescape=True,
@@ -43,15 +64,49 @@ def template(name: str) -> jinja2.Template:
         text=text,
         reminder=REMINDER,
         most_outputs=MOST_OUTPUTS,
+        open_warnings=OPEN_WARNINGS,
+        references=methods.references,
+        is_trusted=_is_trusted,
+        estimate_rows=_estimate_rows,
+        leading_rows=_leading_rows,
         vir_rows=_vir_rows,
         check_rows=_check_rows,
         detail_rows=_detail_rows,
     )
-    return environment.get_template(name)
+    return environment
 
 
-def _data_url(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(rendered(figure, "png")).decode()
+def _is_trusted(summary: Summary) -> bool:
+    return summary["converged"] and "cannot be trusted" not in summary["verdict"]
+
+
+def _estimate_rows(summary: Summary) -> text.Rows:
+    """The interval to report comes first, and theory is left for further down."""
+    rows = [["parameter", "estimate", "95% interval", "IID 95%", "VIR"]]
+    iid, fit = (summary["fits"][key] for key in ("iid", summary["selected"]))
+    for name, unit in reported(summary).items():
+        before, after = iid["parameters"][name], fit["parameters"][name]
+        error = text.error_of(after)
+        rows.append(
+            [
+                f"{name} ({unit})" if unit else name,
+                text.to_precision(after["median"], error),
+                text.interval(after, error),
+                text.interval(before, min(2 * text.error_of(before), error)),
+                short(fit["vir"][name]["empirical"]),
+            ]
+        )
+    return [row[:3] for row in rows] if fit is iid else rows
+
+
+def _leading_rows(summary: Summary, rows: text.Rows) -> text.Rows:
+    """A population's members have a plot of their own, and are left to the whole table."""
+    members = {f"[{series.get('experiment')}]" for series in summary["series"]}
+    names = ["", *reported(summary)]
+    if "population" in summary:
+        pairs = zip(names, rows, strict=True)
+        return [row for name, row in pairs if name.removeprefix(family(name)) not in members]
+    return text.shortened(rows)
 
 
 def _vir_rows(fit: FitEntry) -> text.Rows:
@@ -81,7 +136,7 @@ def _check_rows(summary: Summary) -> text.Rows:
         if "chains" in fit:
             rest[1] = f"{max(p['rhat'] or float('inf') for p in values):.3f}"
             rest[3:] = str(fit["divergences"]), f"{fit['chains']} \u00d7 {fit['draws']}"
-        if fit["method"] == "sandwich":
+        if not text.is_sampled(fit):
             rest[:4] = "none needed", "-", "-", "-"
         rows.append([name, text.method_label(fit), *rest])
     return rows

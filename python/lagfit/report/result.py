@@ -1,7 +1,7 @@
 """What `lagfit.fit` returns, and `lagfit.load` opens again."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,7 +22,7 @@ from lagfit.reading.times import Times
 from lagfit.records import arviz_api
 from lagfit.records.fit_arrays import Arrays
 from lagfit.records.schema import StoredModel, Summary
-from lagfit.report import store, tables, text
+from lagfit.report import methods, store, tables, text, writeup
 from lagfit.series.experiment import family
 
 if TYPE_CHECKING:
@@ -184,32 +184,52 @@ class Result:
 
     def figures(self) -> "dict[str, Figure]":
         """The report's plots, by name."""
+        from lagfit.report.matplotlib_figures import figure
         from lagfit.report.plots import result_figures
 
-        sections = result_figures(self.summary, self.arrays, self.model).values()
-        return {name: figure for section in sections for name, figure in section.items()}
+        return {
+            name: figure(chart, self.summary["synthetic"])
+            for section in result_figures(self.summary, self.arrays, self.model).values()
+            for name, chart in section.items()
+        }
 
-    def to_html(self) -> str:
-        """The self-contained report."""
+    def methods(self) -> str:
+        """A paragraph for a paper: the model, priors, noise, sampler, checks and versions."""
+        return methods.paragraph(self.summary, self.arrays, self.model)
+
+    def to_html(self, bands: bool = True) -> str:
+        """The self-contained report. Without the curves' `bands`, the model need not be solved."""
         from lagfit.report.page import render_report
 
-        return render_report(self.summary, self.arrays, self.model)
+        return render_report(self.summary, self.arrays, self.model, bands)
 
-    def to_files(self, report: bool = True) -> dict[str, bytes]:
-        """The content of each file that `save` writes, by name. `report=False` omits the page."""
+    def to_files(
+        self, report: bool = True, *, bands: bool = True, figures: str | Sequence[str] = ()
+    ) -> dict[str, bytes]:
+        """The content of each file that `save` writes, by name.
+
+        `report=False` omits the page, the table and the methods.
+        """
         names = store.draws_files(self.summary)
         files = {
-            names[name]: store.netcdf_bytes(arrays.to_tree(self._attributes(name)))
+            names[name]: arrays.to_netcdf(self._attributes(name))
             for name, arrays in self.arrays.items()
         }
         if self.model is not None:
             files[Path(self.summary["model_file"]).name] = store.json_text(self.model).encode()
-        files |= {store.REPORT: self.to_html().encode(errors="replace")} if report else {}
+        if report:
+            files[store.REPORT] = self.to_html(bands).encode(errors="replace")
+            files |= writeup.text_files(self.summary, self.arrays, self.model)
+        if kinds := writeup.checked_formats(figures):
+            files |= writeup.figure_files(self.figures(), kinds)
         return files | {store.SUMMARY: store.json_text(self.summary).encode()}
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the report, the summary and the draws, for `lagfit.load` to open."""
-        store.write_files(Path(folder), self.to_files())
+    def save(self, folder: str | os.PathLike[str], figures: str | Sequence[str] = ()) -> None:
+        """Write the report, the table, the methods and the draws, for `lagfit.load` to open.
+
+        `figures` is "svg", "pdf" or both, to write each of the report's figures as a file too.
+        """
+        store.write_files(Path(folder), self.to_files(figures=figures))
 
     def __repr__(self) -> str:
         return text.result_text(self.summary)

@@ -1,6 +1,5 @@
 """The stored form of a result: summary.json, and one ArviZ NetCDF file for each noise model."""
 
-import io
 import itertools
 import json
 import math
@@ -10,7 +9,7 @@ import shutil
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -27,25 +26,12 @@ from lagfit.report.ownership import (
 from lagfit.runtime.files import CLOSE_IT, cannot_write, require_writable, write_whole
 from lagfit.runtime.locks import locked
 
-if TYPE_CHECKING:
-    from xarray import DataTree
-
 FORMAT = 1
 SUMMARY, REPORT, MODEL = "summary.json", "report.html", "model.json"
+TABLE, METHODS, FIGURE = "table.csv", "methods.txt", "figure-"
+_WRITE_UP = re.compile(rf"{re.escape(TABLE)}|{re.escape(METHODS)}|{FIGURE}[\w-]+\.(svg|pdf)")
 _STAGING, _READY, _OUTDATED = ".lagfit-staging", ".lagfit-ready", "outdated"
 _RENAMED = re.compile(r"\.lagfit-\d+(?=\.)")  # in the name of a file that gave way to another's
-
-
-def netcdf_bytes(tree: "DataTree") -> bytes:
-    """Made in memory, as HDF5 crashes the process when a file that it writes cannot grow."""
-    import h5netcdf
-    from xarray.backends import H5NetCDFStore
-
-    content = io.BytesIO()
-    with h5netcdf.File(content, "w") as file:
-        for name, group in tree.children.items():
-            group.to_dataset().dump_to_store(H5NetCDFStore(file, name, "w"))
-    return content.getvalue()
 
 
 def plain(value: object) -> Any:
@@ -96,6 +82,14 @@ def read_summary(folder: Path) -> Summary:
     for name in _named_files(summary):
         require_contained(folder / name)
     return summary
+
+
+def write_up_in(folder: Path) -> set[str]:
+    """The table, methods and figures that lagfit wrote there. No summary names them."""
+    named = [path for path in folder.iterdir() if _is_write_up(path.name)]
+    for path in named:
+        require_readable(path)
+    return {path.name for path in named if written_by_lagfit(path)}
 
 
 def check_destination(folder: Path) -> None:
@@ -160,6 +154,7 @@ def _resume_replacing(folder: Path) -> None:
         if SUMMARY in staged:
             outdated = msgspec.json.decode((ready / _OUTDATED).read_bytes(), type=list[str])
             expected = {SUMMARY, REPORT, *_named_files(_checked_summary(ready))}
+            expected.update(filter(_is_write_up, staged))
         else:  # every move was made
             expected = set()
         strange = [
@@ -258,7 +253,12 @@ def _named_files(summary: Summary) -> list[str]:
 
 def _is_result_name(name: str) -> bool:
     usual = _RENAMED.sub("", name)
-    return usual in (REPORT, MODEL) or re.fullmatch(r"[\w+-]*\.nc", usual) is not None
+    draws = re.fullmatch(r"[\w+-]*\.nc", usual) is not None
+    return usual in (REPORT, MODEL) or draws or _is_write_up(name)
+
+
+def _is_write_up(name: str) -> bool:
+    return _WRITE_UP.fullmatch(_RENAMED.sub("", name)) is not None
 
 
 def _our_files(folder: Path) -> set[str]:
@@ -266,25 +266,28 @@ def _our_files(folder: Path) -> set[str]:
     summary = summary_in(folder / SUMMARY)
     if summary is None:
         return set()
-    try:
-        return {SUMMARY, REPORT, *filter(_is_result_name, _named_files(summary))}
-    except (AttributeError, TypeError):
-        return {SUMMARY, REPORT}
+    ours = {SUMMARY, REPORT, *write_up_in(folder)}
+    with suppress(AttributeError, TypeError):
+        ours |= {x for x in _named_files(summary) if _is_result_name(x) and not _is_write_up(x)}
+    return ours
 
 
 def _clear_of_others(folder: Path, files: Mapping[str, bytes]) -> dict[str, bytes]:
     """Files take another name where someone else's file has theirs, and the summary says which."""
-    others = {path.name for path in folder.iterdir()} - _our_files(folder)
+    ours = _our_files(folder)
+    # Some systems ignore letter case, so that Table.csv has the name of table.csv.
+    others = {path.name.casefold() for path in folder.iterdir() if path.name not in ours}
     summary, renamed = json.loads(files[SUMMARY]), dict(files)
     places = [(summary["fits"][k], "file", usual) for k, usual in draws_files(summary).items()]
     if "model_file" in summary:
         places.append((summary, "model_file", Path(summary["model_file"]).name))
+    places += [({}, "", name) for name in files if _is_write_up(name)]
     for entry, key, usual in places:
-        if usual in others:
+        if usual.casefold() in others:
             free = (
                 Path(usual).with_suffix(f".lagfit-{i}{Path(usual).suffix}").name
                 for i in itertools.count(1)
             )
-            entry[key] = name = next(name for name in free if name not in others)
+            entry[key] = name = next(name for name in free if name.casefold() not in others)
             renamed[name], renamed[SUMMARY] = renamed.pop(usual), json_text(summary).encode()
     return renamed

@@ -2,7 +2,8 @@
 
 import csv
 import io
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +38,12 @@ def variance_ratio(draws: Floats, iid: Floats) -> float:
 
 
 def comparison(summary: Summary, noise: str) -> pd.DataFrame:
+    return _marked(
+        comparison_numbers(summary, noise), *(summary["fits"][k] for k in ("iid", noise))
+    )
+
+
+def comparison_numbers(summary: Summary, noise: str) -> dict[str, dict[str, float | None]]:
     iid, fit = summary["fits"]["iid"], summary["fits"][noise]
     rows = {}
     for name in reported(summary):
@@ -58,7 +65,7 @@ def comparison(summary: Summary, noise: str) -> pd.DataFrame:
                 "vir_variance": ratios["variance"],
                 "vir_correlation": ratios["correlation"],
             }
-    return _marked(rows, iid, fit)
+    return rows
 
 
 def derived(
@@ -126,7 +133,12 @@ def save_prediction(table: pd.DataFrame, path: Path) -> None:
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    """Without the index. Text that a spreadsheet would run as a formula gets an apostrophe."""
+    """Without the index."""
+    return csv_rows(chain([table.columns], table.itertuples(index=False)))
+
+
+def csv_rows(rows: Iterable[Iterable[object]]) -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe."""
 
     def cell(value: object) -> object:
         if isinstance(value, str):
@@ -134,7 +146,5 @@ def csv_text(table: pd.DataFrame) -> str:
         return "" if pd.isna(value) else f"{value:.12g}" if isinstance(value, float) else value
 
     stream = io.StringIO()
-    writer = csv.writer(stream, lineterminator="\n")
-    writer.writerow(map(cell, table.columns))
-    writer.writerows(map(cell, row) for row in table.itertuples(index=False))
+    csv.writer(stream, lineterminator="\n").writerows(map(cell, row) for row in rows)
     return stream.getvalue()

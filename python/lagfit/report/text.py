@@ -26,20 +26,34 @@ Rows = list[list[str]]  # the first is the header
 ALWAYS_LISTED = ("iid", "ar1", "ma1", "arma11", "car1", "car1+white", "level", "drift", "trend")
 MOST_ROWS = 24  # of a table, beyond which per-experiment parameters are shown only in part
 SHOWN_OF_EACH = 3
-_METHODS = {"nuts": "NUTS", "metropolis": "independence Metropolis", "sandwich": "sandwich"}
+_METHODS = {
+    "nuts": "NUTS",
+    "metropolis": "independence Metropolis",
+    "sandwich": "sandwich",
+    "least_squares": "least squares",
+}
 
 
-def to_precision(value: float, error: float) -> str:
-    """A value to the second digit of its error, or to its own first if that comes later."""
+def to_precision(value: float, error: float, beside: float = 0) -> str:
+    """A value to the second digit of its error, or to its own first if that comes later.
+
+    It has an exponent only if a larger number `beside` it has one too.
+    """
     place = math.floor(math.log10(error)) - 1 if error > 0 else -6
-    if value and not 1e-4 <= max(abs(value), error) < 1e7:
+    if value and not 1e-4 <= max(abs(value), error, abs(beside)) < 1e7:
         return f"{value:.{min(max(math.floor(math.log10(abs(value))) - place, 1), 15)}e}"
     fixed = f"{value:.{max(-place, 0)}f}"
     return fixed if float(fixed) or not value else f"{value:.1g}"
 
 
 def interval(parameter: Estimate, error: float) -> str:
-    return f"{to_precision(parameter['lower'], error)} to {to_precision(parameter['upper'], error)}"
+    low, high = parameter["lower"], parameter["upper"]
+    return f"{to_precision(low, error, high)} to {to_precision(high, error, low)}"
+
+
+def is_sampled(fit: FitEntry) -> bool:
+    """Whether its draws are from a posterior, and not refits around the best fit."""
+    return fit["method"] not in ("sandwich", "least_squares")
 
 
 def error_of(parameter: Estimate) -> float:
