@@ -49,6 +49,7 @@ nav:
       - answers.md
       - two-models.md
       - many-fits.md
+      - writing-up.md
       - stan.md
   - Look up:
       - warnings.md

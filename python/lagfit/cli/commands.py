@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import lagfit
 from lagfit.cli.progress import TerminalProgress
+from lagfit.cli.report import report
 from lagfit.cli.status import BAD_INPUT, DONE, NOT_CONVERGED
 
 if TYPE_CHECKING:
@@ -251,6 +252,7 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
         fit,
         predict,
         derive,
+        report,
         compare,
         evaluate,
         diagnose,

@@ -164,6 +164,7 @@ class Summary(TypedDict):
     experiment_column: NotRequired[str]
     misfit: NotRequired[dict[str, Misfit]]  # for each output
     anchored: NotRequired[str]  # why `auto` reports that fit: an `Anchoring`'s name, in lower case
+    versions: NotRequired[dict[str, str]]  # of the other software that made it
     model_file: NotRequired[str]  # which holds a StoredModel
 
 

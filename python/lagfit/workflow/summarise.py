@@ -27,6 +27,7 @@ from lagfit.workflow.cautions.sampling import label_swaps, optimum_cautions, sam
 from lagfit.workflow.fitted import Comparison, Fit
 from lagfit.workflow.fitting import Fitting
 from lagfit.workflow.verdict import verdict
+from lagfit.workflow.versions import versions
 
 
 def summarise(
@@ -126,6 +127,7 @@ def summarise(
         "censored": problem.sampled.censored,
         "experiment_column": dataset.experiment_column,
         "misfit": misfit,
+        "versions": versions(options.engine),
         "model_file": store.MODEL,
     }
     for fit in fits:
