@@ -50,6 +50,7 @@ nav:
       - two-models.md
       - many-fits.md
       - writing-up.md
+      - planning.md
       - stan.md
   - Look up:
       - warnings.md

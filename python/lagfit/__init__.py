@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from lagfit.models.custom.definition import Model
     from lagfit.published.recordings import RecordingUnavailable
     from lagfit.report.diagnosis import Diagnosis
+    from lagfit.report.plan import Plan
     from lagfit.report.result import Result, load, predict
     from lagfit.workflow.compare import compare
     from lagfit.workflow.diagnose import diagnose, residuals
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from lagfit.workflow.export import export
     from lagfit.workflow.fit import Interrupted, NotSaved, fit
     from lagfit.workflow.options import FitKeywords
+    from lagfit.workflow.plan import plan
     from lagfit.workflow.simulate import simulate
     from lagfit.workflow.vir import vir
 
@@ -38,6 +40,7 @@ _HOMES = {
     "Model": "models.custom.definition",
     "NotSaved": "workflow.fit",
     "Outcome": "batch.runner",
+    "Plan": "report.plan",
     "RecordingUnavailable": "published.recordings",
     "Result": "report.result",
     "compare": "workflow.compare",
@@ -49,6 +52,7 @@ _HOMES = {
     "fit_each_column": "batch.plate",
     "fit_job": "batch.jobs",
     "load": "report.result",
+    "plan": "workflow.plan",
     "predict": "report.result",
     "residuals": "workflow.diagnose",
     "run_jobs": "batch.runner",
@@ -65,6 +69,7 @@ __all__ = [
     "Model",
     "NotSaved",
     "Outcome",
+    "Plan",
     "RecordingUnavailable",
     "Result",
     "compare",
@@ -76,6 +81,7 @@ __all__ = [
     "fit_each_column",
     "fit_job",
     "load",
+    "plan",
     "predict",
     "residuals",
     "run_jobs",

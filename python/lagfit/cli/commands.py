@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 import lagfit
+from lagfit.cli.plan import plan
 from lagfit.cli.progress import TerminalProgress
 from lagfit.cli.report import report
 from lagfit.cli.status import BAD_INPUT, DONE, NOT_CONVERGED
@@ -253,6 +254,7 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
         predict,
         derive,
         report,
+        plan,
         compare,
         evaluate,
         diagnose,

@@ -51,7 +51,7 @@ def answer(restored: Restored, noise: str, question: Question) -> pd.DataFrame:
         recorded, settings = _recorded(restored, at, settings)
         runs = [(run, recorded.time) for run in problem.dataset.experiments]
     else:
-        runs = _fitted(restored) if at is None else _from_table(restored, at, settings)
+        runs = _fitted(restored) if at is None else runs_in_table(restored, at, settings)
     several = len(runs) > 1 or len(problem.dataset.experiments) > 1
     if experiment is not None:
         labels = [run.label for run, _ in runs]
@@ -66,7 +66,7 @@ def answer(restored: Restored, noise: str, question: Question) -> pd.DataFrame:
         else:
             cure = suggest(experiment, labels + [NEW] * bool(problem.population))
             raise InputError(f"there is no experiment {experiment!r}; {cure}")
-    _check_labels(restored, [run.label for run, _ in runs])
+    check_labels(restored, [run.label for run, _ in runs])
     asked = None if times is None else read_times(times, least=1)
     if asked is None and any(len(default) == 0 for _, default in runs):
         raise InputError("the table has no row to observe; give the times with --times")
@@ -120,7 +120,7 @@ def _recorded(
     return problem.dataset.series[0], {**dataset.settings, **settings}
 
 
-def _from_table(
+def runs_in_table(
     restored: Restored, at: Data, settings: GivenSettings
 ) -> list[tuple[Experiment, Floats]]:
     """Its columns replace those that were fitted. Without experiments, it holds for each."""
@@ -189,7 +189,7 @@ def _first_row(old: Experiment, new: Experiment, label: str) -> float | None:
     return new.first_row
 
 
-def _check_labels(restored: Restored, labels: Sequence[str]) -> None:
+def check_labels(restored: Restored, labels: Sequence[str]) -> None:
     known = [run.label for run in restored.problem.dataset.experiments]
     for label in labels if restored.stored["own"] else ():
         if label not in known:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -66,7 +67,7 @@ class Column:
     def names_temperature(self) -> bool:
         return bool(_TEMPERATURE.search(self.header))
 
-    @property
+    @cached_property  # each well of a plate asks it of every column
     def numeric(self) -> bool:
         if isinstance(self.cells, np.ndarray):
             return bool(np.isfinite(self.cells).any())

@@ -316,4 +316,8 @@ def _finished(lines: list[str], verdict: str, warnings: Sequence[str]) -> str:
         lines += textwrap.wrap(
             f"Warning: {text}.", 100, subsequent_indent="  ", break_on_hyphens=False
         )
+    return printable(lines)
+
+
+def printable(lines: Sequence[str]) -> str:
     return "\n".join("".join(c if c.isprintable() else "?" for c in line) for line in lines)
