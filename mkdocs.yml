@@ -49,6 +49,8 @@ nav:
       - answers.md
       - two-models.md
       - many-fits.md
+      - writing-up.md
+      - planning.md
       - stan.md
   - Look up:
       - warnings.md

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 import lagfit
+from lagfit.cli.plan import plan
 from lagfit.cli.progress import TerminalProgress
+from lagfit.cli.report import report
 from lagfit.cli.status import BAD_INPUT, DONE, NOT_CONVERGED
 
 if TYPE_CHECKING:
@@ -270,6 +272,8 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
         models,
         predict,
         derive,
+        report,
+        plan,
         compare,
         evaluate,
         diagnose,
