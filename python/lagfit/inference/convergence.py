@@ -1,7 +1,7 @@
 """Draws from a posterior, with the checks that say whether to trust them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from lagfit.inference.embedded import rhat_and_ess
 from lagfit.inference.engine import Chains
 from lagfit.inference.slow import slow_columns
 from lagfit.models.posterior import Posterior
-from lagfit.numerics.arrays import Floats
+from lagfit.numerics.arrays import Floats, Ints
 from lagfit.records.schema import Effort
 
 CHAINS = 4
@@ -25,6 +25,14 @@ class Mixing(NamedTuple):
     ess_tail: float
 
 
+class Interval(NamedTuple):
+    """From a profile. An end is `open` if it is set by a bound or a prior, and not by the data."""
+
+    lower: float
+    upper: float
+    open: list[str]  # of "lower" and "upper"
+
+
 @dataclass(frozen=True)
 class Draws:
     """`problems` is empty if and only if the draws passed every check."""
@@ -36,6 +44,7 @@ class Draws:
     details: Effort
     separated: Sequence[str] = ()  # where chains sat, if they were ever in different modes
     mixed: bool = True  # whether the chains agree roughly, so that more draws would do
+    intervals: Mapping[str, Interval] = field(default_factory=dict)  # in place of their quantiles
 
 
 def mixing_of(named: Mapping[str, Floats]) -> dict[str, Mixing]:
@@ -74,18 +83,15 @@ def check_chains(posterior: Posterior, chains: Chains) -> Draws:
         earlier_attempts=[],
     )
     mixed = all(each.rhat < 1.05 for each in mixing.values())
-    return Draws(chains, named, every, problems, details, _separated(posterior, chains), mixed)
+    return Draws(chains, named, every, problems, details, mixed=mixed)
 
 
-def _separated(posterior: Posterior, chains: Chains) -> list[str]:
-    """Two places, if two chains that each moved freely share no value of a signal's parameter."""
+def parted(posterior: Posterior, chains: Chains) -> tuple[Floats, Ints]:
+    """The signal's parameters of which two chains that each moved freely share no value; and
+    before those, where the two sat."""
     moving = chains.values[np.mean(np.diff(chains.values[..., 0]) != 0, axis=1) > 0.5]
     if len(moving) < 2 or moving.shape[1] < 100:
-        return []
+        return moving[:0, 0], np.zeros(0, int)
     low, median, high = np.quantile(moving, [0.01, 0.5, 0.99], axis=1)
-    names = list(posterior.problem.priors)
-    apart = np.flatnonzero((low.max(axis=0) > high.min(axis=0))[: len(names)])
-    if not len(apart):
-        return []
-    ends = median[[median[:, apart[0]].argmin(), median[:, apart[0]].argmax()]]
-    return [", ".join(f"{names[i]} = {end[i]:.4g}" for i in apart) for end in ends]
+    apart = np.flatnonzero((low.max(axis=0) > high.min(axis=0))[: len(posterior.problem.priors)])
+    return median[np.argsort(median[:, apart[0]])[[0, -1]]] if len(apart) else median[:0], apart

@@ -7,17 +7,26 @@ Work is in the nominal seconds of `work.py`.
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
+import numpy as np
+
 from lagfit.inference.approximation import Approximation
-from lagfit.inference.convergence import CHAINS, Draws
+from lagfit.inference.convergence import CHAINS, Draws, parted
+from lagfit.inference.mode import root_of_inverse
 from lagfit.inference.nuts import Nuts
+from lagfit.inference.optimum import IidOptimum
+from lagfit.inference.squares import LeastSquares, spreads
+from lagfit.inference.valleys import barrier_between
 from lagfit.inference.weighted import Metropolis, around_mode, sample_laplace
+from lagfit.inference.work import Cost
 from lagfit.runtime.deadline import OutOfTime, current_deadline
 
 BUDGET = 600_000  # gradients, for a fit that the answer rests on
 ATTEMPTS = 4  # of each sampler
+LEAST = 12.0  # the least full budget, and all of it for a rugged posterior that can be profiled
 
 
 class Stop(StrEnum):
@@ -39,6 +48,7 @@ class Sampling:
     time_limit: float | None = None
     share: float = 1.0
     cheap: float = 4.0  # the work of a NUTS run that nobody would mind
+    most: float = math.inf  # work, whatever the size of the problem
 
     def draws_at(self, gradient: float) -> int:
         """For each chain. Dear draws are all but independent, and 300 about pass the checks."""
@@ -48,8 +58,8 @@ class Sampling:
         """At least seconds, and at most ten minutes or a part of the time limit."""
         if self.attempts:
             return math.inf
-        most = self.time_limit / 2 if self.time_limit else 600
-        usual = min(max(BUDGET * gradient * self.share, 12 * self.share**0.5), most)
+        most = min(self.time_limit / 2 if self.time_limit else 600, self.most)
+        usual = min(max(BUDGET * gradient * self.share, LEAST * self.share**0.5), most)
         return usual * max((self.draws or 0) / 1000, 1)
 
 
@@ -67,6 +77,23 @@ def next_step(
     # Weighted draws that keep failing have missed something, so each failure counts against them.
     best = min(usable, key=lambda name: work[name] * 2 ** tried.count(name))
     return best if work[best] <= left else Stop.BUDGET
+
+
+def is_rugged(curve: IidOptimum) -> bool:
+    """Whether the data leave some direction to the priors, and a fifth of the draws of the normal
+    approximation fit e^10 times worse than it says. Chains seldom converge on such a posterior."""
+    root, target = root_of_inverse(curve.curvature), LeastSquares(curve.signal)
+    if np.linalg.norm(root / spreads(curve.problem)[:, None], 2) ** 2 < 1 / 2:
+        return False
+    normals = np.random.default_rng(0).normal(size=(32, len(root)))
+    with np.errstate(all="ignore"):
+        values = [target.objective(curve.z + root @ x) - x @ x / 2 for x in normals]
+    return bool(np.mean(np.less(values, curve.optima[0].value + 10)) < 0.8)
+
+
+def least_work(cost: Cost, dimensions: int) -> float:
+    """Of sampling a rugged posterior, if all goes well: its mode, a proposal, and short chains."""
+    return 30 * dimensions * cost.gradient + 8000 * cost.value
 
 
 def climb(approximation: Approximation, how: Sampling) -> Draws:
@@ -114,7 +141,21 @@ def climb(approximation: Approximation, how: Sampling) -> Draws:
         best.details.update(
             {"k_hat": quick.details["k_hat"], "laplace_rejected": "; ".join(quick.problems)}
         )
-    return replace(best, separated=next((x.separated for x in history if x.separated), ()))
+    with suppress(OutOfTime):
+        places = (_separate_modes(approximation, each) for each in history)
+        best = replace(best, separated=next(filter(None, places), ()))
+    return best
+
+
+def _separate_modes(approximation: Approximation, draws: Draws) -> list[str]:
+    """Where two chains sat, if they never met and it was not just a long ridge that parted them."""
+    posterior = approximation.posterior
+    (ends, apart), names = parted(posterior, draws.chains), list(posterior.problem.priors)
+    if len(apart) and not posterior.problem.population:
+        z = posterior.unconstrain(ends)[:, : len(names)]
+        if not barrier_between(approximation.curve.signal, z, apart[0]):
+            return []
+    return [", ".join(f"{names[i]} = {end[i]:.4g}" for i in apart) for end in ends]
 
 
 def _best(history: Sequence[Draws]) -> Draws | None:

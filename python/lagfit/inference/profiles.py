@@ -64,14 +64,21 @@ class Profiles:
         self._kept(self.best.point)
 
     def follow(
-        self, rises: Mapping[Key, float], ends: dict[Key, End], report: Callable[[float], None]
+        self,
+        rises: Mapping[Key, float],
+        ends: dict[Key, End],
+        report: Callable[[float], None],
+        onward: bool = False,
     ) -> None:
-        """Fill `ends`, and mend them until none is contradicted or the evaluations are spent."""
+        """Fill `ends`, and mend them until none is contradicted or the evaluations are spent.
+
+        With `onward`, each has been followed from the best fit already, for another rise.
+        """
         with suppress(Spent):
             while wanting := list(self.wanting(rises, ends)):
                 for count, key in enumerate(wanting):
                     report(1 - (len(wanting) - count) / len(rises))
-                    ends[key] = self._end(key, rises[key], key in ends)
+                    ends[key] = self._end(key, rises[key], onward or key in ends)
                     if min(self._values) < self.best.point.value - NEAR * min(rises.values()):
                         self.settle()
 
@@ -117,6 +124,17 @@ class Profiles:
                     continue
                 if not (level < point.value < np.inf and there > here):
                     return End(here, start.u, level, open=True)  # the model has no values beyond
+            # A solution costs less than new sensitivities, so these serve for as long as they hold.
+            while point.value < min(foreseen + TRUSTED / 2 * rise, start.value + aim / 2):
+                further = _advance(inner, damping / 8, inner.along(quantity), aim, longest)
+                if not further > 1.5 * advance:
+                    break
+                trial, hoped = inner.taken(damping / 8, quantity, further, TRUSTED / 4 * rise)
+                if not trial.value < hoped + TRUSTED / 2 * rise:
+                    break
+                point, foreseen, advance, damping = trial, hoped, further, damping / 8
+            if point.value <= level and _at_bound(surface, quantity, point.u):
+                return End(float(quantity(self._kept(point).u)), point.u, level, open=True)
             tangent, converged = Tangent(surface, point), True
             if point.value > level:
                 low = level - NEAR * rise

@@ -5,7 +5,7 @@ step is then bent back into the valley: what the linearised curve missed is fitt
 same sensitivities, which costs one solution (Transtrum and Sethna 2012, arXiv:1201.5885).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,13 +13,17 @@ import numpy as np
 from scipy.special import expit
 
 from lagfit.inference.embedded import Signal
+from lagfit.inference.jumps import jumping, with_profiles
+from lagfit.inference.optimum import DISTINCT, IidOptimum, distance, first_start, optimum_at
 from lagfit.inference.squares import LeastSquares, typical_changes
 from lagfit.models.priors import FLAT
 from lagfit.models.problem import MODELLED
 from lagfit.numerics.arrays import Floats
+from lagfit.numerics.optimise import Minimum
 from lagfit.runtime.deadline import check_time
 
 INSIDE = 1e-6  # of a flat prior's range, by which a point keeps off its bounds
+GAIN = 0.5  # in log likelihood, from which a fit is better: that of a move by one standard error
 BENDS = 4  # of one step
 MOST_STEPS = 200  # of one descent
 LEAST_DAMPING, MOST_DAMPING = 1e-4, 1e12  # as a precision, in typical changes
@@ -230,3 +234,47 @@ def descend(
         damping = max(damping / (4 if point.value < foreseen + gain / 2 else 0.5), LEAST_DAMPING)
         tangent, values = Tangent(tangent.surface, point), [*values, point.value]
     return Descent(tangent, damping, False)
+
+
+def moved(curve: IidOptimum, best: Tangent, confirmed: bool) -> IidOptimum:
+    """With that point as its optimum. The others that it had stay, if they are distinct."""
+    surface, u, target = best.surface, best.point.u, LeastSquares(curve.signal)
+    z = surface.unconstrained(u)
+    stretch = (surface.of(z + 1e-4) - surface.of(z - 1e-4)) / 2e-4
+    curvature = (best.curvature - np.diag(surface.pull)) * np.outer(stretch, stretch)
+    optimum = Minimum(z, target.objective(z), curvature + np.diag(target.pull), True)
+    with np.errstate(all="ignore"):
+        rough = jumping(curve.signal, first_start(curve.problem))
+        optimum, stand_ins = with_profiles(target, optimum, rough)
+    optimum = target.with_priors(optimum)
+    others = [o for o in curve.optima[1:] if distance(o.x, z, optimum.curvature) > DISTINCT]
+    return replace(optimum_at(target, [optimum, *others], confirmed), stand_ins=stand_ins)
+
+
+def bettered(curve: IidOptimum, starts: Sequence[Floats]) -> IidOptimum:
+    """The same, unless a descent from one of these unconstrained points ends at a better fit.
+
+    That counts as confirmed if two of them end there.
+    """
+    if curve.problem.population:  # whose optimum has its effects integrated out
+        return curve
+    surface = Surface(curve.signal)
+    points = (surface.at(surface.of(z)) for z in starts)
+    ends = [descend(Tangent(surface, p), GAIN / 50).tangent for p in points if p.value < np.inf]
+    best = min(ends, key=lambda end: end.point.value, default=None)
+    if not (best and best.point.value < surface.at(surface.of(curve.z)).value - GAIN):
+        return curve
+    twice = sum(end.point.value < best.point.value + GAIN for end in ends) > 1
+    return moved(curve, best, twice or curve.problem.starts.count == 1)
+
+
+def barrier_between(signal: Signal, ends: Floats, i: int) -> bool:
+    """Whether the profile of parameter i is higher halfway between two unconstrained points."""
+    surface = Surface(signal)
+    first, last = surface.of(ends)
+    points = [surface.at(u) for u in (first, last, (first + last) / 2)]
+    if not all(point.value < np.inf for point in points):
+        return True
+    refits = (descend(Tangent(surface, p), GAIN / 50, quantity=lambda u: u[..., i]) for p in points)
+    *outer, middle = (refit.tangent.point.value for refit in refits)
+    return middle > max(outer) + GAIN

@@ -21,6 +21,7 @@ class Anchoring(Enum):
 
     MISFIT = "the model does not fit"
     QUICK = "--method quick samples nothing"
+    PROFILED = "its intervals are from the profile likelihood"
     FLAT = "the best curve is flat beside the noise"
     SLOW_NOISE = "no noise model that Stan can sample describes the slow part of the residuals"
     MOSTLY_SLOW = "the residuals are mostly slow, as those of a model that is not exact are too"
@@ -44,8 +45,8 @@ def why_anchored(anchor: Anchor, misfits: bool, sampled: Trial) -> Anchoring | N
     """None for as long as nothing speaks against the sampled fit."""
     if misfits:
         return Anchoring.MISFIT
-    if sampled.fault is Anchoring.QUICK:
-        return Anchoring.QUICK
+    if sampled.fault in (Anchoring.QUICK, Anchoring.PROFILED):
+        return sampled.fault
     if anchor.curve.uninformative:
         return Anchoring.FLAT
     if any(found.slow_share > 0.5 for found in anchor.findings):

@@ -13,6 +13,7 @@ from lagfit.noise import ANCHORED
 from lagfit.noise.spec import SLOW
 from lagfit.numerics.arrays import Floats
 from lagfit.prediction.evidence import evidence_of
+from lagfit.records.schema import FitEntry
 from lagfit.report.result import Result, load
 from lagfit.report.verdict import short
 from lagfit.runtime.progress import Progress, silent
@@ -57,7 +58,7 @@ def compare(*results: Result | str | os.PathLike[str], progress: Progress = sile
                     "error": found[result.selected].error,
                     "iid_log_evidence": found["iid"].log,
                     "iid_error": found["iid"].error,
-                    "converged": all(fits[noise]["converged"] for noise in used),
+                    "converged": all(_is_posterior(fits[noise]) for noise in used),
                     "synthetic": result.summary["synthetic"],
                 }
             )
@@ -66,6 +67,11 @@ def compare(*results: Result | str | os.PathLike[str], progress: Progress = sile
     table.insert(7, "iid_probability", softmax(table["iid_log_evidence"].to_numpy()))
     table.attrs["verdict"] = _verdict(table)
     return table
+
+
+def _is_posterior(fit: FitEntry) -> bool:
+    """Refits around a best fit pass their checks too, but bridge sampling cannot use them."""
+    return fit["converged"] and fit["method"] not in ("profile", "least_squares")
 
 
 def _with_likelihood(result: Result) -> Result:

@@ -1,8 +1,9 @@
 """Fit the planned noise models, keeping what is finished if one fails or the time runs out."""
 
+import math
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -13,27 +14,31 @@ from lagfit.errors import InputError
 from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.approximation import Approximation
 from lagfit.inference.engine import SamplingError
-from lagfit.inference.ladder import Sampling, climb
+from lagfit.inference.ladder import LEAST, Sampling, climb, is_rugged, least_work
 from lagfit.inference.optimum import IidOptimum
+from lagfit.inference.valleys import bettered
 from lagfit.inference.weighted import around_mode, around_optimum
-from lagfit.inference.work import cost_of
+from lagfit.inference.work import Cost, cost_of
 from lagfit.models.posterior import Posterior
 from lagfit.models.problem import Problem
 from lagfit.models.weights import reweighted, sizes_at
 from lagfit.numerics.arrays import Floats
 from lagfit.records.caution import Caution, Flag
-from lagfit.runtime.deadline import Deadline, check_time
+from lagfit.runtime.deadline import Deadline, OutOfTime, check_time, time_limit
 from lagfit.runtime.progress import Progress
 from lagfit.workflow.anchored import Anchor, anchored_fit
 from lagfit.workflow.anchoring import Anchoring, Trial, why_anchored
 from lagfit.workflow.cautions.misfit import signs_of_misfit
 from lagfit.workflow.fitted import Fit
-from lagfit.workflow.noise_plan import NoisePlan, Plans
+from lagfit.workflow.noise_plan import NoisePlan, Plans, examine, plan_noise
 from lagfit.workflow.options import Options, generator
+from lagfit.workflow.profiled import Profiling, why_no_profiles
 
 # Shares of the budget: for `auto`'s fit, which the anchored one can replace, and for any that is
 # only there for comparison.
 MODEST, LITTLE = 1 / 8, 1 / 64
+BAND_DRAWS = 50  # a chain
+RESTARTS = 3  # from a better fit
 QUICK_DRAWS = 256  # a chain. They are quasi-random, so an interval's ends are good to about 3%.
 
 
@@ -51,17 +56,50 @@ class Fitting:
     fits: dict[int, Fit] = field(default_factory=dict)
     modes: dict[int, Approximation] = field(default_factory=dict)  # of those not yet sampled
     lost: dict[int, Caution] = field(default_factory=dict)
+    profiling: Profiling | None = None  # if it took the place of sampling under IID noise
+    why_profiled: str = ""  # unless it was asked for
 
     def run(self, findings: Sequence[ResidualDiagnosis], plans: Plans) -> None:
-        """All the modes first, as sampling may outlast the time limit. Then the selected fit."""
-        self.plans, self.findings, first = plans, findings, plans.ranking[0]
+        """Whenever something finds a better fit than the curve's, all begins again from there."""
+        self.findings, self.plans = findings, plans
         self.signs = signs_of_misfit(self.curve, findings)
         if self.options.method == "quick":
             self.trial = Trial(fault=Anchoring.QUICK)
             if self.curve.problem.sampled.censored:  # which least squares takes for gaps
                 self._find_mode(0)
-            return
-        self._find_mode(0)
+        elif self.options.method == "profile":
+            if lacking := why_no_profiles(self.curve):
+                raise InputError(f"--method profile cannot allow for {lacking}; leave it out")
+            self._profile()
+        else:
+            for left in reversed(range(RESTARTS + 1)):
+                if not (better := self._sample(may_move=left > 0)):
+                    break
+                self._move_to(better)
+
+    def _sample(self, may_move: bool) -> IidOptimum | None:
+        """All the modes first, as sampling may outlast the time limit. Then the selected fit.
+
+        But if IID will probably need profiles, that is settled before any other work is spent.
+        """
+        rugged = self._may_profile and is_rugged(self.curve)
+        if rugged and least_work(self._cost, len(self.curve.z)) > LEAST:
+            self._profile("chains would take far longer, and would hardly converge")
+        elif rugged and self._find_mode(0) and (better := self._fit(0, may_move, LEAST)):
+            return better
+        for i in [i for i in self._wanted() if self._find_mode(i)]:
+            if i in self.modes and (better := self._fit(i, may_move)):
+                return better
+        return None
+
+    def _wanted(self) -> list[int]:
+        """The fits that are still to be sampled, in order."""
+        assert self.plans
+        plans, first = self.plans, self.plans.ranking[0]
+        if self.profiling:
+            return [i for i in plans.named if i and i not in self.fits]
+        if 0 not in self.fits:
+            self._find_mode(0)
         if plans.automatic and not self.why_anchored and self._find_mode(first):
             self.trial = Trial(self._mode_of(self.modes[first]))
         wanted, others = [0, *plans.named], [i for i in range(len(plans.each)) if i != first]
@@ -71,13 +109,70 @@ class Fitting:
             self.modes.pop(first, None)
         if self.why_anchored is Anchoring.SLOW_NOISE:  # the paper's fit is still worth comparing
             wanted += others
-        for i in [i for i in dict.fromkeys(wanted) if self._find_mode(i)]:
-            with self._surviving(i):
-                fit = self.fits[i] = self._sampled(self.modes[i], self._share(i))
-                del self.modes[i]  # its built programs take most of a long series' memory
-                if i and i == first and self.trial.centre is not None and not self.why_anchored:
-                    fault = None if fit.converged else Anchoring.NOT_CONVERGED
-                    self.trial = Trial(fit.signal_point(fit.centre), fit.signal_draws, fault)
+        return [i for i in dict.fromkeys(wanted) if i not in self.fits]
+
+    def _fit(self, i: int, may_move: bool, most: float = math.inf) -> IidOptimum | None:
+        """Sample one whose mode is known. It gives any better fit that its chains came upon."""
+        assert self.plans
+        with self._surviving(i):
+            fit = self.fits[i] = self._sampled(self.modes[i], self._share(i), most)
+            del self.modes[i]  # its built programs take most of a long series' memory
+            selected = i and i == self.plans.ranking[0]
+            if selected and self.trial.centre is not None and not self.why_anchored:
+                fault = None if fit.converged else Anchoring.NOT_CONVERGED
+                self.trial = Trial(fit.signal_point(fit.centre), fit.signal_draws, fault)
+            if may_move and (better := bettered(self.curve, _highest(fit))) is not self.curve:
+                return better
+            if not (i or fit.converged) and self._may_profile:
+                self._profile(
+                    f"the chains did not converge ({'; '.join(fit.draws.problems)})"
+                    if "chains" in fit.draws.details
+                    else "the posterior is too far from normal for chains to converge in time"
+                )
+        return None
+
+    @property
+    def _may_profile(self) -> bool:
+        """A user who counts the attempts wants the sampler's. A hopeless curve has no best fit."""
+        free = self.options.method == "auto" and not self.options.attempts
+        return free and not why_no_profiles(self.curve) and not self.curve.uninformative
+
+    def _profile(self, because: str = "") -> None:
+        """In place of sampling under IID noise, and then under `auto`'s unless that has been done."""
+        assert self.plans
+        check_time()
+        self.profiling = profiling = Profiling(self.curve, self.progress)
+        self.why_profiled, named = because, self.plans.named
+        self.modes = {i: mode for i, mode in self.modes.items() if i and i in named}
+        self.fits.pop(0, None)
+        vars(self).pop("_anchor", None)
+        if self.trial.draws is None or self.trial.fault:
+            self.trial = Trial(fault=Anchoring.PROFILED)
+        try:
+            profiling.follow_independent()
+            for _ in range(RESTARTS):
+                self._move_to(profiling.curve)
+                if self.why_anchored or self.options.anchored:
+                    profiling.follow_corrected(self._anchor)
+                if profiling.curve is self.curve:
+                    break
+        finally:
+            self._move_to(profiling.curve)
+
+    def _move_to(self, curve: IidOptimum) -> None:
+        """The residuals are examined there, even once the time is up. No earlier fit is kept."""
+        if curve is not self.curve:
+            with time_limit(None):
+                findings = examine(curve, replace(self.options, search="lazy"), self.progress)
+                self.plans = plan_noise(findings, curve.problem, self.options)
+            self.curve, self.findings, self.signs = (
+                curve,
+                findings,
+                signs_of_misfit(curve, findings),
+            )
+            self.fits, self.modes, self.lost = {}, {}, {}
+            self.trial = Trial(fault=Anchoring.PROFILED if self.profiling else None)
+            vars(self).pop("_anchor", None)
 
     @property
     def why_anchored(self) -> Anchoring | None:
@@ -92,9 +187,10 @@ class Fitting:
 
         One that has a mode and no draws gets its normal approximation.
         """
-        fits, plans, curve, self.findings = dict(self.fits), self.plans, self.curve, findings
+        fits, plans, curve = dict(self.fits), self.plans, self.curve
+        self.findings = self.findings or findings
         ranking = plans.ranking if plans else []
-        if plans and self.options.method == "quick":
+        if plans and (self.options.method == "quick" or self.profiling):
             fits[0] = self._refitted(replace(self._anchor, independent=True), deadline)
         if ranking and ranking[0] not in {*fits, 0} and not self.why_anchored:
             self.trial = Trial(fault=Anchoring.UNFINISHED)
@@ -114,12 +210,18 @@ class Fitting:
         return made, requested or made[-1:]
 
     def _refitted(self, anchor: Anchor, deadline: Deadline) -> Fit:
-        gradient = cost_of(Posterior.iid(self.curve.problem), self.curve.rate_calls).gradient
         # A thousand independent draws a chain are plenty.
-        count = min(sampling_for(self.options).draws_at(gradient), 1000)
+        count = min(sampling_for(self.options).draws_at(self._cost.gradient), 1000)
         if self.options.method == "quick":
             count = self.options.draws or QUICK_DRAWS
-        return anchored_fit(anchor, count, generator(self.options.seed, "anchored"), deadline)
+        elif self.profiling:  # they only give the bands, and each takes up to 16 solutions
+            count = min(count, max(int(LEAST / (64 * self._cost.value)), BAND_DRAWS))
+        fit = anchored_fit(anchor, count, generator(self.options.seed, "anchored"), deadline)
+        return self.profiling.applied_to(fit) if self.profiling else fit
+
+    @property
+    def _cost(self) -> Cost:
+        return cost_of(Posterior.iid(self.curve.problem), self.curve.rate_calls)
 
     @cached_property
     def _anchor(self) -> Anchor:
@@ -148,8 +250,8 @@ class Fitting:
                 )
         return i in self.modes
 
-    def _sampled(self, approximation: Approximation, share: float) -> Fit:
-        how = replace(sampling_for(self.options), share=share)
+    def _sampled(self, approximation: Approximation, share: float, most: float) -> Fit:
+        how = replace(sampling_for(self.options), share=share, most=most)
         # Once NUTS has proved too dear for one fit, the others do not prefer it either.
         if any(fit.draws.details["method"] == "metropolis" for fit in self.fits.values()):
             how = replace(how, cheap=0)
@@ -183,7 +285,20 @@ def best_fit(problem: Problem, seed: int, progress: Progress) -> IidOptimum:
             break
         best = {k: p.constrain(z) for (k, p), z in zip(again.priors.items(), curve.z, strict=True)}
         curve = fit_accurately(again.starting_at(best), generator(seed), progress)
+    with suppress(OutOfTime):  # the search can stall in a thin valley
+        curve = bettered(
+            curve, [optimum.x for optimum in curve.optima[: 1 if curve.confirmed else 3]]
+        )
     return curve
+
+
+def _highest(fit: Fit) -> list[Floats]:
+    """The signal's unconstrained parameters, where the density is highest in each half of the chains."""
+    values, heights = fit.draws.chains.values, np.nan_to_num(fit.draws.chains.statistics["lp"])
+    if len(values) < 2:
+        return [fit.signal_point(mode) for mode in fit.modes[:1]]
+    halves = zip(values.reshape(2, -1, values.shape[-1]), heights.reshape(2, -1), strict=True)
+    return [fit.signal_point(points[height.argmax()]) for points, height in halves]
 
 
 def approximate(

@@ -51,7 +51,8 @@ def verdict(
         finding = "Without a sound IID fit, the VIRs cannot be trusted."
     else:
         finding = _noise_sentence(fit, fit is iid, virs, findings, sure=not doubts)
-        finding += ", by the Laplace approximation" * laplace + "."
+        finding += ", by the Laplace approximation" * laplace
+        finding += ", by profile likelihood" * (fit.draws.details["method"] == "profile") + "."
         finding += " The intervals are for this model's closest curve." * fit.anchored
     if not doubts:
         return finding

@@ -1,15 +1,16 @@
 """Whether the data or the priors set each parameter's interval."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from lagfit.errors import listed
+from lagfit.inference.convergence import Interval
 from lagfit.models.bounded import with_values
 from lagfit.models.priors import FLAT, Prior
 from lagfit.numerics.arrays import Floats
 from lagfit.records.caution import Caution, Flag
-from lagfit.workflow.cautions.trade_offs import trade_off
+from lagfit.workflow.cautions.trade_offs import TradeOff, trade_off
 from lagfit.workflow.fitted import Comparison
 
 PRIOR_TAIL = 0.002
@@ -19,6 +20,9 @@ def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
     priors, draws = comparison.fit.problem.priors, comparison.fit.draws.named
     trading = trade_off(comparison.fit.curve)
     judged = [name for name in comparison.fit.problem.of_signal if name not in trading.names]
+    if intervals := comparison.fit.draws.intervals:
+        yield from _open_ends(intervals, trading)
+        return
     variances = comparison.theory.typical[: len(priors)]
     if comparison.fit.curve.lost_in_noise:  # its sensitivities are those of a chance wiggle
         both = draws, comparison.iid.draws.named
@@ -57,6 +61,20 @@ def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
                 f"{doubt}, {each.prior}; widen that to cover {listed(each.others)}, which bounds it"
             )
             yield Caution(Flag.PRIOR_CONFLICT, text, doubt)
+
+
+def _open_ends(intervals: Mapping[str, Interval], trading: TradeOff) -> Iterator[Caution]:
+    kinds = {"lower": ["lower"], "upper": ["upper"], "lower or upper": ["lower", "upper"]}
+    parts = [
+        f"no {kind} limit to {names}"
+        for kind, sides in kinds.items()
+        if (names := listed(name for name, each in intervals.items() if each.open == sides))
+    ]
+    if parts:
+        doubt = f"the data cannot identify {listed(k for k, x in intervals.items() if x.open)}"
+        text = f"the data set {'; '.join(parts)}. Those ends are open, and only a bound or a prior holds them"
+        text += f". As for {listed(trading.names)}, {trading}" * bool(trading.fixed)
+        yield Caution(Flag.UNIDENTIFIED, text, doubt)
 
 
 def _pressed_bound(prior: Prior, values: Floats) -> str:

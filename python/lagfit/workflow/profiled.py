@@ -1,0 +1,213 @@
+"""Intervals from profiles, under independent noise and corrected for the noise that was found.
+
+An end is where the log likelihood has fallen by 1.92 * f, for the factor f by which the noise
+inflates the variance of the curve's change from the best fit to there. In a linear model f is the
+sandwich's VIR (Rotnitzky and Jewell 1990, Biometrika 77, 485). Where the noise's size is estimated
+from n values, the fall is n/2 * log(1 + 3.84 f / n), which under independent noise gives Student's
+interval (Bates and Watts 1988).
+"""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.special import stdtrit
+
+from lagfit.diagnosis.spectra import N_SPECTRA, NORMAL_RADIUS, standard_errors
+from lagfit.errors import listed
+from lagfit.inference.convergence import Interval
+from lagfit.inference.optimum import DISTINCT, IidOptimum, at_levels, distance
+from lagfit.inference.profiles import End, Key, Profiles
+from lagfit.inference.valleys import GAIN, INSIDE, Quantity, Surface, moved
+from lagfit.inference.work import cost_of
+from lagfit.models.posterior import Posterior
+from lagfit.models.problem import KNOWN, Problem
+from lagfit.numerics.arrays import Floats
+from lagfit.records.schema import Effort
+from lagfit.runtime.deadline import OutOfTime
+from lagfit.runtime.progress import Progress
+from lagfit.workflow.anchored import Anchor
+from lagfit.workflow.fitted import Fit
+
+MOST_WORK = 600.0  # nominal seconds, as for sampling
+TOGETHER = 32  # directions along which the noise's covariance is worked out at once
+
+
+def why_no_profiles(curve: IidOptimum) -> str:
+    """What the profiles' likelihood or their derivatives would leave out, if anything."""
+    problem = curve.problem
+    if problem.population:
+        return "a population"
+    if problem.sampled.censored:
+        return "censored values"
+    return "a curve that jumps at a fitted time" * bool(curve.stand_ins)
+
+
+class Profiling:
+    """Each step keeps what it has finished when the time runs out."""
+
+    def __init__(self, curve: IidOptimum, progress: Progress) -> None:
+        self.curve, self._progress = curve, progress
+        self._surface = Surface.precise(curve.signal)
+        self._logged: set[str] = set()
+        self._independent: dict[Key, End] = {}
+        self._corrected: dict[Key, End] = {}
+        self._rises: dict[bool, dict[Key, float]] = {}  # by whether they are the corrected ones
+        work = cost_of(Posterior.iid(curve.problem), curve.rate_calls).value
+        self._profiles = Profiles(self._surface, curve.z, self._quantities(), MOST_WORK / work)
+        self._anchored_at = self._profiles.best.point.value
+
+    def follow_independent(self) -> None:
+        profiles, report = self._profiles, partial(self._progress, "profiling the likelihood")
+        report(0.0)
+        profiles.settle()
+        own = profiles.best.point.value
+        try:
+            keys = [(name, side) for name in profiles.quantities for side in (-1, 1)]
+            self._rises[False] = dict.fromkeys(keys, self._rise(self._students_factor()))
+            profiles.follow(self._rises[False], self._independent, report)
+        finally:
+            self._move(stayed=profiles.best.point.value > own - GAIN)
+
+    def follow_corrected(self, anchor: Anchor) -> None:
+        """It goes further, and so may find a better fit. Then `curve` is no longer the anchor's."""
+        profiles = self._profiles
+        report = partial(self._progress, "profiling the likelihood, for the noise that is left")
+        names = {*self.curve.problem.of_signal, *self.curve.problem.derived}
+        ends = {key: end for key, end in self._independent.items() if key[0] in names}
+        self._rises[True] = {k: self._rise(f) for k, f in self._factors(anchor, ends).items()}
+        try:
+            profiles.follow(self._rises[True], self._corrected, report, onward=True)
+            profiles.follow(self._rises[False], self._independent, report)
+        finally:
+            self._move(stayed=profiles.best.point.value > self._anchored_at - GAIN)
+
+    def applied_to(self, refits: Fit) -> Fit:
+        """With the profiles' intervals. Its draws stay, for bands and for quantities to come."""
+        problem, corrected = self.curve.problem, refits.anchored
+        ends = self._corrected if corrected else self._independent
+        wanting = {*self._profiles.wanting(self._rises.get(corrected, {}), ends)}
+        hidden = refits.posterior.hidden
+        intervals, unfinished, stalled = {}, [], []
+        for name in (name for name in self._profiles.quantities if name not in hidden):
+            keys = (name, -1), (name, 1)
+            if any(key not in ends or key in wanting for key in keys):
+                unfinished.append(name)
+            elif not all(ends[key].checked for key in keys):
+                stalled.append(name)
+            if all(key in ends for key in keys):
+                lower, upper = (
+                    self._value(name, side * ends[name, side].place) for _, side in keys
+                )
+                sides = zip(("lower", "upper"), keys, strict=True)
+                intervals[name] = Interval(lower, upper, [s for s, key in sides if ends[key].open])
+        problems = [f"the profile of {listed(unfinished)} is unfinished"] * bool(unfinished)
+        problems += [f"the profile of {listed(stalled)} stalled"] * bool(stalled)
+        details = Effort(
+            method="profile",
+            draws=refits.draws.chains.values[..., 0].size,
+            evaluations=self._surface.signal.evaluations,
+        )
+        draws = replace(refits.draws, problems=problems, details=details, intervals=intervals)
+        assert refits.anchor is not None
+        rivals = [] if corrected else self._rivals(intervals)
+        modes = [np.append(x, refits.anchor[len(problem.priors) :]) for x in rivals]
+        return replace(refits, draws=draws, modes=[refits.anchor, *modes] * bool(modes))
+
+    def _rivals(self, intervals: Mapping[str, Interval]) -> list[Floats]:
+        """The values at other optima that fit well enough, and that no profile came to."""
+        (best, *others), priors = self.curve.optima, self.curve.problem.priors
+        level = best.value + max(self._rises.get(False, {}).values(), default=0)
+        found = []
+        for other in (other for other in others if other.value < level):
+            values = {k: p.constrain(z) for (k, p), z in zip(priors.items(), other.x, strict=True)}
+            beyond = any(
+                not x.lower <= values[k] <= x.upper for k, x in intervals.items() if k in values
+            )
+            if beyond and distance(other.x, best.x, best.curvature) > DISTINCT:
+                found.append(np.array([*values.values()]))
+        return found
+
+    def _move(self, stayed: bool) -> None:
+        """To the best point, which has `stayed` in its valley or not."""
+        best = self._profiles.best
+        if best.point.value < self._anchored_at - GAIN / 10:
+            with suppress(OutOfTime):
+                self.curve = moved(self.curve, best, self.curve.confirmed and stayed)
+                self._anchored_at = best.point.value
+
+    def _rise(self, factor: float) -> float:
+        n = _sized_by_the_fit(self.curve.problem)
+        return float(n / 2 * np.log1p(NORMAL_RADIUS**2 * factor / n) if n else 1.92 * factor)
+
+    def _students_factor(self) -> float:
+        if not (n := _sized_by_the_fit(self.curve.problem)):
+            return 1.0
+        best, surface = self._profiles.best, self._surface
+        rows = best.rows[: len(self.curve.residuals)] * surface.typical
+        information = np.linalg.eigvalsh(rows.T @ rows).clip(0)
+        freedom = max(n - np.sum(information / (information + 0.01)), 1)
+        return float(n / freedom * (stdtrit(freedom, 0.975) / NORMAL_RADIUS) ** 2)
+
+    def _factors(self, anchor: Anchor, ends: Mapping[Key, End]) -> dict[Key, float]:
+        """The priors' part of a rise is not inflated."""
+        surface, best, n = self._surface, self._profiles.best.point, len(anchor.weights)
+        factors, keys = {}, list(ends)
+        for some in (keys[i : i + TOGETHER] for i in range(0, len(keys), TOGETHER)):
+            points = [surface.at(ends[key].u) for key in some]
+            changes = np.array([(p.fitted - best.fitted)[:n] * anchor.weights for p in points]).T
+            of_data = np.sum(changes**2, axis=0)
+            of_priors = np.array([(p.u - best.u) ** 2 @ surface.pull for p in points])
+            noise = anchor.noise_along(changes / np.sqrt(of_data + 1e-300), N_SPECTRA)
+            inflated = np.diagonal(noise, axis1=1, axis2=2) * of_data + of_priors
+            with np.errstate(all="ignore"):
+                found = standard_errors(inflated / (of_data + of_priors)) ** 2
+            factors |= zip(some, np.where(of_data > 0, found, 1).tolist(), strict=True)
+        return factors
+
+    def _quantities(self) -> dict[str, Quantity]:
+        """The parameters, and the derived quantities that vary smoothly with them. One that is
+        positive all over the priors is followed by its logarithm."""
+        problem, surface = self.curve.problem, self._surface
+        found: dict[str, Quantity] = {
+            name: partial(np.take, indices=i, axis=-1) for i, name in enumerate(problem.priors)
+        }
+        levels = np.random.default_rng(0).uniform(0.001, 0.999, (len(problem.priors), 256))
+        anywhere, best = surface.of(at_levels(problem, levels).T), surface.of(self.curve.z)
+        near = np.clip(best + 1e-3 * (anywhere - best), surface.lower, surface.upper)
+        for name in problem.derived:
+            if np.isfinite(values := self._derived(name, near)).all() and np.ptp(values) > 0:
+                positive = (self._derived(name, np.vstack([anywhere, near])) > 0).all()
+                self._logged |= {name} if positive else set()
+                found[name] = partial(self._derived, name)
+        return found
+
+    def _derived(self, name: str, u: Floats) -> Floats:
+        problem, z = self.curve.problem, self._surface.unconstrained(np.atleast_2d(u))
+        with np.errstate(all="ignore"):
+            named = {
+                k: p.constrain(x) for (k, p), x in zip(problem.priors.items(), z.T, strict=True)
+            }
+            values = np.broadcast_to(problem.derived[name](named), len(z)).reshape(u.shape[:-1])
+            return np.log(values) if name in self._logged else values
+
+    def _value(self, name: str, place: float) -> float:
+        """On its natural scale. The edge of the surface stands for the bound itself."""
+        priors, surface = self.curve.problem.priors, self._surface
+        if name not in priors:
+            return float(np.exp(place) if name in self._logged else place)
+        i, prior = list(priors).index(name), priors[name]
+        if not surface.flat[i]:
+            return prior.constrain(place)
+        margin = INSIDE * (surface.upper[i] - surface.lower[i])
+        if not surface.lower[i] + margin < place < surface.upper[i] - margin:
+            return prior.lower if place <= surface.lower[i] + margin else prior.upper
+        return float(np.exp(place) if prior.family == "loguniform" else place)
+
+
+def _sized_by_the_fit(problem: Problem) -> int:
+    """The number of values whose noise has a size that is estimated."""
+    given = problem.each_observation(lambda s: problem.given_size(s.output))
+    return int(np.sum(given != KNOWN if problem.noise.size_parameters else given == 0))
