@@ -87,17 +87,21 @@ class Fitting:
             self._profile("chains would take far longer, and would hardly converge")
         elif rugged and self._find_mode(0) and (better := self._fit(0, may_move, LEAST)):
             return better
-        for i in [i for i in self._wanted() if self._find_mode(i)]:
-            if i in self.modes and (better := self._fit(i, may_move)):
+        for i in [] if self.profiling else [i for i in self._wanted() if self._find_mode(i)]:
+            if better := self._fit(i, may_move):
                 return better
+            if self.profiling:
+                break
+        assert self.plans
+        for i in self.plans.named if self.profiling else ():
+            if i and i not in self.fits and self._find_mode(i):
+                self._fit(i, may_move=False)
         return None
 
     def _wanted(self) -> list[int]:
         """The fits that are still to be sampled, in order."""
         assert self.plans
         plans, first = self.plans, self.plans.ranking[0]
-        if self.profiling:
-            return [i for i in plans.named if i and i not in self.fits]
         if 0 not in self.fits:
             self._find_mode(0)
         if plans.automatic and not self.why_anchored and self._find_mode(first):
