@@ -25,7 +25,7 @@ from lagfit.inference.work import cost_of
 from lagfit.models.posterior import Posterior
 from lagfit.models.problem import KNOWN, Problem
 from lagfit.numerics.arrays import Floats
-from lagfit.records.schema import Effort
+from lagfit.records.schema import Effort, Estimate, Ratios
 from lagfit.runtime.deadline import OutOfTime
 from lagfit.runtime.progress import Progress
 from lagfit.workflow.anchored import Anchor
@@ -205,6 +205,35 @@ class Profiling:
         if not surface.lower[i] + margin < place < surface.upper[i] - margin:
             return prior.lower if place <= surface.lower[i] + margin else prior.upper
         return float(np.exp(place) if prior.family == "loguniform" else place)
+
+
+def as_profiled(estimate: Estimate, interval: Interval | None) -> Estimate:
+    """With a profile's interval in place of that of the draws, if it has one."""
+    if interval is None:
+        return estimate
+    lower, upper = min(interval.lower, estimate["median"]), max(interval.upper, estimate["median"])
+    return {
+        **estimate,
+        "lower": lower,
+        "upper": upper,
+        "open": interval.open,
+        "rhat": None,
+        "ess": None,
+        "ess_tail": None,
+    }
+
+
+def by_widths(ratios: Ratios, corrected: Estimate, iid: Estimate) -> Ratios:
+    """The measured VIR as the square of a ratio of widths, on the log scale if it is positive.
+
+    A side counts only if both intervals have an end there. If neither side does, there is no VIR.
+    """
+    ends = np.array([[x["lower"], x["median"], x["upper"]] for x in (corrected, iid)])
+    closed = [all(s not in x.get("open", ()) for x in (corrected, iid)) for s in ("lower", "upper")]
+    wide, narrow = np.diff(np.log(ends) if (ends > 0).all() else ends) @ np.array(closed)
+    if not narrow > 0:
+        return Ratios(empirical=None, theory=None, sandwich=None)
+    return {**ratios, "empirical": float(wide / narrow) ** 2}
 
 
 def _sized_by_the_fit(problem: Problem) -> int:
