@@ -82,7 +82,7 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("sampling")
     group.add_argument(
         "--method",
-        metavar="auto|quick|nuts|laplace",
+        metavar="auto|quick|profile|nuts|laplace",
         help="auto, the default, samples with Stan; quick gives the best fit and its errors alone",
     )
     add_engine(group)

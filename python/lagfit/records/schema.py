@@ -51,6 +51,7 @@ class Estimate(TypedDict):
     rhat: Number
     ess: Number
     ess_tail: Number
+    open: NotRequired[list[str]]  # "lower" or "upper", if a profile found no such end in the data
 
 
 class Ratios(TypedDict):
@@ -91,7 +92,7 @@ class Effort(TypedDict):
     earlier_attempts: NotRequired[list[str]]
     k_hat: NotRequired[Number]
     laplace_rejected: NotRequired[str]
-    evaluations: NotRequired[int]  # of the density, by independence Metropolis
+    evaluations: NotRequired[int]  # of the model, by independence Metropolis or for profiles
     stopped: NotRequired[str]  # why no further attempt was made
     averaged: NotRequired[dict[str, float]]  # in older results, each noise model's share
 

@@ -60,7 +60,7 @@ def fit(
 
     - `noise`: "auto", "anchored", a noise model such as "ar1" or "arma(2,1)", or a list of them.
     - `likelihood`: "exact" or "conditional".
-    - `method`: "auto", "quick" (which samples nothing), "nuts" or "laplace".
+    - `method`: "auto", "quick" or "profile" (which sample nothing), "nuts" or "laplace".
     - `engine`: "auto", "cmdstan" or "embedded".
     - `seed`, `draws`, `attempts`, `threads`, `search`: how to sample, and how hard.
     - `time_limit`: seconds, after which what is finished is returned, flagged `out_of_time`.
@@ -143,7 +143,7 @@ def fit_problem(problem: Problem, options: Options, progress: Progress = silent)
         if made[-1].anchored and deadline.passed:
             stopped = [_stopped(deadline)]
         progress("working out the VIRs", None)
-        result = summarise(findings, made, requested, work, stopped)
+        result = summarise(work.findings, made, requested, work, stopped)
     if deadline.interrupted:
         raise Interrupted(result)
     return result

@@ -72,7 +72,7 @@ class FitKeywords(DiagnosisKeywords, total=False):
 
 _CHOICES: dict[str, Sequence[str]] = {
     "likelihood": ("exact", "conditional"),
-    "method": ("auto", "quick", "nuts", "laplace"),
+    "method": ("auto", "quick", "profile", "nuts", "laplace"),
     "engine": ENGINES,
     "search": ("full", "lazy"),
     "time_unit": tuple(SECONDS),
@@ -148,7 +148,7 @@ class Options:
             if value is not None:
                 _check(name, value)
         chosen = cls(**{k: v for k, v in given.items() if v is not None})  # type: ignore[arg-type]
-        if chosen.method == "quick":
+        if chosen.method in ("quick", "profile"):
             chosen._check_quick()
         # CmdStan has no other method, so to ask for it is to ask for NUTS.
         by_cmdstan = (chosen.engine, chosen.method) == ("cmdstan", "auto")
@@ -162,8 +162,8 @@ class Options:
         for text in self._noises:
             if text.strip().lower() not in ("auto", "iid", ANCHORED):
                 raise InputError(
-                    f"--method quick samples nothing, and --noise {text} must be sampled; "
-                    "leave out --noise, or give --method laplace"
+                    f"--method {self.method} samples nothing, and --noise {text} must be "
+                    "sampled; leave out --noise, or give --method laplace"
                 )
 
     @property

@@ -26,6 +26,7 @@ from lagfit.workflow.cautions.parameters import parameter_cautions
 from lagfit.workflow.cautions.sampling import label_swaps, optimum_cautions, sampling_cautions
 from lagfit.workflow.fitted import Comparison, Fit
 from lagfit.workflow.fitting import Fitting
+from lagfit.workflow.profiled import as_profiled, by_widths
 from lagfit.workflow.verdict import verdict
 
 
@@ -76,6 +77,8 @@ def summarise(
     notes = [*dataset.notes, *problem.notes, *_censored_notes(problem.sampled.censored)]
     reason = work.why_anchored
     notes += [f"the fit is anchored, because {reason.value}"] if reason else []
+    if work.why_profiled:
+        notes += [f"the likelihood was profiled in place of sampling, because {work.why_profiled}"]
     notes += label_swaps(iid)
     failed = work.lost.keys() & {0, *(work.plans.named if work.plans else ())}
     laplace = any(fit.draws.details["method"] == "laplace" for fit in (iid, selected))
@@ -200,7 +203,7 @@ def _estimate(fit: Fit, name: str, values: Floats) -> Estimate:
     if fit.anchor is not None:
         best = fit.posterior.named(fit.anchor[None])
         median = (best[name] if name in best else fit.problem.derived[name](best))[0]
-    return {
+    estimate: Estimate = {
         "median": median,
         "sd": float(values.std(ddof=1)),
         "lower": min(lower, median),  # the best fit may lie against a bound
@@ -209,6 +212,7 @@ def _estimate(fit: Fit, name: str, values: Floats) -> Estimate:
         "ess": ess,
         "ess_tail": ess_tail,
     }
+    return as_profiled(estimate, fit.draws.intervals.get(name))
 
 
 def _noise(comparison: Comparison, output: int) -> NoiseEntry:
@@ -239,6 +243,10 @@ def _ratios(comparison: Comparison, derived: Sequence[str]) -> dict[str, Ratios]
             theory=theory.vir[i],
             sandwich=theory.sandwich_vir[i],
         )
+        if comparison.fit.draws.intervals or comparison.iid.draws.intervals:
+            pair = (comparison.fit, corrected[name]), (comparison.iid, iid[name])
+            estimates = (_estimate(fit, name, x) for fit, x in pair)
+            ratios[name] = by_widths(comparison.iid, ratios[name], *estimates)
         if from_size is not None and not comparison.fit.anchored:
             ratios[name]["variance"] = from_size[i]
             ratios[name]["correlation"] = theory.vir[i] / from_size[i]
