@@ -37,7 +37,7 @@ from lagfit.workflow.profiled import Profiling, why_no_profiles
 # Shares of the budget: for `auto`'s fit, which the anchored one can replace, and for any that is
 # only there for comparison.
 MODEST, LITTLE = 1 / 8, 1 / 64
-BAND_DRAWS = 50  # a chain
+BAND_DRAWS = 64  # a chain, beside profiles
 RESTARTS = 3  # from a better fit
 QUICK_DRAWS = 256  # a chain. They are quasi-random, so an interval's ends are good to about 3%.
 
@@ -218,8 +218,8 @@ class Fitting:
         count = min(sampling_for(self.options).draws_at(self._cost.gradient), 1000)
         if self.options.method == "quick":
             count = self.options.draws or QUICK_DRAWS
-        elif self.profiling:  # they only give the bands, and each takes up to 16 solutions
-            count = min(count, max(int(LEAST / (64 * self._cost.value)), BAND_DRAWS))
+        elif self.profiling:  # they only give the bands
+            count = BAND_DRAWS
         fit = anchored_fit(anchor, count, generator(self.options.seed, "anchored"), deadline)
         return self.profiling.applied_to(fit) if self.profiling else fit
 

@@ -223,11 +223,14 @@ def as_profiled(estimate: Estimate, interval: Interval | None) -> Estimate:
     }
 
 
-def by_widths(ratios: Ratios, corrected: Estimate, iid: Estimate) -> Ratios:
+def by_widths(profiled: Fit, ratios: Ratios, corrected: Estimate, iid: Estimate) -> Ratios:
     """The measured VIR as the square of a ratio of widths, on the log scale if it is positive.
 
     A side counts only if both intervals have an end there. If neither side does, there is no VIR.
+    Theory knows of no bounds, so it has nothing to say of a fit with an open end.
     """
+    if any(interval.open for interval in profiled.draws.intervals.values()):
+        ratios = Ratios(empirical=None, theory=None, sandwich=None)
     ends = np.array([[x["lower"], x["median"], x["upper"]] for x in (corrected, iid)])
     closed = [all(s not in x.get("open", ()) for x in (corrected, iid)) for s in ("lower", "upper")]
     wide, narrow = np.diff(np.log(ends) if (ends > 0).all() else ends) @ np.array(closed)
