@@ -123,7 +123,8 @@ class Profiles:
                     damping, longest = damping * 4, advance / 1.5
                     continue
                 if not (level < point.value < np.inf and there > here):
-                    return End(here, start.u, level, open=True)  # the model has no values beyond
+                    edge = point.value == np.inf  # beyond which the model has no values
+                    return End(here, start.u, level, open=edge, checked=edge)
             # A solution costs less than new sensitivities, so these serve for as long as they hold.
             while point.value < min(foreseen + TRUSTED / 2 * rise, start.value + aim / 2):
                 further = _advance(inner, damping / 8, inner.along(quantity), aim, longest)

@@ -25,6 +25,7 @@ from lagfit.runtime.deadline import check_time
 INSIDE = 1e-6  # of a flat prior's range, by which a point keeps off its bounds
 GAIN = 0.5  # in log likelihood, from which a fit is better: that of a move by one standard error
 BENDS = 4  # of one step
+ROUNDING = 1e-7  # of a step, in the error that each parameter has if the others are known
 MOST_STEPS = 200  # of one descent
 LEAST_DAMPING, MOST_DAMPING = 1e-4, 1e12  # as a precision, in typical changes
 Quantity = Callable[[Floats], Floats]  # of points, along the last axis
@@ -160,15 +161,16 @@ class Tangent:
             give = float(along[free] @ onward)
             slope = float(advance - along @ x - along[free] @ down) / give if give > 0 else slope
             move[free] = down + slope * onward
-            with np.errstate(all="ignore"):
-                room = np.where(move == 0, np.inf, (np.where(move > 0, high, low) - x) / move)
-            if room[first := room.argmin()] < 1 - 1e-9:
+            if (beyond := np.maximum(x + move - high, low - x - move) > ROUNDING).any():
+                room = np.full(len(u), np.inf)
+                room[beyond] = (np.where(move > 0, high, low) - x)[beyond] / move[beyond]
+                first = room.argmin()
                 x, held[first] = x + room[first] * move, True
                 x[first] = high[first] if move[first] > 0 else low[first]
                 continue
-            x = x + move
+            x = np.clip(x + move, low, high)
             pulled = (gradient + curvature @ x - slope * along) * np.where(x >= high, 1, -1) * held
-            if pulled.max() < 1e-9:
+            if pulled.max() < ROUNDING:
                 break
             held[pulled.argmax()] = False
         return Step(x / scale, slope, give)

@@ -15,13 +15,19 @@ class OutOfTime(Exception):
 
 
 class Deadline:
-    def __init__(self, seconds: float | None = None) -> None:
-        self._began, self.seconds = time.monotonic(), seconds or math.inf
+    """After it, a run has a tenth as long again to wind up, or 5 s if that is more."""
+
+    def __init__(self, seconds: float | None = None, began: float | None = None) -> None:
+        self._began, self.seconds = began or time.monotonic(), seconds or math.inf
         self.interrupted = False  # by Ctrl-C, which ends the time at once
 
     @property
     def passed(self) -> bool:
         return self.interrupted or time.monotonic() - self._began > self.seconds
+
+    def for_report(self) -> "Deadline":
+        """That for any part of the report which solves the model. It leaves time to write it."""
+        return Deadline(self.seconds + max(self.seconds / 10, 5) * 0.4, self._began)
 
     def stopped_by(self, stop: BaseException) -> None:
         """Note Ctrl-C, so that the work can wind up; or pass it on, if nothing set a limit."""
@@ -39,8 +45,9 @@ def current_deadline() -> Deadline:
 
 
 @contextmanager
-def time_limit(seconds: float | None) -> Iterator[Deadline]:
-    token = _CURRENT.set(deadline := Deadline(seconds))
+def time_limit(limit: Deadline | float | None) -> Iterator[Deadline]:
+    """Of so many seconds from now, or one that is running already."""
+    token = _CURRENT.set(deadline := limit if isinstance(limit, Deadline) else Deadline(limit))
     try:
         yield deadline
     finally:

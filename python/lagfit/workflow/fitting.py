@@ -220,7 +220,14 @@ class Fitting:
             count = self.options.draws or QUICK_DRAWS
         elif self.profiling:  # they only give the bands
             count = BAND_DRAWS
-        fit = anchored_fit(anchor, count, generator(self.options.seed, "anchored"), deadline)
+        rng = generator(self.options.seed, "anchored")
+        try:
+            fit = anchored_fit(anchor, count, rng, deadline)
+        except KeyboardInterrupt:
+            if deadline.interrupted:
+                raise
+            deadline.interrupted = True  # which hurries it
+            fit = anchored_fit(anchor, count, rng, deadline)
         return self.profiling.applied_to(fit) if self.profiling else fit
 
     @property
