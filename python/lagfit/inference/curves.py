@@ -34,9 +34,8 @@ class Curves:
         observations at `rows` along it."""
         shape = np.broadcast_shapes(*(x.shape for x in values.values()))[:-1]
         if not self.in_numpy:
-            points = np.concatenate(
-                np.broadcast_arrays(*map(values.get, self.model.parameters)), -1
-            )  # type: ignore[arg-type]
+            ordered = [values[name] for name in self.model.parameters]
+            points = np.concatenate(np.broadcast_arrays(*ordered), -1)
             each = [self.signal(point)[rows] for point in points.reshape(-1, points.shape[-1])]
             return np.reshape(each, (*shape, len(rows)))
         known = {**values, **{name: x[rows] for name, x in self._data.items()}}

@@ -170,18 +170,15 @@ class Search:
         errors = np.sqrt(np.diag(np.linalg.pinv(target.derivatives(best)[1][0], hermitian=True)))
         plain = [not axis.is_phase for axis in self.axes]
         ours = self._named(fits, order[0])
+
+        def sizes(values: Mapping[str, float]) -> list[float]:
+            return sorted(abs(x) for k, x in values.items() if k not in self.curves.scales.waves)
+
         for i in order[1:]:
             apart = (np.abs(fits.points[i] - best.points[0]) > DISTINCT * errors)[plain].any()
             theirs = self._named(fits, i)
-            sizes = [
-                sorted(abs(x) for k, x in each.items() if k not in self.curves.scales.waves)
-                for each in (ours, theirs)
-            ]
-            if (
-                apart
-                and misfits[i] < misfits[order[0]] + 2
-                and not np.allclose(*sizes, rtol=0.02, atol=0)
-            ):
+            renamed = np.allclose(sizes(ours), sizes(theirs), rtol=0.02, atol=0)
+            if apart and misfits[i] < misfits[order[0]] + 2 and not renamed:
                 return {k: x for k, x in theirs.items() if not np.isclose(x, ours[k], 0.02, 0)}
         return {}
 
@@ -204,30 +201,20 @@ class Search:
             return alone[part] * np.linalg.norm(axes / (strength[:, None] + 1e-8), axis=0)
 
         sizes = np.abs(np.append(values[0], best.coefficients[0]))
-        usual = np.maximum(
-            sizes,
-            [
-                self.curves.scales.size(k, self._timescales.duration)
-                for k in [*self._names, *self.linear]
-            ],
-        )
+        usual = np.maximum(sizes, self._usual([*self._names, *self.linear]))
         least = np.append(
             np.minimum(alone, usual)[:q], errors(slice(q, None)) if self.linear else []
         )
         least = np.where(alone < 1e140, least, usual)
         widths = WEAK * np.maximum(least, np.minimum(errors(slice(None)), sizes))
-        for i, axis in enumerate(
-            self.axes
-        ):  # beyond these, a value has left the data or come round
-            if axis.is_place or axis.is_phase:
+        for i, axis in enumerate(self.axes):
+            if axis.is_place or axis.is_phase:  # beyond these, it has left the data or come round
                 widths[i] = axis.unit if axis.is_place else np.pi * axis.scales.size(axis.name, 1.0)
         return dict(zip([*self._names, *self.linear], widths.tolist(), strict=True))
 
     def _target(self, most: int) -> Separable:
-        rows, (centres, spreads) = (
-            self._sample(most),
-            np.reshape([a.pull for a in self.axes], (-1, 2)).T,
-        )
+        rows = self._sample(most)
+        centres, spreads = np.reshape([axis.pull for axis in self.axes], (-1, 2)).T
         limits = [
             np.clip(axis.placed(np.array(axis.bounds)), -c - 4 * HUNDREDFOLD, c + 4 * HUNDREDFOLD)
             for axis, c in zip(self.axes, centres, strict=True)
@@ -245,9 +232,7 @@ class Search:
         """The weighted curve with no linear parameter, and what a unit of each adds to it."""
         values = dict(zip(self._names, self._values(points).T[..., None, None], strict=True))
         # These are large, so that what each adds is not lost in the rounding of the rest.
-        sizes = 1e6 * np.array(
-            [self.curves.scales.size(k, self._timescales.duration) for k in self.linear]
-        )
+        sizes = 1e6 * self._usual(self.linear)
         ones = np.eye(len(sizes) + 1)[1:, None, :, None] * sizes[:, None, None, None]
         columns = (
             self.curves(values | dict(zip(self.linear, ones, strict=True)), rows)
@@ -258,6 +243,10 @@ class Search:
             low, high = values.get(each.lower, -np.inf), values.get(each.upper, np.inf)
             columns = np.where((low < values[name]) & (values[name] < high), columns, np.nan)
         return columns
+
+    def _usual(self, names: Sequence[str]) -> Floats:
+        """The sizes that the data's units give these parameters."""
+        return np.array([self.curves.scales.size(k, self._timescales.duration) for k in names])
 
     def _sample(self, most: int) -> Ints:
         """Scattered, so as to alias nothing. Some are early, where quick phases are."""

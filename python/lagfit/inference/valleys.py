@@ -188,7 +188,7 @@ class Tangent:
         point, foreseen = reached(change), start.value + self.rise(change)
         for _ in range(BENDS):
             off = float(np.diff(quantity(np.array([start.u, point.u])))[0]) if quantity else 0
-            off = np.nan_to_num(off - along @ change)
+            off = float(np.nan_to_num(off - along @ change))
             if not foreseen + slack < point.value < np.inf:
                 break
             missed = (point.fitted - start.fitted) * self.weights - self.rows @ change

@@ -28,8 +28,9 @@ def figure(chart: Chart, synthetic: bool = False) -> Figure:
             _artist(m._replace(size=m.size if m.kind == "line" else max(m.size, 6)), [[0, 0]])
             for m in legend
         ]
-        place = "outside upper center"
-        drawn.legend(samples, labels, loc=place, ncols=columns, fontsize=8, columnspacing=1)
+        drawn.legend(
+            samples, labels, loc="outside upper center", ncols=columns, fontsize=8, columnspacing=1
+        )
     if synthetic:
         drawn.text(0.005, 0.005, "synthetic data", color=GREY, fontsize=7)
     return drawn

@@ -142,7 +142,7 @@ class Fitting:
         return free and not why_no_profiles(self.curve) and not self.curve.uninformative
 
     def _profile(self, because: str = "") -> None:
-        """In place of sampling under IID noise, and then under `auto`'s unless that has been done."""
+        """In place of sampling under IID noise, and of `auto`'s unless that has been done."""
         assert self.plans
         check_time()
         self.profiling = profiling = Profiling(self.curve, self.progress)
@@ -304,7 +304,7 @@ def best_fit(problem: Problem, seed: int, progress: Progress) -> IidOptimum:
 
 
 def _highest(fit: Fit) -> list[Floats]:
-    """The signal's unconstrained parameters, where the density is highest in each half of the chains."""
+    """The signal's unconstrained parameters at the best draw of each half of the chains."""
     values, heights = fit.draws.chains.values, np.nan_to_num(fit.draws.chains.statistics["lp"])
     if len(values) < 2:
         return [fit.signal_point(mode) for mode in fit.modes[:1]]

@@ -139,7 +139,7 @@ class Pilot:
         given, draws = self.summary["fits"][fit]["parameters"], self._draws(fit)
         centre = (given[k]["median"] if k in given else np.median(draws[k]) for k in priors)
         z = np.array(
-            [prior.start_near(x) for prior, x in zip(priors.values(), centre, strict=True)]
+            [prior.start_near(float(x)) for prior, x in zip(priors.values(), centre, strict=True)]
         )
         squares = LeastSquares(signal)
         with np.errstate(all="ignore"):
@@ -209,7 +209,9 @@ class Pilot:
                 effect = values[effects[subject]] if subject in effects else 0 * values[name]
                 values[labelled(name, run.label)] = each.individual(values[name], effect)
         times = [
-            np.unique(np.concatenate([s.time for s in design.series if s.run == e] or [[0.0]]))
+            np.unique(
+                np.concatenate([s.time for s in design.series if s.run == e] or [np.zeros(1)])
+            )
             for e in range(len(design.runs))
         ]
         times = [t if len(t) > 1 else np.append(t, t + 1e-3 * max(abs(t[0]), 1)) for t in times]

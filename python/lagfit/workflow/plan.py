@@ -109,7 +109,7 @@ def _wanted(precision: Precision | None, estimates: Mapping[str, float]) -> dict
                 f"the precision {precision} has no name; write NAME={precision}, or 5%"
             )
         precision = dict.fromkeys(estimates, precision)
-    wanted = {}
+    wanted: dict[str, float] = {}
     for key, given in (precision or {}).items():
         if not (names := [name for name in estimates if key in (name, family(name))]):
             raise InputError(f"the pilot has no estimate of {key!r}; {suggest(key, estimates)}")

@@ -154,7 +154,8 @@ class Profiling:
     def _factors(self, anchor: Anchor, ends: Mapping[Key, End]) -> dict[Key, float]:
         """The priors' part of a rise is not inflated."""
         surface, best, n = self._surface, self._profiles.best.point, len(anchor.weights)
-        factors, keys = {}, list(ends)
+        factors: dict[Key, float] = {}
+        keys = list(ends)
         for some in (keys[i : i + TOGETHER] for i in range(0, len(keys), TOGETHER)):
             points = [surface.at(ends[key].u) for key in some]
             changes = np.array([(p.fitted - best.fitted)[:n] * anchor.weights for p in points]).T

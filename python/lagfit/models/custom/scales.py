@@ -144,7 +144,9 @@ class _Balance:
             known = [
                 (sign, size) for sign, size in zip(signs, sizes, strict=True) if size is not None
             ]
-            return sum(sign * size for sign, size in known) if len(known) == len(sizes) else None
+            if len(known) < len(sizes):
+                return None
+            return sum((sign * size for sign, size in known), nothing)
         if node.kind == "chain" or node.text in _ALIKE:
             if any(operand == Node("name", "t") for operand in node.operands):
                 self.scales.places |= {each.text for each in node.operands if each.kind == "name"}

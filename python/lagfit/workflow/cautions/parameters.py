@@ -87,7 +87,8 @@ def _open_ends(intervals: Mapping[str, Interval], trading: TradeOff) -> Iterator
     ]
     if parts:
         doubt = f"the data cannot identify {listed(k for k, x in intervals.items() if x.open)}"
-        text = f"the data set {'; '.join(parts)}. Those ends are open, and only a bound or a prior holds them"
+        text = f"the data set {'; '.join(parts)}. Those ends are open, "
+        text += "and only a bound or a prior holds them"
         text += f". As for {listed(trading.names)}, {trading}" * bool(trading.fixed)
         yield Caution(Flag.UNIDENTIFIED, text, doubt)
 
