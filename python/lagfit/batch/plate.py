@@ -17,7 +17,7 @@ from lagfit.models.catalogue import ModelLike, find_model
 from lagfit.reading.abf.sweeps import is_abf
 from lagfit.reading.layouts.pairs import chosen_pairs, pair_labels, paired_values
 from lagfit.reading.numbers import is_missing
-from lagfit.reading.roles import assign_roles, find, measured_columns
+from lagfit.reading.roles import assign_roles, find, measured_columns, split_names
 from lagfit.reading.several_files import named_sources
 from lagfit.reading.sources import Data, as_table
 from lagfit.reading.table import Table
@@ -103,6 +103,8 @@ def fit_columns(
     found, reading = find_model(model, chosen.settings), chosen.reading
     if len(found.outputs) > 1 or len(reading.sd) > 1:
         raise InputError("--each-column takes a model with one output, and one --sd at most")
+    if chosen.group is not None or chosen.plate_map is not None:
+        raise InputError("--each-column fits each well alone; leave it out to compare groups")
     if named_sources(data) or reading.times:
         raise InputError("--each-column takes one file and one --time at most; leave out the rest")
     needs, names = needs_of(found, chosen), []
@@ -129,6 +131,9 @@ def fit_columns(
         wells = [column for column in columns if well_in(column.header)]
         columns = wells if len(wells) > max(len(columns) - len(wells), 7) else columns
         options = {**options, "time": table.key_of(roles.clock) if roles.clock else None}
+    if not names:
+        blanks = [find(table, name) for name in split_names(table, *chosen.grouping.blanks)]
+        columns = [column for column in columns if column not in blanks]
     if not columns:
         raise InputError(f"{table.source} has no column of readings; name some with --value")
     columns = list(dict.fromkeys(columns))

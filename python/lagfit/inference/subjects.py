@@ -6,9 +6,10 @@ import numpy as np
 
 from lagfit.inference.mode import root_of_inverse
 from lagfit.inference.squares import spreads
+from lagfit.models.priors import Prior
 from lagfit.models.problem import Problem
 from lagfit.models.residuals import effects_at
-from lagfit.numerics.arrays import Floats
+from lagfit.numerics.arrays import Bools, Floats, Ints
 from lagfit.theory.mixed import Effects, Marginal
 
 
@@ -24,7 +25,7 @@ def population_draws(
     effects, p = effects_at(problem, z), problem.n_fixed
     of_priors = np.diag(spreads(problem)[:p] ** -2.0)
     between = _spread_draws(problem, forms, effects.values, of_priors, rng)
-    marginal = Marginal.of(forms, effects.values, between)
+    marginal = Marginal.of(forms, effects.values, between[:, problem.spread_index])
     roots = np.array([root_of_inverse(form[:-1, :-1] + of_priors) for form in marginal.form])
     # Where the data say little, their pull only balances the prior's.
     pairs = zip(problem.priors.values(), z[:p, None] + [-1e-4, 1e-4], strict=False)
@@ -41,30 +42,75 @@ def population_draws(
 
 def link_bend(problem: Problem, effects: Effects, at: Floats, z: Floats) -> Floats:
     """How far the medians' links lie off their tangents `at` a point. Effects make up for it."""
-    p, linked = problem.n_fixed, problem.linked_medians
-    straight = (z[:, :p] - at[:p]) @ np.linalg.pinv(effects.of_fixed).T
-    return (linked(z) - linked(at) - straight)[:, None]
+    p, linked, places = problem.n_fixed, problem.linked_medians, problem.median_index
+    rates = effects.of_fixed[places, np.arange(places.shape[1])]
+    straight = (z[:, :p] - at[:p])[:, places] / np.where(rates == 0, np.inf, rates)
+    return linked(z) - linked(at) - straight
 
 
 def _spread_draws(
     problem: Problem, forms: Floats, effects: Floats, of_priors: Floats, rng: np.random.Generator
 ) -> Floats:
-    """One for each row of the forms, by random-walk Metropolis."""
-    priors = [each.prior for each in problem.population.values()]
+    """A row for each row of the forms, by one sweep of Gibbs sampling from their best values.
 
-    def target(z: Floats) -> tuple[Floats, Floats]:
-        values = np.column_stack([p.constrain(x) for p, x in zip(priors, z.T, strict=True)])
-        deviance = Marginal.of(forms, effects, values).restricted_deviance(of_priors)
-        log_prior = sum(p.unconstrained_density(x) for p, x in zip(priors, z.T, strict=True))
-        return log_prior - deviance / 2, values
+    Spreads that have the same subjects are drawn together. Only shared parameters tie one group's
+    to another's, so one sweep is exact without those, and all but exact with them.
+    """
+    priors, index = list(problem.spread_priors.values()), problem.spread_index
+    starts = [p.start_near(x) for p, x in zip(priors, problem.spreads.values(), strict=True)]
+    z, kinds = np.tile(starts, (len(forms), 1)), effects.shape[1]
+    blocks: dict[tuple[bool, ...], list[int]] = {}
+    for i in range(len(priors)):
+        blocks.setdefault(tuple((index == i).any(axis=1)), []).append(i)
+    for members, block in blocks.items():
+        own = np.array(members)
+        # The fixed effects that do not reach these subjects are integrated out once.
+        reached = np.einsum("eii->i", forms[0, own])[kinds:-1] > 0
+        rest = np.pad(of_priors, (0, 1))[None]
+        if not own.all():
+            others = _constrained(priors, z)[:, index[~own]]
+            rest = rest + Marginal.of(forms[:, ~own], effects[~own], others).form
+        kept = np.append(reached, True)
+        columns = np.flatnonzero(np.append(np.ones(kinds, bool), kept))
+        part = forms[:, own][:, :, columns[:, None], columns], effects[own], index[own]
+        z = _walked(z, block, priors, *part, _complement(rest, kept), rng)
+    return _constrained(priors, z)
 
-    start = [p.start_near(x) for p, x in zip(priors, problem.spreads.values(), strict=True)]
-    z = np.tile(start, (len(forms), 1))
-    height = target(z)[0]
+
+def _walked(
+    z: Floats,
+    block: list[int],
+    priors: Sequence[Prior],
+    forms: Floats,
+    effects: Floats,
+    index: Ints,
+    rest: Floats,
+    rng: np.random.Generator,
+) -> Floats:
+    """Random-walk Metropolis in those columns of z. `rest` is the form of everything else."""
+
+    def target(z: Floats) -> Floats:
+        marginal = Marginal.of(forms, effects, _constrained(priors, z)[:, index])
+        deviance = marginal._replace(form=marginal.form + rest).restricted_deviance(np.zeros(()))
+        return sum(priors[i].unconstrained_density(z[:, i]) for i in block) - deviance / 2
+
+    z, height, count = z.copy(), target(z), len(block)
     # Steps suit in turn a spread that the experiments pin down, and one that its prior sets.
-    for size in [1.2 / np.sqrt(effects.size), 1.5 / len(priors)] * (10 + 5 * len(priors)):
-        trial = z + size * rng.normal(size=z.shape)
-        reached = target(trial)[0]
+    for size in [1.2 / np.sqrt(count * len(effects)), 1.5 / count] * (10 + 5 * count):
+        trial = z.copy()
+        trial[:, block] += size * rng.normal(size=(len(z), count))
+        reached = target(trial)
         taken = reached - height > -rng.exponential(size=len(z))
         z[taken], height[taken] = trial[taken], reached[taken]
-    return target(z)[1]
+    return z
+
+
+def _constrained(priors: Sequence[Prior], z: Floats) -> Floats:
+    return np.column_stack([prior.constrain(x) for prior, x in zip(priors, z.T, strict=True)])
+
+
+def _complement(forms: Floats, kept: Bools) -> Floats:
+    """Schur's, which leaves the rows and columns that are kept."""
+    cross = forms[:, ~kept][..., kept]
+    solved = np.linalg.solve(forms[:, ~kept][..., ~kept], cross)
+    return forms[:, kept][..., kept] - cross.swapaxes(1, 2) @ solved

@@ -5,13 +5,15 @@ parameter V with the link g, subject e has
 
     g(V[e]) = g(V) + effect[e],    effect[e] ~ normal(0, V_spread).
 
-A subject is one experiment, or several that are its occasions.
+A subject is one experiment, or several that are its occasions. Where there are groups, each has
+its own V and V_spread.
 
 The link is the logarithm if V is positive. Given the spread, V and the effects have independent
 priors. So a `Problem` holds the effects as it holds any parameters, after the fixed effects and
 with the spread at an estimate. Only a `Posterior` has the spread as a parameter.
 """
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -39,6 +41,7 @@ class RandomEffect:
     scale: Scale
     prior: Prior
     labels: Sequence[str] = ()  # of the subjects
+    groups: Sequence[str] = ()  # of each subject, unless they all have one median
 
     @classmethod
     def of(cls, name: str, median: Prior, spread: Prior | None, fraction: bool) -> "RandomEffect":
@@ -50,6 +53,18 @@ class RandomEffect:
     @property
     def spread(self) -> str:
         return f"{self.name}_spread"
+
+    @property
+    def median_of(self) -> list[str]:
+        """The name of each subject's median."""
+        return [labelled(self.name, g) for g in self.groups] or [self.name] * len(self.labels)
+
+    @property
+    def spread_of(self) -> list[str]:
+        """And of its spread. One subject shows none, so its group takes the largest group's."""
+        sizes = Counter(self.groups)
+        lenders = [g if sizes[g] > 1 else sizes.most_common(1)[0][0] for g in self.groups]
+        return [labelled(self.spread, g) for g in lenders] or [self.spread] * len(self.labels)
 
     @property
     def effects(self) -> list[str]:
@@ -68,10 +83,11 @@ class Individual:
     """One subject's value of a parameter, which follows from the draws."""
 
     of: RandomEffect
+    median: str
     effect: str
 
-    def value(self, values: Mapping[str, Real]) -> Real:
-        return self.of.individual(values[self.of.name], values[self.effect])
+    def __call__(self, values: Mapping[str, Floats]) -> Floats:
+        return self.of.individual(values[self.median], values[self.effect])
 
 
 class Centring(NamedTuple):
@@ -90,8 +106,8 @@ class Centring(NamedTuple):
     score: Floats  # the precision times the estimate
 
     def moments(self, linked: Floats, spread: Floats, sigma: Floats) -> tuple[Floats, Floats]:
-        """The mean and standard deviation, with the subjects along a new last axis."""
-        linked, spread, sigma = (np.asarray(x)[..., None] for x in (linked, spread, sigma))
+        """The mean and standard deviation. All but sigma have the subjects along the last axis."""
+        sigma = np.asarray(sigma)[..., None]
         total = self.precision + (sigma / spread) ** 2
         return (self.score - self.precision * linked) / total, sigma / np.sqrt(total)
 

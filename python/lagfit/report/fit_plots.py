@@ -225,12 +225,16 @@ class FitPlots:
         return Axis(self.outputs[output], (max(least, low - room), min(most, high + room)))
 
     def _traces(self) -> dict[str, list[_Trace]]:
-        """For each output. The colours tell the experiments apart, or else the replicates."""
+        """For each output. The colours tell apart the groups, experiments or replicates."""
         observed, signal = self.arrays["iid"].observed, self.arrays[self.shown[-1]].signal
         series = self.summary["series"]
         labels = [
             self.labels[s.get("experiment", "")] if self.several else s["replicate"] for s in series
         ]
+        if "groups" in self.summary and self.model:
+            groups = {run["label"]: run.get("group", "") for run in self.model["experiments"]}
+            column = self.summary["groups"]["column"]
+            labels = [_named(groups[s.get("experiment", "")], column) for s in series]
         kinds = list(dict.fromkeys(labels))
         palette = dict(zip(kinds, colours(len(kinds)), strict=True))
         if alone := not self.several and len(series) == len(self.outputs):
@@ -247,8 +251,7 @@ class FitPlots:
 
     def _experiment_labels(self) -> dict[str, str]:
         """By the one setting that tells them all apart, such as a dose, and else by their names."""
-        column = clipped(self.summary.get("experiment_column", ""), 16)
-        names = {x: x if x[:1].isalpha() else f"{column} {x}".strip() for x in self.experiments}
+        names = {x: _named(x, self.summary.get("experiment_column", "")) for x in self.experiments}
         # Those with estimates of their own keep the names that the table gives them.
         if self.model is None or any("[" in name for name in reported(self.summary)):
             return names
@@ -285,6 +288,11 @@ class FitPlots:
             times.append(time)
         request = Request(dataset.experiments, times, {}, draws=BAND_DRAWS)
         return bands(restored, self.shown, request)
+
+
+def _named(label: str, column: str) -> str:
+    """A bare number says nothing."""
+    return label if label[:1].isalpha() else f"{clipped(column, 16)} {label}".strip()
 
 
 def _envelope(values: Floats, most: int = MOST_POINTS) -> Ints:

@@ -39,6 +39,7 @@ def paragraph(summary: Summary, arrays: Mapping[str, Arrays], model: StoredModel
     sentences = [
         _data(summary, arrays["iid"]),
         *_model(summary, model),
+        *_groups(summary),
         _priors(summary, fit),
         *_estimation(summary, fit),
         _checks(summary, fit),
@@ -72,6 +73,7 @@ def _data(summary: Summary, arrays: Arrays) -> str:
     kind = "synthetic observations" if summary["synthetic"] else "observations"
     series, censored = summary["series"], summary.get("censored", 0)
     replicates = max(Counter((s["output"], s.get("experiment")) for s in series).values())
+    blanks = len(summary.get("blanks", ()))
     clauses = [
         f"We fitted {summary['observations']:,} {kind} of {_joined(outputs.values())}"
         + text.in_experiments(summary),
@@ -79,6 +81,7 @@ def _data(summary: Summary, arrays: Arrays) -> str:
         f"at times from {time.min():.5g} to {time.max():.5g} {summary['time_unit']}".rstrip(),
         "with gaps" * any(s["gaps"] for s in series if s["regular"]),
         f"keeping one sample in {summary['every']}" * (summary["every"] > 1),
+        f"after subtracting the mean of {_counted(blanks, 'blank')} at each time" * bool(blanks),
         "weighted by their given standard deviations" * ("sd" in arrays.observed),
         f"and treated {censored:,} more that lay beyond a limit as censored" * bool(censored),
     ]
@@ -113,6 +116,27 @@ def _model(summary: Summary, model: StoredModel | None) -> list[str]:
             f"Independent normal random effects described the variation of {_joined(varying)}"
         )
     return sentences
+
+
+def _groups(summary: Summary) -> list[str]:
+    if "groups" not in summary:
+        return []
+    groups, varying = summary["groups"], "population" in summary
+    sizes = [f"{label} (n = {len(members)})" for label, members in groups["members"].items()]
+    kinds = {"ratios" if x["no_change"] else "differences" for x in groups["contrasts"].values()}
+    alone = [label for label, members in groups["members"].items() if len(members) == 1]
+    repeated = len(alone) < len(sizes)
+    return [
+        f"The experiments were grouped by {groups['column']}, into {_joined(sizes)}",
+        f"Each group had its own {'median and spread of ' * (repeated and varying)}"
+        + _joined(groups["parameters"]),
+        f"Groups were compared with {groups['reference']} by {_joined(sorted(kinds, reverse=True))}"
+        + ", with no adjustment for the number of comparisons" * (len(groups["contrasts"]) > 1),
+        f"With one experiment in {_joined(alone)}, the spread there was that of the largest group"
+        * bool(alone and repeated),
+        "With one experiment in each, the intervals leave out the differences between repeats"
+        * (not repeated),
+    ]
 
 
 def _equations(model: StoredModel) -> str:
@@ -226,7 +250,7 @@ def _checks(summary: Summary, fit: FitEntry) -> str:
         found.append("the residuals showed that the model does not fit the data exactly")
     if count := len(summary["warnings"]):
         codes = f" ({', '.join(dict.fromkeys(flags))})".replace("_", " ") * bool(flags)
-        found.append(f"the checks gave {count} warning{'s' * (count > 1)}{codes}")
+        found.append(f"the checks gave {_counted(count, 'warning')}{codes}")
     sentence = "; ".join(found) or "the checks of the residuals and the estimates gave no warning"
     return sentence[0].upper() + sentence[1:]
 
@@ -244,6 +268,10 @@ def _software(summary: Summary) -> str:
 def _noise_name(spec: str) -> str:
     names = (_NOISE.get(term, term.upper() if "(" in term else term) for term in spec.split("+"))
     return ", ".join(names)
+
+
+def _counted(count: int, what: str) -> str:
+    return f"{count} {what}{'s' * (count > 1)}"
 
 
 def _joined(items: Iterable[str]) -> str:

@@ -15,6 +15,7 @@ TABLE_COLUMNS = (
     *("parameter", "unit", "estimate", "lower", "upper", "iid_estimate", "iid_lower", "iid_upper"),
     *("vir", "noise", "converged", "synthetic", "flags"),
 )
+OF_GROUPS = ("sign_probability",)  # which follow those, if there are groups
 # People edit these kinds of file. Each ends with a checksum, and is lagfit's only while that holds.
 _SEALS = {
     ".txt": "\n(Written by lagfit, which replaces this file unless you edit it. {})\n",
@@ -71,7 +72,8 @@ def written_by_lagfit(path: Path) -> bool:
             return b"<title>lagfit: " in stream.read(1000)
     if path.suffix == ".csv":
         with path.open("rb") as stream:
-            return stream.readline(1000) == ",".join(TABLE_COLUMNS).encode() + b"\n"
+            header = tuple(stream.readline(1000).decode("latin-1").removesuffix("\n").split(","))
+        return header in (TABLE_COLUMNS, TABLE_COLUMNS + OF_GROUPS)
     if path.suffix in _SEALS:
         content = path.read_bytes()
         return sealed(content[: -len(sealed(b"", path.suffix))], path.suffix) == content

@@ -103,10 +103,10 @@ def _leading_rows(summary: Summary, rows: text.Rows) -> text.Rows:
     """A population's members have a plot of their own, and are left to the whole table."""
     members = {f"[{series.get('experiment')}]" for series in summary["series"]}
     names = ["", *reported(summary)]
-    if "population" in summary:
+    if "population" in summary and "groups" not in summary:
         pairs = zip(names, rows, strict=True)
         return [row for name, row in pairs if name.removeprefix(family(name)) not in members]
-    return text.shortened(rows)
+    return text.leading(summary, rows)
 
 
 def _vir_rows(fit: FitEntry) -> text.Rows:

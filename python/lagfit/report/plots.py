@@ -13,6 +13,7 @@ from lagfit.records.fit_arrays import Arrays
 from lagfit.records.schema import StoredModel, Summary
 from lagfit.report.chart import Chart
 from lagfit.report.fit_plots import FitPlots
+from lagfit.report.groups import compared_stems, groups_chart
 from lagfit.report.marks import fit_label
 from lagfit.report.posterior_plots import experiments_chart, pair_chart, posterior_chart, vir_chart
 from lagfit.report.residual_plots import acf_chart, against_signal_chart, spectrum_chart
@@ -21,6 +22,7 @@ from lagfit.report.text import compared
 from lagfit.series.experiment import family
 
 MOST_OUTPUTS = 8  # whose noise is shown
+MOST_CONTRASTS = 12  # whose posteriors are shown
 OPEN_OUTPUTS = 4  # whose fits lead the page; it folds the others away
 
 
@@ -53,7 +55,15 @@ def result_figures(
             title = f"After: residuals{of} whitened by {noise['model']}"
             chart = acf_chart(noise["whitened"], title, i)
             sections["acf"][f"autocorrelation{of} after {name}"] = chart
-    for (stem, _), group in groupby(reported(summary), lambda k: (family(k), "[" in k)):
+    for stem in (stems := compared_stems(summary)):
+        sections["groups"][f"{stem} by group"] = groups_chart(summary, stem)
+    for name in list(summary["groups"]["contrasts"] if stems else ())[:MOST_CONTRASTS]:
+        sections["posterior"][f"posterior of {name}"] = posterior_chart(
+            summary, arrays, name, order
+        )
+    stems += [f"{stem}_spread" for stem in stems]
+    rest = [name for name in reported(summary) if family(name) not in stems]
+    for (stem, _), group in groupby(rest, lambda k: (family(k), "[" in k)):
         if len(members := list(group)) == 1:
             chart = posterior_chart(summary, arrays, members[0], order)
             sections["posterior"][f"posterior of {members[0]}"] = chart

@@ -96,7 +96,10 @@ class Result:
         return table
 
     def derive(self, noise: str | None = None, /, **formulas: str) -> pd.DataFrame:
-        """Both intervals and the VIR of quantities such as `half_life="log(2) / k"`."""
+        """Both intervals and the VIR of quantities such as `half_life="log(2) / k"`.
+
+        A formula may name one experiment's or one group's value, as in "k[drug] / k[control]".
+        """
         name = self._name(noise)
         if self.model is None:
             known = list(self.summary["parameters"])
@@ -104,7 +107,12 @@ class Result:
             found = quantities(read, known, {"": {}})
         else:
             restored = self.restored("derive")
-            found = derived_quantities(restored.model, restored.problem, formulas)
+            found = derived_quantities(
+                restored.model,
+                restored.problem,
+                formulas,
+                tables.reported(self.summary).keys() - formulas.keys(),
+            )
         asked = {key: quantity for key, quantity in found.items() if family(key) in formulas}
         return tables.derived(self.summary, self.arrays, name, asked)
 

@@ -37,6 +37,11 @@ def variance_ratio(draws: Floats, iid: Floats) -> float:
     return of_draws(draws) / below if below > 0 else np.nan
 
 
+def sign_probability(draws: Floats, estimate: float, no_change: float) -> float:
+    """That a change goes the way of its estimate."""
+    return float(np.mean(draws > no_change if estimate > no_change else draws < no_change))
+
+
 def comparison(summary: Summary, noise: str) -> pd.DataFrame:
     return _marked(
         comparison_numbers(summary, noise), *(summary["fits"][k] for k in ("iid", noise))
@@ -60,6 +65,8 @@ def comparison_numbers(summary: Summary, noise: str) -> dict[str, dict[str, floa
             "vir_theory": ratios["theory"],
             "vir_sandwich": ratios["sandwich"],
         }
+        if "sign_probability" in after:
+            rows[name]["sign_probability"] = after["sign_probability"]
         if "variance" in ratios:
             rows[name] |= {
                 "vir_variance": ratios["variance"],
@@ -94,6 +101,9 @@ def derived(
                 lower=min(row["lower"], estimate),
                 upper=max(row["upper"], estimate),
             )
+        if quantity.no_change is not None:
+            chance = sign_probability(corrected, float(rows[name]["estimate"]), quantity.no_change)
+            rows[name]["sign_probability"] = chance
     return _marked(rows, summary["fits"]["iid"], summary["fits"][noise])
 
 

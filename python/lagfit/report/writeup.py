@@ -9,7 +9,7 @@ from lagfit.records.fit_arrays import Arrays
 from lagfit.records.schema import StoredModel, Summary
 from lagfit.report import store, tables
 from lagfit.report.methods import methods_file
-from lagfit.report.ownership import TABLE_COLUMNS, sealed
+from lagfit.report.ownership import OF_GROUPS, TABLE_COLUMNS, sealed
 from lagfit.style import rendered
 
 if TYPE_CHECKING:
@@ -28,13 +28,14 @@ def text_files(
         "synthetic": summary["synthetic"],
         "flags": " ".join(dict.fromkeys(summary.get("flags", []))),
     }
+    columns = [*TABLE_COLUMNS, *OF_GROUPS * ("groups" in summary)]
     rows = [
-        [({"parameter": name, "unit": units[name]} | row | about)[key] for key in TABLE_COLUMNS]
+        [({"parameter": name, "unit": units[name]} | row | about).get(key) for key in columns]
         for name, row in tables.comparison_numbers(summary, noise).items()
     ]
     methods = methods_file(summary, arrays, model).encode(errors="replace")
     return {
-        store.TABLE: tables.csv_rows([TABLE_COLUMNS, *rows]).encode(errors="replace"),
+        store.TABLE: tables.csv_rows([columns, *rows]).encode(errors="replace"),
         store.METHODS: sealed(methods, ".txt"),
     }
 

@@ -23,7 +23,7 @@ class Planned(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A repeat is a replicate of every experiment, or one more member of a population."""
+    """A repeat is a replicate of every experiment, or one more member of each population."""
 
     runs: Sequence[Experiment]
     series: Sequence[Planned]
@@ -55,7 +55,10 @@ class Design:
     def repeats(self) -> int:
         """That its series make up."""
         kinds = Counter((s.run, s.like.output, s.like.repeat) for s in self.series)
-        return len(set(self.subjects)) or max(kinds.values())
+        members = {
+            (run.group, subject) for run, subject in zip(self.runs, self.subjects, strict=False)
+        }
+        return max((Counter(group for group, _ in members) or kinds).values())
 
     def with_times(self, times: Callable[[Planned], Floats]) -> "Design":
         return replace(self, series=[s._replace(time=times(s)) for s in self.series])

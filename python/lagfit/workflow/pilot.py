@@ -27,7 +27,7 @@ from lagfit.numerics.optimise import Minimum, minimise
 from lagfit.prediction.restored import Restored
 from lagfit.report.tables import reported
 from lagfit.runtime.progress import silent
-from lagfit.series.experiment import labelled
+from lagfit.series.experiment import Experiment, family, labelled
 from lagfit.workflow.anchored import Anchor
 from lagfit.workflow.designs import Design, Planned
 from lagfit.workflow.noise_plan import examine
@@ -92,7 +92,12 @@ class Pilot:
     def estimates(self) -> dict[str, float]:
         """As reported. A new sample of a population has other members, so theirs are left out."""
         fit, kept = self.summary["fits"][self.summary["selected"]], not self.problem.population
-        names = (name for name in reported(self.summary) if kept or "[" not in name)
+        own = {
+            f"[{label}]"
+            for run in self.problem.dataset.experiments
+            for label in (run.label, run.subject)
+        }
+        names = (k for k in reported(self.summary) if kept or k.removeprefix(family(k)) not in own)
         return {name: fit["parameters"][name]["median"] for name in names}
 
     def information(self, design: Design) -> Information:
@@ -100,26 +105,35 @@ class Pilot:
         if not self.problem.population:
             total, of_spreads = self._of_least_squares(parts), np.zeros((3, self.cases, 0, 0))
             return Information(total / design.repeats, of_spreads, self.slopes)
-        # How each case's random effects, in standard units, move a member's parameters.
-        moves = (effects_at(self.problem, self.curve.z).of_fixed.T / self.widths).T * self._spreads
-        total = of_spreads = np.zeros(())
-        for subject in dict.fromkeys(design.subjects):
+        of_fixed = (effects_at(self.problem, self.curve.z).of_fixed.T / self.widths).T
+        total, of_spreads = np.zeros(()), np.zeros((3, self.cases, *[self._spreads.shape[1]] * 2))
+        for subject, run in dict(zip(design.subjects, design.runs, strict=True)).items():
+            places = self.problem.spread_index[self._member_like(run)]
+            # How each case's random effects, in standard units, move its parameters.
+            moves = of_fixed * self._spreads[:, None, places]
             own = self._of_least_squares(
                 [x for x in parts if design.subjects[x.series.run] == subject]
             )
             marginal = np.linalg.solve(np.eye(p) + own @ moves @ moves.swapaxes(1, 2), own)
             total = total + marginal
-            of_spreads = of_spreads + 2 * (moves.swapaxes(1, 2) @ marginal @ moves) ** 2
+            of_spreads[..., places[:, None], places] += (
+                2 * (moves.swapaxes(1, 2) @ marginal @ moves) ** 2
+            )
         of_spreads = of_spreads * np.outer(self._spread_widths, self._spread_widths)
         return Information(total / design.repeats, of_spreads / design.repeats, self.slopes)
+
+    def _member_like(self, run: Experiment) -> int:
+        """The place of one of the pilot's subjects that is in the same group."""
+        groups = [each.group for each in self.problem.dataset.experiments]
+        return self.problem.subject_index[groups.index(run.group)]
 
     @cached_property
     def slopes(self) -> Floats:
         """Of each quantity, for steps in units of the priors' widths."""
         problem, p = self.problem, self.problem.n_fixed
-        values, rows = self._nudged, np.zeros((len(self.estimates), p + len(problem.population)))
+        values, rows = self._nudged, np.zeros((len(self.estimates), p + len(problem.spread_priors)))
         formulas = derived_quantities(self.restored.model, problem, {})
-        of_spreads = [each.spread for each in problem.population.values()]
+        of_spreads = list(problem.spread_priors)
         for row, name in zip(rows, self.estimates, strict=True):
             if name in of_spreads:
                 k = of_spreads.index(name)
@@ -180,17 +194,14 @@ class Pilot:
 
     @cached_property
     def _spreads(self) -> Floats:
-        """(cases, 1, parameters that vary), evenly spread over what the pilot allows."""
+        """(cases, spreads), evenly spread over what the pilot allows."""
         draws, levels = self._draws(self.summary["selected"]), self._levels(-1)
-        each = [
-            np.quantile(draws[each.spread], levels) for each in self.problem.population.values()
-        ]
-        return np.transpose(each)[:, None]
+        return np.transpose([np.quantile(draws[k], levels) for k in self.problem.spread_priors])
 
     @cached_property
     def _spread_widths(self) -> Floats:
         """Of their priors, on the log scale."""
-        priors = [each.prior for each in self.problem.population.values()]
+        priors = self.problem.spread_priors.values()
         return np.array(
             [np.ptp(np.log(p.constrain(p.at_levels(np.array([0.16, 0.84]))))) / 2 for p in priors]
         )
@@ -206,8 +217,9 @@ class Pilot:
         for name, each in problem.population.items():
             effects = dict(zip(each.labels, each.effects, strict=True))
             for run, subject in zip(design.runs, design.subjects, strict=True):
-                effect = values[effects[subject]] if subject in effects else 0 * values[name]
-                values[labelled(name, run.label)] = each.individual(values[name], effect)
+                median = values[each.median_of[self._member_like(run)]]
+                effect = values[effects[subject]] if subject in effects else 0 * median
+                values[labelled(name, run.label)] = each.individual(median, effect)
         times = [
             np.unique(
                 np.concatenate([s.time for s in design.series if s.run == e] or [np.zeros(1)])

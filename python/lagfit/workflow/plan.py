@@ -40,8 +40,8 @@ def plan(
     Args:
         result: The pilot's result, or the folder that holds it.
         times: An array, or "FIRST:LAST:COUNT". By default, those of `at` or of the pilot.
-        replicates: The number of series of each experiment, or of members of a population. By
-            default, as many as the pilot or `at` has.
+        replicates: The number of series of each experiment, or of members of a population or of
+            each group. By default, as many as the pilot or `at` has.
         at: A file or DataFrame whose inputs, doses and constants replace those of the pilot.
         settings: Values that replace the model's, such as a constant.
         precision: The wanted standard error, as in `{"k": 0.01, "A": "2%"}`, or "5%" for every
@@ -91,7 +91,7 @@ def _asked(
 ) -> Design:
     if at is not None:
         runs = runs_in_table(pilot.restored, at, settings)
-        check_labels(pilot.restored, [run.label for run, _ in runs])
+        check_labels(pilot.restored, [run for run, _ in runs])
         if times is None and not all(len(time) for _, time in runs):
             raise InputError("the table has no row to observe; give the times with --times")
         design = Design.of_runs(pilot.problem, runs)
@@ -186,7 +186,10 @@ def _notes(
     if pilot.problem.population:
         yield (
             "The spread between experiments is known only from the pilot's "
-            f"{designs[PILOT].repeats}. The upper error allows for that."
+            f"{designs[PILOT].repeats}{' in a group' * bool(pilot.problem.groups)}. "
+            "The upper error allows for that."
         )
+        if len({*map(len, pilot.problem.dataset.groups.values())}) > 1:
+            yield "The number of members is that of the largest group. The others keep their share."
     if summary.get("censored"):
         yield "The pilot's censored values are left out, and new times are taken as measurable."
