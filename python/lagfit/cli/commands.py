@@ -94,14 +94,16 @@ def derive(arguments: Namespace) -> int:
     from lagfit.report.text import derived_text
 
     options = _given(arguments)
-    result, pairs = (
-        lagfit.load(options["result"]),
-        [text.partition("=") for text in options["formulas"]],
-    )
-    if lacking := [name for name, _, formula in pairs if not formula]:
-        raise lagfit.InputError(f'{lacking[0]!r} has no name or no formula; write "NAME=FORMULA"')
+    result, formulas, titles = lagfit.load(options["result"]), {}, {}
+    for i, text in enumerate(options["formulas"]):
+        name, _, formula = text.partition("=")
+        if "[" in name:  # one that names a label has a single value, which it can stand for
+            name, formula, titles[f"formula_{i + 1}"] = f"formula_{i + 1}", text, text
+        if not formula:
+            raise lagfit.InputError(f'{name!r} has no name or no formula; write "NAME=FORMULA"')
+        formulas[name.strip()] = formula
     noise = options.get("noise", result.selected)
-    table = result.derive(noise, **{name.strip(): formula for name, _, formula in pairs})
+    table = result.derive(noise, **formulas).rename(index=titles)
     print(derived_text(result.summary, noise, table))
     return _status(result, noise, "iid")
 

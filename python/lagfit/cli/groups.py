@@ -133,6 +133,7 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=COLUMN",
         help="a setting or constant that each experiment has in a column",
     )
+    _add_comparison(parser)
     group = add_reading(parser)
     group.add_argument(
         "--lower-limit",
@@ -147,6 +148,37 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
         "--beyond-limit",
         metavar="censor|gap",
         help="gap leaves such values out, which biases the fit (default censor)",
+    )
+
+
+def _add_comparison(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("comparing groups")
+    group.add_argument(
+        "--group",
+        action="append",
+        metavar="COLUMNS",
+        help="of the data or the map: each group gets its own values, which are compared",
+    )
+    group.add_argument(
+        "--reference",
+        action=_Once,
+        metavar="LABEL",
+        help="the group to compare the others with (default: the first)",
+    )
+    group.add_argument(
+        "--share", action="append", metavar="NAME", help="a parameter that the groups share"
+    )
+    group.add_argument(
+        "--plate-map",
+        action=_Once,
+        metavar="FILE",
+        help="each well's group, as a list or in the plate's shape",
+    )
+    group.add_argument(
+        "--blank",
+        action="append",
+        metavar="WELLS",
+        help="wells, or a group, whose mean at each time is subtracted from the rest",
     )
 
 

@@ -127,7 +127,7 @@ class Periodogram:
             slopes = jacobian[:, : len(effects.of_fixed)] @ effects.of_fixed
             member = np.repeat(groups, [len(part.values) for part in self.series])
             values = values + np.sum(slopes * effects.values[member], axis=1)
-            slopes *= effects.spreads
+            slopes *= effects.spreads[member]
             columns += [slopes * (member == i)[:, None] for i in range(len(effects.values))]
         design = np.column_stack([*columns, values])
         if self.conditions:

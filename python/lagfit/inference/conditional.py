@@ -237,6 +237,7 @@ class Conditional:
             total[:, np.unique(self._effects.groups[k])] += form / sigma[:, None, None, None] ** 2
         total[~(np.abs(total) < 1e100).all(axis=(1, 2, 3))] = 0
         spreads = values[:, posterior.spread_columns].clip(1e-30, 1e30)
+        spreads = spreads[:, posterior.problem.spread_index]
         return Marginal.of(total + self._added, self._effects.values, spreads)
 
     def _normal(self, z: Floats) -> tuple[Floats, Floats, Marginal]:

@@ -69,7 +69,7 @@ def _update_variances(target: LeastSquares, z: Floats, sigmas: Floats, known: Bo
         column = problem.column_of(series.output)
         forms[column, problem.subject_index[series.experiment]] += part.T @ part
         counts[column] += len(part)
-    priors = [each.prior for each in problem.population.values()]
+    priors = list(problem.spread_priors.values())
     of_fixed = np.diag(spreads(problem)[: problem.n_fixed] ** -2.0)
 
     def unpacked(x: Floats) -> tuple[Floats, Floats]:
@@ -79,7 +79,8 @@ def _update_variances(target: LeastSquares, z: Floats, sigmas: Floats, known: Bo
     def objective(x: Floats) -> float:
         widths, log_ratio = unpacked(x)
         weighted = np.tensordot(np.exp(-2 * log_ratio), forms, 1)[None]
-        deviance = Marginal.of(weighted, effects.values, widths).restricted_deviance(of_fixed)[0]
+        marginal = Marginal.of(weighted, effects.values, widths[problem.spread_index])
+        deviance = marginal.restricted_deviance(of_fixed)[0]
         log_prior = sum(p.unconstrained_density(at) for p, at in zip(priors, x, strict=False))
         return float(np.nan_to_num(deviance / 2 + counts @ log_ratio - log_prior, nan=1e30))
 
@@ -87,7 +88,7 @@ def _update_variances(target: LeastSquares, z: Floats, sigmas: Floats, known: Bo
     start += [0.0] * len(sigmas)
     found = minimize(objective, start, jac="3-point", bounds=[(x - 4, x + 4) for x in start])
     widths, log_ratio = unpacked(found.x)
-    signal.problem = problem.with_spreads(dict(zip(problem.population, widths, strict=True)))
+    signal.problem = problem.with_spreads(dict(zip(problem.spread_priors, widths, strict=True)))
     return sigmas * np.exp(log_ratio)
 
 

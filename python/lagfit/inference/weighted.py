@@ -134,7 +134,7 @@ def around_optimum(iid: Posterior, curve: IidOptimum, rng: np.random.Generator) 
     """What least squares alone says, for a fit that has no mode. It passes no check."""
     residuals = iid.problem.by_output(curve.residuals / iid.problem.sd)
     noise = iid.noise_point([replace(INDEPENDENT, sigma=np.sqrt(np.mean(e**2))) for e in residuals])
-    counts = [*map(len, residuals), *(len(each.labels) for each in iid.problem.population.values())]
+    counts = [*map(len, residuals), *np.bincount(iid.problem.spread_index.ravel())]
     root = block_diag(
         root_of_inverse(curve.optima[0].curvature), np.diag((2 * np.array(counts)) ** -0.5)
     )

@@ -9,7 +9,9 @@ from lagfit.models.custom.constants import Constants, constants_by_label
 from lagfit.models.custom.derived import Formula, Quantity, quantities, read_derived
 from lagfit.models.custom.expression import Node
 from lagfit.models.custom.keys import TomlTable
+from lagfit.models.custom.labelled import names_a_label, read_labelled
 from lagfit.models.experiments import with_censoring, with_noise_per_experiment, with_population
+from lagfit.models.groups import Groups, by_group, contrasts
 from lagfit.models.population import Individual, RandomEffect
 from lagfit.models.priors import Prior
 from lagfit.models.problem import Problem, SignalModel
@@ -25,10 +27,11 @@ def assemble(
     per_experiment: Collection[str],
     separate_noise: bool = False,
     population: Mapping[str, Prior | None] | None = None,
+    groups: Groups | None = None,
 ) -> Problem:
     """`per_experiment` names the parameters that each experiment has for itself, and
     `population` those that vary around a median, each with any prior for its spread."""
-    problem = model.bind(dataset, settings, priors, per_experiment)
+    problem = replace(model.bind(dataset, settings, priors, per_experiment), groups=groups)
     if population:
         effects = {k: _random_effect(model, problem, k, prior) for k, prior in population.items()}
         problem = with_population(problem, effects)
@@ -63,11 +66,16 @@ def _random_effect(
 
 
 def derived_quantities(
-    model: SignalModel, problem: Problem, more: TomlTable
+    model: SignalModel, problem: Problem, more: TomlTable, drawn: Collection[str] = ()
 ) -> dict[str, Quantity]:
     """The parameters that others bound, each subject's value of a population's, the quantities
-    of the model's file, and `more` in the same form."""
+    of the model's file, `more` in the same form, and the contrasts between groups.
+
+    A formula in `more` may name one experiment's or group's value of those, or of what is `drawn`.
+    """
     experiments, source = problem.dataset.experiments, model.source
+    pointed = {name: text for name, text in more.items() if names_a_label(text)}
+    more = {name: text for name, text in more.items() if name not in pointed}
     if source is None:
         formulas = read_derived(more, model.parameters, {}, dict.fromkeys(model.parameters, True))
         constants: Constants = {each.label: {} for each in experiments}
@@ -80,9 +88,9 @@ def derived_quantities(
             raise InputError(f"{each.spread} is the spread of {each.name}; rename the quantity")
     known = [*problem.priors, *problem.bounded]
     individuals = {
-        labelled(name, label): Individual(each, effect)
+        labelled(name, label): Individual(each, median, effect)
         for name, each in problem.population.items()
-        for label, effect in zip(each.labels, each.effects, strict=True)
+        for label, median, effect in zip(each.labels, each.median_of, each.effects, strict=True)
     }
     subjects = dict(zip(constants, problem.subjects, strict=True))
     with_own = {
@@ -90,20 +98,29 @@ def derived_quantities(
         for label, subject in subjects.items()
     }
     found: dict[str, Quantity] = {}
-    for name in problem.population:
-        itself = {name: _itself(name, problem.units.get(name, ""))}
+    for name, each in problem.population.items():
+        itself = {name: _itself(name, problem.units.get(each.median_of[0], ""))}
         found |= _by_subject(name, quantities(itself, known, with_own), subjects)
+    grouped = [name for name, each in problem.population.items() if each.groups]
     for name, formula in formulas.items():  # the population's value, and then each experiment's
-        for values in (constants, with_own):
+        if grouped:
+            found |= by_group(name, formula, known, constants, experiments, grouped)
+        for values in [with_own] if grouped else [constants, with_own]:
             found |= _by_subject(name, quantities({name: formula}, known, values), subjects)
-    return {
+    found = {
         name: replace(
             each,
             bounded=behind(problem.bounded, each.sources.values()),
-            individuals={k: individuals[k] for k in each.sources.values() if k in individuals},
+            parts={k: individuals[k] for k in each.sources.values() if k in individuals},
         )
         for name, each in found.items()
     }
+    if problem.groups:
+        stems = dict.fromkeys([*problem.groups.parameters, *formulas])
+        labels, reference = problem.dataset.groups, problem.groups.reference
+        found |= contrasts(stems, labels, reference, problem.priors, problem.units, found)
+    fixed = [name for name in problem.priors if name not in problem.effects]
+    return found | read_labelled(pointed, [*fixed, *found, *drawn], found, constants)
 
 
 def _by_subject(

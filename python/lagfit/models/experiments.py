@@ -16,10 +16,18 @@ T = TypeVar("T")
 
 def with_parameters_per_experiment(problem: Problem, per_experiment: Collection[str]) -> Problem:
     """Each of those parameters becomes one for each experiment."""
-    labels = [experiment.label for experiment in problem.dataset.experiments]
+    runs = {run.label: [e] for e, run in enumerate(problem.dataset.experiments)}
+    owners = {labelled(name, label): e for name in per_experiment for label, (e,) in runs.items()}
+    return replace(_with_copies(problem, per_experiment, runs), owners=owners)
+
+
+def _with_copies(
+    problem: Problem, names: Collection[str], reach: Mapping[str, list[int]]
+) -> Problem:
+    """Each of those parameters becomes one for each label, which reaches those experiments."""
 
     def copies(name: str) -> list[str]:
-        return [labelled(name, label) for label in labels] if name in per_experiment else [name]
+        return [labelled(name, label) for label in reach] if name in names else [name]
 
     def spread(by_name: Mapping[str, T]) -> dict[str, T]:
         return {copy: value for name, value in by_name.items() for copy in copies(name)}
@@ -35,9 +43,8 @@ def with_parameters_per_experiment(problem: Problem, per_experiment: Collection[
         units=spread(problem.units),
         reach={
             **problem.reach,
-            **{copy: [e] for name in per_experiment for e, copy in enumerate(copies(name))},
+            **{labelled(name, label): runs for name in names for label, runs in reach.items()},
         },
-        owners={copy: e for name in per_experiment for e, copy in enumerate(copies(name))},
     )
 
 
@@ -79,22 +86,33 @@ def bind_each(
 
 
 def with_population(problem: Problem, varying: Mapping[str, RandomEffect]) -> Problem:
-    """Each of those parameters gains a random effect in every subject."""
+    """Each of those parameters gains a random effect in every subject, and a median for each group
+    if it differs between groups."""
     occasions: dict[str, list[int]] = {}
     for e, subject in enumerate(problem.subjects):
         occasions.setdefault(subject, []).append(e)
-    population = {name: replace(each, labels=list(occasions)) for name, each in varying.items()}
+    runs = problem.dataset.experiments
+    grouped = [k for k in varying if problem.groups and k in problem.groups.parameters]
+    groups = [runs[reached[0]].group for reached in occasions.values()]
+    members = {g: [e for e, run in enumerate(runs) if run.group == g] for g in groups}
+    problem = _with_copies(problem, grouped, members)
+    population = {
+        name: replace(each, labels=list(occasions), groups=groups * (name in grouped))
+        for name, each in varying.items()
+    }
     reach = {
         name: reached
         for each in population.values()
         for name, reached in zip(each.effects, occasions.values(), strict=True)
     }
-    return replace(
+    problem = replace(
         problem,
         population=population,
         owners={**problem.owners, **{name: reached[0] for name, reached in reach.items()}},
         reach={**problem.reach, **reach},
-    ).with_spreads({k: each.prior.constrain(each.prior.centre) for k, each in population.items()})
+    )
+    priors = problem.spread_priors.items()
+    return problem.with_spreads({name: prior.constrain(prior.centre) for name, prior in priors})
 
 
 def pooled(problem: Problem) -> Problem:

@@ -52,7 +52,7 @@ class Posterior:
     def priors(self) -> list[Prior]:
         """One for each element of z."""
         free = [prior for priors in self._coefficient_priors for prior in priors if not prior.fixed]
-        free += [each.prior for each in self.problem.population.values()]
+        free += self.problem.spread_priors.values()
         free += [_LATENT] * self.n_censored
         return [*self.problem.priors.values(), *self._sigma_priors, *free]
 
@@ -80,14 +80,14 @@ class Posterior:
         """The name of each element of z."""
         sigmas = [self.label("sigma", k) for k in range(len(self.specs))]
         free = [k for k, prior in self.noise_priors().items() if not (prior.fixed or k in sigmas)]
-        free += [each.spread for each in self.problem.population.values()]
+        free += self.problem.spread_priors
         free += [f"unseen {i}" for i in range(self.n_censored)]
         return [*self.problem.priors, *sigmas, *free]
 
     @cached_property
     def spread_columns(self) -> list[int]:
         """The places of a population's spreads in z."""
-        return [self.labels.index(each.spread) for each in self.problem.population.values()]
+        return [self.labels.index(name) for name in self.problem.spread_priors]
 
     def slow_is_optional(self, output: int) -> bool:
         """Whether "no slow noise" has a probability. A user who sets the crossover says not."""
@@ -165,7 +165,9 @@ class Posterior:
         """For each kind of random effect that has a centring, its columns, mean and scale."""
         for name, centring in self.centring.items():
             each = self.problem.population[name]
-            median, spread = (values[..., self.labels.index(k)] for k in (name, each.spread))
+            k = list(self.problem.population).index(name)
+            median = values[..., self.problem.median_index[:, k]]
+            spread = values[..., self.spread_columns][..., self.problem.spread_index[:, k]]
             first = self.labels.index(each.effects[0])
             columns = list(range(first, first + len(each.effects)))
             yield columns, *centring.moments(each.link(median), spread, self.noise_scale(values))

@@ -13,6 +13,7 @@ from lagfit.models.codegen.signal import SignalCode, StanData
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.derived import Quantity
 from lagfit.models.custom.keys import TomlTable
+from lagfit.models.groups import Groups
 from lagfit.models.population import RandomEffect
 from lagfit.models.priors import Prior
 from lagfit.numerics.arrays import Floats, Ints
@@ -101,6 +102,7 @@ class Problem:
     bounded: Mapping[str, Bounded] = field(default_factory=dict)
     # Those that vary between experiments. `priors` ends with their random effects.
     population: Mapping[str, RandomEffect] = field(default_factory=dict)
+    groups: Groups | None = None
     derived: Mapping[str, Quantity] = field(default_factory=dict)
 
     # The outputs
@@ -210,20 +212,42 @@ class Problem:
         return [places[label] for label in self.subjects]
 
     def linked_medians(self, z: Floats) -> Floats:
-        """Each population's median on the scale of its effects, from unconstrained points."""
-        names = list(self.priors)
-        pairs = self.population.items()
-        linked = [each.link(self.priors[k].constrain(z[..., names.index(k)])) for k, each in pairs]
-        return np.stack(linked, axis=-1) if linked else z[..., :0]
+        """Each subject's medians on the scale of its effects, from unconstrained points:
+        (..., subjects, parameters that vary)."""
+        linked, priors = np.zeros((*z.shape[:-1], self.n_fixed)), list(self.priors.values())
+        for each, places in zip(self.population.values(), self.median_index.T, strict=True):
+            for i in np.unique(places):
+                linked[..., i] = each.link(priors[i].constrain(z[..., i]))
+        return linked[..., self.median_index]
+
+    @cached_property
+    def median_index(self) -> Ints:
+        """For each subject and each parameter that varies, its median's place in `priors`."""
+        return _places([each.median_of for each in self.population.values()], self.priors)
+
+    @cached_property
+    def spread_index(self) -> Ints:
+        """Likewise, its spread's place in `spread_priors`."""
+        return _places([each.spread_of for each in self.population.values()], self.spread_priors)
+
+    @cached_property
+    def spread_priors(self) -> dict[str, Prior]:
+        return {name: each.prior for each in self.population.values() for name in each.spread_of}
+
+    @cached_property
+    def spread_of(self) -> dict[str, str]:
+        """For each random effect, the name of its spread."""
+        kinds = self.population.values()
+        return {k: v for x in kinds for k, v in zip(x.effects, x.spread_of, strict=True)}
 
     @property
     def spreads(self) -> dict[str, float]:
-        """For each parameter of the population, the spread that its effects' priors have."""
-        return {k: self.priors[each.effects[0]].arguments[1] for k, each in self.population.items()}
+        """The value of each that its effects' priors have."""
+        return {name: self.priors[effect].arguments[1] for effect, name in self.spread_of.items()}
 
     def with_spreads(self, spreads: Mapping[str, float]) -> "Problem":
         normal = {name: Prior.of("normal", 0, spread) for name, spread in spreads.items()}
-        effects = {name: normal[each.name] for name, each in self.effects.items()}
+        effects = {effect: normal[name] for effect, name in self.spread_of.items()}
         return replace(self, priors={**self.priors, **effects})
 
     def as_sampled(self, values: Mapping[str, float]) -> dict[str, float]:
@@ -249,6 +273,13 @@ class Problem:
     def of_output(self, output: int) -> str:
         """For messages: " of NAME", or nothing if there is only one."""
         return f" of {self.outputs[output]}" if len(self.outputs) > 1 else ""
+
+
+def _places(columns: Sequence[Sequence[str]], names: Collection[str]) -> Ints:
+    place = {name: i for i, name in enumerate(names)}
+    return np.array([[place[k] for k in column] for column in columns], int, ndmin=2).T.reshape(
+        max(map(len, columns), default=1), len(columns)
+    )
 
 
 def _as_they_are(values: Mapping[str, float]) -> tuple[dict[str, str], GivenSettings]:

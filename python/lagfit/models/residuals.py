@@ -38,12 +38,12 @@ def effects_at(problem: Problem, z: Floats) -> Effects:
     if not problem.population:
         return Effects.none(p, list(map(len, groups)))
     nudges = 1e-5 * np.eye(p)
-    slopes = (
-        problem.linked_medians(z[:p] + nudges) - problem.linked_medians(z[:p] - nudges)
-    ) / 2e-5
+    changes = problem.linked_medians(z[:p] + nudges) - problem.linked_medians(z[:p] - nudges)
+    slopes = changes.max(axis=1) / 2e-5  # a median moves those of its own subjects alone
     of_fixed = np.divide(1, slopes, out=np.zeros_like(slopes), where=slopes != 0)
     values = z[p : len(problem.priors)].reshape(len(problem.population), -1).T
-    return Effects(values, np.array(list(problem.spreads.values())), of_fixed, groups)
+    spreads = np.array(list(problem.spreads.values()))[problem.spread_index]
+    return Effects(values, spreads, of_fixed, groups)
 
 
 def relative_signals(problem: Problem, signal: Floats) -> list[Floats]:

@@ -11,6 +11,7 @@ import numpy as np
 from lagfit.models.assembly import assemble
 from lagfit.models.catalogue import find_model
 from lagfit.models.custom.definition import Model
+from lagfit.models.groups import Groups
 from lagfit.models.problem import Problem, SignalModel, Solver
 from lagfit.models.stored_checks import as_damage, check_form, check_names, check_needs, read_prior
 from lagfit.models.stored_doses import restated
@@ -80,8 +81,10 @@ def _restored(
     shared |= {name: read_prior(name, row) for name, row in stored.get("bounded", {}).items()}
     shared = {name: prior for name, prior in shared.items() if name in model.parameters}
     spreads = {name: read_prior(name, row) for name, row in stored.get("population", {}).items()}
+    compared = summary.get("groups")
+    groups = Groups(compared["reference"], compared["parameters"]) if compared else None
     problem = assemble(
-        model, dataset, settings, shared, stored["own"], stored["own_noise"], spreads
+        model, dataset, settings, shared, stored["own"], stored["own_noise"], spreads, groups
     )
     check_names(problem, summary, stored)
     noise_priors = {key: read_prior(key, row) for key, row in stored["noise_priors"].items()}
@@ -116,6 +119,7 @@ def _plain_experiment(experiment: Experiment) -> StoredExperiment:
         "covariates": list(experiment.covariates),
         "occasion_of": experiment.occasion_of,
         "first_row": experiment.first_row,
+        "group": experiment.group,
     }
 
 
@@ -130,6 +134,7 @@ def _experiment(plain: StoredExperiment) -> Experiment:
         plain.get("covariates", []),
         plain.get("occasion_of", ""),
         plain.get("first_row"),
+        plain.get("group", ""),
     )
 
 

@@ -48,6 +48,10 @@ def check_form(summary: Summary, stored: StoredModel, observed: Mapping[str, Flo
         _check_series(series)
     runs = {series["experiment"] for series in stored["series"]}
     _require(runs == {*range(len(stored["experiments"]))}, "its series and experiments differ")
+    if groups := summary.get("groups"):
+        labels = {each.get("group", "") for each in stored["experiments"]}
+        known = labels == {*groups["members"]} and groups["reference"] in labels - {""}
+        _require(known, "its groups are not those that were compared")
     count = sum(series["measured"] for series in stored["series"])
     _require(count == len(observed["y"]), "its series are not those of the draws")
 

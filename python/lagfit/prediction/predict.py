@@ -57,6 +57,11 @@ def answer(restored: Restored, noise: str, question: Question) -> pd.DataFrame:
         labels = [run.label for run, _ in runs]
         if experiment in labels:
             runs = [runs[labels.index(experiment)]]
+        elif problem.population and experiment in (groups := problem.dataset.groups):
+            members = [pair for pair in runs if pair[0].group == experiment]
+            runs, pattern = [_typical(members or runs, experiment)], (members or runs)[0][0].label
+        elif experiment == NEW and problem.population and groups:
+            raise InputError(f"name the new experiment's group in its place; {suggest('', groups)}")
         elif experiment == NEW and problem.population:
             runs, pattern = [_typical(runs)], labels[0]
         elif experiment == NEW:
@@ -64,9 +69,10 @@ def answer(restored: Restored, noise: str, question: Question) -> pd.DataFrame:
                 "a new experiment needs a population to come from; fit again with --population NAME"
             )
         else:
-            cure = suggest(experiment, labels + [NEW] * bool(problem.population))
+            new = [*problem.dataset.groups] or [NEW]
+            cure = suggest(experiment, labels + new * bool(problem.population))
             raise InputError(f"there is no experiment {experiment!r}; {cure}")
-    check_labels(restored, [run.label for run, _ in runs])
+    check_labels(restored, [run for run, _ in runs])
     asked = None if times is None else read_times(times, least=1)
     if asked is None and any(len(default) == 0 for _, default in runs):
         raise InputError("the table has no row to observe; give the times with --times")
@@ -92,14 +98,16 @@ def answer(restored: Restored, noise: str, question: Question) -> pd.DataFrame:
     return table
 
 
-def _typical(runs: Sequence[tuple[Experiment, Floats]]) -> tuple[Experiment, Floats]:
+def _typical(
+    runs: Sequence[tuple[Experiment, Floats]], group: str = ""
+) -> tuple[Experiment, Floats]:
     """With the first one's times, inputs and doses, and the median of each constant."""
     first, times = runs[0]
     settings = dict(first.settings)
     for name in settings:
         with suppress(TypeError, ValueError):
             settings[name] = float(np.median(np.array([x.settings[name] for x, _ in runs], float)))
-    return replace(first, label=NEW, occasion_of="", settings=settings), times
+    return replace(first, label=NEW, occasion_of="", settings=settings, group=group), times
 
 
 def _fitted(restored: Restored) -> list[tuple[Experiment, Floats]]:
@@ -176,6 +184,7 @@ def _changed(old: Experiment, new: Experiment, label: str) -> Experiment:
         settings={**old.settings, **new.settings},
         occasion_of=old.occasion_of if label == old.label else new.occasion_of,
         first_row=_first_row(old, new, label),
+        group=old.group if label == old.label else "",
     )
 
 
@@ -189,9 +198,15 @@ def _first_row(old: Experiment, new: Experiment, label: str) -> float | None:
     return new.first_row
 
 
-def check_labels(restored: Restored, labels: Sequence[str]) -> None:
+def check_labels(restored: Restored, runs: Sequence[Experiment]) -> None:
     known = [run.label for run in restored.problem.dataset.experiments]
-    for label in labels if restored.stored["own"] else ():
+    for run in runs if restored.problem.groups else ():
+        if not run.group:
+            raise InputError(
+                f"the experiment {run.label!r} is in no group; leave the experiments' column out "
+                "of the table, and name a group with --experiment"
+            )
+    for label in [run.label for run in runs] if restored.stored["own"] else ():
         if label not in known:
             raise InputError(
                 f"each experiment has its own {restored.stored['own'][0]}, and none was fitted for "

@@ -141,8 +141,10 @@ class Sample:
         levels = sobol(len(population) or 1, len(next(iter(draws.values()))))
         normals = ndtri(np.random.default_rng(1).permutation(levels)).T
         for (name, each), normal in zip(population.items(), normals, strict=False):
-            new = each.individual(draws[name], draws[each.spread] * normal)
             for run in experiments:
+                like = each.groups.index(run.group) if each.groups else 0
+                median, spread = draws[each.median_of[like]], draws[each.spread_of[like]]
+                new = each.individual(median, spread * normal)
                 of_subject = draws.get(labelled(name, run.subject), new)
                 draws.setdefault(labelled(name, run.label), of_subject)
         return draws

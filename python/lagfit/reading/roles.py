@@ -104,7 +104,7 @@ def assign_roles(
         spare = [c for c in table.columns if c not in apart and c not in used]
         notes = check_pooling(table, runs, values, [*needed.values()], spare, experiments)
         table.notes += [note for note in notes if note not in table.notes]
-    replicate, experiment = _as_one(table, replicates), _as_one(table, experiments)
+    replicate, experiment = as_one(table, replicates), as_one(table, experiments)
     return Roles(
         clock, chosen, sizes, replicate, experiment, needed, events, unused, replicates, experiments
     )
@@ -187,7 +187,7 @@ def groupings(
     return replicates or repeating[:1], experiments or runs[:1]
 
 
-def _as_one(table: Table, columns: Sequence[Column]) -> Column | None:
+def as_one(table: Table, columns: Sequence[Column]) -> Column | None:
     """A row's labels in these columns, as one label. It has none if it lacks any."""
     if len(columns) < 2:
         return next(iter(columns), None)

@@ -22,6 +22,7 @@ class Flag(StrEnum):
     PRIOR_CONFLICT = auto()
     SOLVER_ACCURACY = auto()
     OPTIMUM_UNSURE = auto()
+    UNREPLICATED = auto()
     DIFFERENT_RATES = auto()
     CHANGING_VARIANCE = auto()
     CORRELATION_REMAINS = auto()

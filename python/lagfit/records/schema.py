@@ -52,6 +52,7 @@ class Estimate(TypedDict):
     ess: Number
     ess_tail: Number
     open: NotRequired[list[str]]  # "lower" or "upper", if a profile found no such end in the data
+    sign_probability: NotRequired[float]  # that groups differ in the way that the estimate does
 
 
 class Ratios(TypedDict):
@@ -134,6 +135,22 @@ class SeriesEntry(TypedDict):
     gaps: int
 
 
+class Contrast(TypedDict):
+    """A ratio or a difference between a group and the reference."""
+
+    of: str
+    group: str
+    no_change: float  # 1 or 0
+
+
+class GroupsEntry(TypedDict):
+    column: str
+    reference: str
+    members: dict[str, list[str]]  # each group's subjects
+    parameters: list[str]  # that differ between groups
+    contrasts: dict[str, Contrast]
+
+
 class Summary(TypedDict):
     format: int
     lagfit: str
@@ -163,6 +180,8 @@ class Summary(TypedDict):
     best_fit: NotRequired[dict[str, Number]]  # each parameter's value there
     derived: NotRequired[dict[str, str]]  # each quantity's unit
     population: NotRequired[dict[str, str]]  # the scale on which each of its parameters varies
+    groups: NotRequired[GroupsEntry]
+    blanks: NotRequired[list[str]]  # the wells whose mean was subtracted
     censored: NotRequired[int]  # values beyond a limit, which `observations` does not count
     experiment_column: NotRequired[str]
     misfit: NotRequired[dict[str, Misfit]]  # for each output
@@ -183,6 +202,7 @@ class StoredExperiment(TypedDict):
     covariates: NotRequired[list[str]]  # the inputs that came from a table in NONMEM's layout
     occasion_of: NotRequired[str]  # the label of its subject's first occasion
     first_row: NotRequired[float | None]  # its time, in a table in NONMEM's layout
+    group: NotRequired[str]
 
 
 class StoredSeries(TypedDict):

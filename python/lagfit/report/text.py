@@ -18,6 +18,7 @@ from lagfit.records.schema import (
     Summary,
     WhitenessTest,
 )
+from lagfit.report.groups import of_whole_groups
 from lagfit.report.tables import reported
 from lagfit.report.verdict import short, span, widening
 from lagfit.series.experiment import family
@@ -130,7 +131,9 @@ def theory_sentence(fit: FitEntry) -> str:
 
 def spread_sentence(fit: FitEntry) -> str:
     """How much of each population value's interval comes from the experiments' differences."""
-    shares = [f"{k} {x:.0%}" for k, x in fit.get("from_spread", {}).items() if x is not None]
+    known = {k: x for k, x in fit.get("from_spread", {}).items() if x is not None}
+    contrasts = [k for k in known if "sign_probability" in fit["parameters"][k]]
+    shares = [f"{k} {known[k]:.0%}" for k in contrasts or known]
     lead = "Share of the variance that comes from the spread between experiments"
     return f"{lead}: {listed(shares, 12)}." if shares else ""
 
@@ -151,6 +154,37 @@ def comparison_rows(summary: Summary, noise: str) -> Rows:
         )
         rows[-1] += [short(ratios["empirical"]), short(ratios["theory"])]
     return [row[:3] for row in rows] if noise == "iid" else rows
+
+
+def leading(summary: Summary, rows: Rows) -> Rows:
+    """Of a table with a row for all that is reported, those to show first."""
+    if "groups" not in summary:
+        return shortened(rows)
+    shown = ["", *of_whole_groups(summary)]
+    return [row for name, row in zip(["", *reported(summary)], rows, strict=True) if name in shown]
+
+
+def contrast_rows(summary: Summary) -> Rows:
+    """Each group against the reference, with the probability that it differs in that way."""
+    rows, units = [["comparison", "estimate", "95% interval", "probability"]], reported(summary)
+    for name, contrast in summary["groups"]["contrasts"].items():
+        found = summary["fits"][summary["selected"]]["parameters"][name]
+        way = "higher" if found["median"] > contrast["no_change"] else "lower"
+        error, label = error_of(found), f"{name} ({units[name]})" if units[name] else name
+        chance = f"{way}: {probability(found['sign_probability'])}"
+        rows.append([label, to_precision(found["median"], error), interval(found, error), chance])
+    return rows
+
+
+def contrasts_title(summary: Summary) -> str:
+    groups, fit = summary["groups"], summary["fits"][summary["selected"]]
+    title = f"Each {groups['column']} against {groups['reference']}"
+    return title + " (NOT CONVERGED)" * (not fit["converged"])
+
+
+def probability(value: float) -> str:
+    """The draws cannot tell a smaller tail."""
+    return "over 0.99" if value > 0.99 else f"{value:.2f}"
 
 
 def shortened(rows: Rows) -> Rows:
@@ -180,7 +214,10 @@ def derived_text(summary: Summary, noise: str, table: pd.DataFrame) -> str:
                 short(row["vir"]),
             ]
         )
-    return "\n".join(
+    if "sign_probability" in table:
+        chances = ["" if pd.isna(x) else probability(x) for x in table["sign_probability"]]
+        rows = [[*row, x] for row, x in zip(rows, ["P(sign)", *chances], strict=True)]
+    return printable(
         [heading(summary), "", fit_title(noise, summary["fits"][noise]), *aligned(rows)]
     )
 
@@ -248,7 +285,13 @@ def result_text(summary: Summary) -> str:
     ]
     lines += [f"  {note}" for note in summary["notes"]]
     name, fits = summary["selected"], summary["fits"]
-    lines += ["", fit_title(name, fits[name]), *aligned(shortened(comparison_rows(summary, name)))]
+    lines += [
+        "",
+        fit_title(name, fits[name]),
+        *aligned(leading(summary, comparison_rows(summary, name))),
+    ]
+    if "groups" in summary:
+        lines += ["", contrasts_title(summary), *aligned(contrast_rows(summary))]
     lines += textwrap.wrap(theory_sentence(fits[name]), 100)
     lines += textwrap.wrap(split_sentence(fits[name]), 100)
     lines += textwrap.wrap(spread_sentence(fits[name]), 100)

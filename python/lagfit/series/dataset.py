@@ -105,6 +105,8 @@ class Dataset:
     lines: Sequence[int] | None = None  # of each row, unless they count from 1
     row_word: str = "row"  # what `lines` count
     experiment_column: str = ""  # its header
+    group_column: str = ""
+    blanks: Sequence[str] = ()  # the wells whose mean was subtracted
 
     def number_of(self, row: int) -> int:
         """As the user counts it, and `--exclude` takes it."""
@@ -117,6 +119,14 @@ class Dataset:
         """Every time at which the model is observed in it."""
         times = [s.model_time for s in self.series if s.experiment == experiment]
         return np.unique(np.concatenate([[], *times]))
+
+    @property
+    def groups(self) -> dict[str, list[str]]:
+        """The subjects of each, in order. It is empty if there are no groups."""
+        members: dict[str, list[str]] = {}
+        for group, subject in dict.fromkeys((run.group, run.subject) for run in self.experiments):
+            members.setdefault(group, []).append(subject)
+        return {} if "" in members else members
 
     def only(self, experiment: int) -> "Dataset":
         of_experiment = [

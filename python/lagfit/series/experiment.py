@@ -50,6 +50,7 @@ class Experiment:
     covariates: Sequence[str] = ()  # the inputs that came from a table in NONMEM's layout
     occasion_of: str = ""  # the label of its subject's first occasion, if it is a later one
     first_row: float | None = None  # its time, in a table in NONMEM's layout
+    group: str = ""  # such as its treatment
 
     @property
     def subject(self) -> str:

@@ -19,19 +19,22 @@ class Effects(NamedTuple):
     """The random effects at the point where a signal is linearised."""
 
     values: Floats  # (experiments, K)
-    spreads: Floats  # (K,)
+    spreads: Floats  # (experiments, K)
     of_fixed: Floats  # (fixed effects, K), such that Z = J @ of_fixed
     groups: Sequence[Sequence[int]]  # for each output, the row of `values` of each of its series
 
     @classmethod
     def none(cls, count: int, series: Sequence[int]) -> "Effects":
         """For `count` parameters, and outputs with these numbers of series."""
-        return cls(np.zeros((1, 0)), np.zeros(0), np.zeros((count, 0)), [[0] * n for n in series])
+        empty = np.zeros((1, 0))
+        return cls(empty, empty, np.zeros((count, 0)), [[0] * n for n in series])
 
     def of_output(self, output: int) -> "Effects":
         """With only the experiments that have it."""
         present, groups = np.unique(self.groups[output], return_inverse=True)
-        return self._replace(values=self.values[present], groups=[groups.tolist()])
+        return Effects(
+            self.values[present], self.spreads[present], self.of_fixed, [groups.tolist()]
+        )
 
 
 class Marginal(NamedTuple):
@@ -44,12 +47,13 @@ class Marginal(NamedTuple):
 
     @classmethod
     def of(cls, forms: Floats, effects: Floats, spreads: Floats) -> "Marginal":
-        """`forms` is (rows, experiments, m, m), `effects` (experiments, K), `spreads` (rows, K)."""
+        """`forms` is (rows, experiments, m, m), `effects` (experiments, K), and `spreads`
+        broadcasts to (rows, experiments, K)."""
         k = effects.shape[1]
         if not k:
             empty = forms[..., :0, :]
             return cls(forms.sum(axis=1), np.zeros(len(forms)), empty, empty[..., :0])
-        prior = np.atleast_2d(spreads)[:, None] ** -2.0
+        prior = np.array(spreads, ndmin=3) ** -2.0
         precision = forms[..., :k, :k] * (1 + 1e-9 * np.eye(k)) + prior[..., None] * np.eye(k)
         cross = forms[..., :k, k:].copy()
         cross[..., -1] -= prior * effects

@@ -47,7 +47,12 @@ def completed(model: Model, dataset: Dataset, options: Options, bind: Bind) -> P
     search = _search(model, dataset, options, bind, defaults)
     if (found := search.run()) is None:
         raise cannot_evaluate(search.curves.signal, "at any starting point")
-    own = _for_each_experiment(search, found, options)
+    separate = _separate(model, options)
+    parts = {run.label: [e] for e, run in enumerate(dataset.experiments)}
+    if options.groups and not {*options.groups.parameters} <= {*separate}:
+        separate, runs = list(options.groups.parameters), list(enumerate(dataset.experiments))
+        parts = {group: [e for e, run in runs if run.group == group] for group in dataset.groups}
+    own = _for_each(search, found, separate, parts)
     entries: dict[str, dict[str, object]] = {}
     for name in defaults:
         value, reach = (
@@ -57,14 +62,12 @@ def completed(model: Model, dataset: Dataset, options: Options, bind: Bind) -> P
         prior = default_prior(value, max(found.widths[name], 3 * reach), name in found.signed)
         entries[name] = {"prior": prior, "start": value}
     starts = {name: x for name, x in found.values.items() if name not in defaults}
-    starts |= {
-        labelled(k, label): x[k] for label, x in own.items() for k in _separate(model, options)
-    }
+    starts |= {labelled(k, label): x[k] for label, x in own.items() for k in separate}
     starts |= {name: x for name, x in options.start.items() if name not in model.parameters}
     model = with_parameters(model, entries)
     problem = bind(signal_model(model), dataset, replace(options, start=starts))
     sized = any(output.sd for output in model.outputs.values())  # the search leaves sizes alone
-    searched = not sized and (own or not _separate(model, options))
+    searched = not sized and (own or not separate)
     priors = [f"{name} ~ {model.parameters[name].prior:.3g}" for name in defaults]
     notes.append(f"default priors, centred on the best fit: {listed(priors)}")
     if options.start.keys() >= {axis.name for axis in search.axes} and found.from_start > WORSE:
@@ -106,13 +109,13 @@ def _separate(model: Model, options: Options) -> list[str]:
     ]
 
 
-def _for_each_experiment(
-    search: Search, pooled: Found, options: Options
+def _for_each(
+    search: Search, pooled: Found, separate: list[str], parts: Mapping[str, list[int]]
 ) -> dict[str, Mapping[str, float]]:
-    """Its own best values, with the shared ones held, if those are cheap to find."""
-    curves, experiments = search.curves, search.curves.problem.dataset.experiments
-    separate = _separate(curves.model, options)
-    if not (separate and curves.in_numpy and len(experiments) > 1):
+    """The best values of each experiment or group, with the shared ones held, if those are cheap
+    to find."""
+    curves = search.curves
+    if not (separate and curves.in_numpy and len(parts) > 1):
         return {}
     held = {
         name: Prior.of("normal", x, 1e-6 * (abs(x) or pooled.widths[name]))
@@ -120,11 +123,9 @@ def _for_each_experiment(
         if name not in [*separate, *search.linear]
     }
     each = {
-        run.label: Search(
-            curves, {**search.priors, **held}, pooled.values, np.flatnonzero(curves.experiment == e)
-        ).run()
-        for e, run in enumerate(experiments)
-        if np.sum(curves.experiment == e) > len(pooled.values)
+        label: Search(curves, {**search.priors, **held}, pooled.values, rows).run()
+        for label, runs in parts.items()
+        if len(rows := np.flatnonzero(np.isin(curves.experiment, runs))) > len(pooled.values)
     }
     signs = [(name, np.sign(pooled.values[name])) for name in pooled.signed]
     return {

@@ -70,6 +70,8 @@ def fit(
     - `every`, `exclude`, `window`: which samples to keep.
     - `experiment`, `per_experiment`, `settings_from`: runs under different conditions.
     - `population`: parameters that vary between those runs, around a value that is reported.
+    - `group`, `reference`, `share`: compare groups of those runs, such as treatments.
+    - `plate_map`, `blank`: each well's group, and the wells to subtract.
     - `lower_limit`, `upper_limit`, `beyond_limit`: values that the instrument could not measure.
     - `derived`: such as `{"doubling": "log(2) / r"}`.
 

@@ -101,10 +101,14 @@ class Fit:
         if self.modes and self.draws.details["method"] == "laplace" and not self.converged:
             return self.modes[0]
         medians = np.median(self._values, axis=0)
-        for name, each in self.problem.population.items():  # the data fix the sum of the two
+        for each in self.problem.population.values():  # the data fix the sum of the two
             columns = list(map(self.posterior.labels.index, each.effects))
-            linked = each.link(self._values[:, self.posterior.labels.index(name), None])
-            medians[columns] = np.median(linked + self._values[:, columns], 0) - np.median(linked)
+            linked = each.link(
+                self._values[:, list(map(self.posterior.labels.index, each.median_of))]
+            )
+            medians[columns] = np.median(linked + self._values[:, columns], 0) - np.median(
+                linked, 0
+            )
         z = self.posterior.unconstrain(self._values)
         offsets = (z - np.median(z, axis=0)) / (z.std(axis=0) + 1e-300)
         leverage = np.sum(np.linalg.qr(offsets)[0] ** 2, axis=1)
@@ -159,24 +163,25 @@ class Fit:
     @cached_property
     def effect_spreads(self) -> Floats:
         """For each random effect, the root mean square of its spread, less any long tail."""
-        spreads = {k: self.draws.named[each.spread] for k, each in self.problem.population.items()}
+        spreads = {name: self.draws.named[name] for name in self.problem.spread_priors}
         typical = {
             k: np.sqrt(of_normal_mixture(x.reshape(-1, 1) ** 2)[0]) for k, x in spreads.items()
         }
-        return np.array([typical[each.name] for each in self.problem.effects.values()])
+        return np.array([typical[name] for name in self.problem.spread_of.values()])
 
     @cached_property
     def from_spread(self) -> dict[str, float]:
         """The share of each population value's variance that more data from the same experiments
         would not remove. The rest is the variance of these experiments' mean."""
-        named, population = self.draws.named, self.problem.population
-        means = {
-            name: each.individual(named[name], np.mean([named[k] for k in each.effects], axis=0))
-            for name, each in population.items()
-        }
-        pairs = {name: (means[name], named[name]) for name in population}
+        named, means = self.draws.named, {}
+        for each in self.problem.population.values():
+            effects = np.array([named[name] for name in each.effects])
+            for name in dict.fromkeys(each.median_of):
+                members = [median == name for median in each.median_of]
+                means[name] = each.individual(named[name], effects[members].mean(axis=0))
+        pairs = {name: (mean, named[name]) for name, mean in means.items()}
         for name, quantity in self.problem.derived.items():
-            if name in self.derived and population.keys() & {*quantity.sources.values()}:
+            if name in self.derived and pairs.keys() & {*quantity.sources.values()}:
                 pairs[name] = quantity({**named, **means}), self.derived[name]
         return {name: max(1 - variance_ratio(*pair), 0.0) for name, pair in pairs.items()}
 

@@ -112,8 +112,8 @@ def plan_noise(findings: Sequence[ResidualDiagnosis], problem: Problem, options:
 def _conditions(problem: Problem, output: int) -> list[Hashable]:
     """A label for each series. Repeats at the same times within one run are not replicates."""
     runs = [
-        pickle.dumps([each.inputs, each.doses, each.resets, each.restarts, repr(each.settings)])
-        for each in problem.dataset.experiments
+        (x.group, pickle.dumps([x.inputs, x.doses, x.resets, x.restarts, repr(x.settings)]))
+        for x in problem.dataset.experiments
     ]
     return [(runs[s.experiment], s.repeat) for s in problem.dataset.series if s.output == output]
 

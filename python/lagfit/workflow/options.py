@@ -13,10 +13,13 @@ import pandas as pd
 
 from lagfit.errors import InputError, number, suggest
 from lagfit.inference.choice import ENGINES, choose_engine
+from lagfit.models.groups import Groups
 from lagfit.models.problem import Problem
 from lagfit.noise import ANCHORED
 from lagfit.noise.spec import NoiseSpec, parse_noise
+from lagfit.reading.groups import Grouping
 from lagfit.reading.options import Reading, read_exclusions, read_ranges, read_span
+from lagfit.reading.plate_maps import PlateMap
 from lagfit.reading.times import SECONDS
 from lagfit.series.experiment import family
 
@@ -64,6 +67,11 @@ class FitKeywords(DiagnosisKeywords, total=False):
     settings_from: Mapping[str, str]
     per_experiment: str | Sequence[str]
     population: str | Sequence[str]
+    group: Columns | None
+    reference: str | float | None
+    share: str | Sequence[str]
+    plate_map: PlateMap | None
+    blank: Labels
     derived: Mapping[str, str]
     lower_limit: float | None
     upper_limit: float | None
@@ -137,6 +145,12 @@ class Options:
     sweeps: str | int | Sequence[str | int] = ()
     population: str | Sequence[str] = ()
     where: Mapping[str, Labels] = field(default_factory=dict)
+    group: Columns | None = None
+    reference: str | float | None = None
+    share: str | Sequence[str] = ()
+    plate_map: PlateMap | None = None
+    blank: Labels = ()
+    groups: Groups | None = None  # no keyword: it follows from those and from the data
 
     @classmethod
     def checked(cls, given: Mapping[str, object], keywords: type = FitKeywords) -> "Options":
@@ -150,6 +164,10 @@ class Options:
         chosen = cls(**{k: v for k, v in given.items() if v is not None})  # type: ignore[arg-type]
         if chosen.method in ("quick", "profile"):
             chosen._check_quick()
+        if chosen.group is None and chosen.plate_map is None:
+            for name in ("reference", "share"):
+                if getattr(chosen, name) != getattr(cls, name):
+                    raise InputError(f"--{name} needs groups; add --group COLUMN or --plate-map")
         # CmdStan has no other method, so to ask for it is to ask for NUTS.
         by_cmdstan = (chosen.engine, chosen.method) == ("cmdstan", "auto")
         return replace(chosen, method="nuts") if by_cmdstan else chosen
@@ -205,6 +223,17 @@ class Options:
     def varying(self) -> list[str]:
         """The parameters that vary between experiments around a population's value."""
         return _names(self.population)
+
+    @property
+    def grouping(self) -> Grouping:
+        return Grouping(
+            ",".join(_texts(self.group)) or None, self.plate_map, (*_texts(self.blank),)
+        )
+
+    @property
+    def shared(self) -> list[str]:
+        """The parameters that do not differ between groups."""
+        return _names(self.share)
 
     @property
     def listed(self) -> dict[str, list[float]]:
@@ -288,7 +317,10 @@ def _check(name: str, value: object) -> None:
     ):
         raise InputError(f"{name} is {value!r}; give a dict by name, such as {_BY_NAME[name]}")
     listed = isinstance(value, Collection) or (name != "noise" and isinstance(value, Integral))
-    if name in ("noise", "value", "sd", "exclude", "per_experiment", "population") and not listed:
+    if (
+        name in ("noise", "value", "sd", "exclude", "per_experiment", "population", "share")
+        and not listed
+    ):
         raise InputError(f"{name} is {value!r}; give text, or a list")
     if name == "where" and isinstance(value, Mapping) and not all(map(_texts, value.values())):
         raise InputError(f"where is {value!r}; give each column a label, or a list of them")

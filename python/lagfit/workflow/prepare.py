@@ -20,13 +20,14 @@ from lagfit.models.sbml.translation import Translation
 from lagfit.noise.spec import IID, MAX_ORDER, NoiseSpec, arima, parse_noise
 from lagfit.published.recordings import recordings
 from lagfit.reading.abf.sweeps import COMMAND, is_abf
-from lagfit.reading.columns import read_dataset
+from lagfit.reading.groups import read_grouped
 from lagfit.reading.screening import excluded_rows
 from lagfit.reading.sources import Data
 from lagfit.records.caution import Caution, Flag
 from lagfit.series.dataset import Dataset
 from lagfit.series.experiment import Needs, family
 from lagfit.workflow.defaults import completed
+from lagfit.workflow.grouping import compared
 from lagfit.workflow.options import Options
 
 NOISE = "noise"  # what --per-experiment calls all of the noise's parameters
@@ -47,10 +48,10 @@ def prepare(model: ModelLike, data: "Data | None", options: Options) -> Problem:
         dataset = replace(_load(signal_model, data, replace(options, every=1)), every=options.every)
     else:
         dataset = _load(signal_model, data, options)
-    if signal_model.source and not signal_model.source.is_complete:
-        problem = completed(signal_model.source, dataset, options, bind)
+    if dataset.groups:
+        problem = compared(signal_model, dataset, options, _complete)
     else:
-        problem = bind(signal_model, dataset, options)
+        problem = _complete(signal_model, dataset, options)
     if not carried:  # a PEtab problem's sizes of noise hold however few its values are
         problem.sampled.check()
     requests = options.requests(problem.outputs)
@@ -70,6 +71,12 @@ def prepare(model: ModelLike, data: "Data | None", options: Options) -> Problem:
         }
     _check_noise_names(problem, options, specs)
     return problem
+
+
+def _complete(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
+    if model.source and not model.source.is_complete:
+        return completed(model.source, dataset, options, bind)
+    return bind(model, dataset, options)
 
 
 def needs_of(model: SignalModel, options: Options) -> Needs:
@@ -133,8 +140,14 @@ def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
     settings = {k: v for k, v in {**dataset.settings, **options.settings}.items() if k not in lists}
     # A table of new conditions gives a listed constant in a column of its name.
     columns = {name: name for name in lists} | dict(needs_of(model, options).settings)
-    problem = assemble(model, dataset, settings, given, per_experiment, separate_noise, spreads)
-    singly = {name: priors.pop(name) for name in problem.owners if name in priors}
+    problem = assemble(
+        model, dataset, settings, given, per_experiment, separate_noise, spreads, options.groups
+    )
+    singly = {
+        name: priors.pop(name)
+        for name in [*priors]
+        if name in problem.reach and name in problem.priors
+    }
     problem = replace(
         problem,
         priors={
@@ -182,6 +195,11 @@ def _population_note(problem: Problem) -> str:
     """What each spread is of."""
     population = problem.population.items()
     linked = [k if each.scale == "linear" else f"{each.scale}({k})" for k, each in population]
+    if problem.groups:
+        return (
+            "a group's value is the median of its population, and a spread is the sd of "
+            f"{', '.join(linked)} between its experiments; the spreads are taken as independent"
+        )
     if len(linked) == 1:
         (name,) = problem.population
         return (
@@ -226,6 +244,7 @@ def _from_petab(path: Path, data: "Data | None", options: Options) -> tuple[Mode
         data is not None
         or replace(options.reading, every=1, excluded=[], gaps=[]) != Options().reading
         or options.settings_from
+        or options.grouping.is_asked
     ):
         raise InputError(
             f"{path} carries its own data; give no data file, and no option about reading one "
@@ -254,9 +273,13 @@ def _load(model: SignalModel, data: Data, options: Options) -> Dataset:
         recorded = isinstance(data, str | os.PathLike) and is_abf(Path(data))
         if recorded and model.command and model.command not in options.settings:
             needs = replace(needs, inputs={model.command: COMMAND})
-        return read_dataset(data, options.reading, model.outputs, needs, model.needs_time)
+        return read_grouped(
+            data, options.reading, model.outputs, needs, model.needs_time, options.grouping
+        )
     if named.model != model.name and (len(model.outputs) > 1 or needs_of(model, options).columns):
         raise InputError(f"{named.name} is a single current; fit it with {named.model}")
+    if options.grouping.is_asked:
+        raise InputError(f"{named.name} is one series, with no groups or blanks; leave those out")
     dataset, usual = named.load(options.every), Options()
     (series,) = dataset.series
     left_out = excluded_rows(None, series.rows[-1] + 1, options.reading.excluded)

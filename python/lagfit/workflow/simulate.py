@@ -213,7 +213,7 @@ def _random_effects(
     """A spread that is not given is the median of its prior."""
     if negative := [name for name, spread in spreads.items() if spread < 0]:
         raise InputError(f"{negative[0]}_spread is negative; give a standard deviation")
-    sizes = [{**problem.spreads, **spreads}[each.name] for each in problem.effects.values()]
+    sizes = [spreads.get(x.name, problem.spreads[x.spread]) for x in problem.effects.values()]
     return rng.normal(0, sizes)
 
 

@@ -19,7 +19,7 @@ from lagfit.records.fit_arrays import Arrays
 from lagfit.records.schema import About, Estimate, FitEntry, NoiseEntry, Number, Ratios, Summary
 from lagfit.report import store
 from lagfit.report.result import Result
-from lagfit.report.tables import variance_ratio
+from lagfit.report.tables import sign_probability, variance_ratio
 from lagfit.series.experiment import family
 from lagfit.workflow.cautions.derived import derived_cautions, usable_derived
 from lagfit.workflow.cautions.misfit import misfit_cautions, misfit_size
@@ -29,6 +29,7 @@ from lagfit.workflow.cautions.parameters import parameter_cautions
 from lagfit.workflow.cautions.sampling import label_swaps, optimum_cautions, sampling_cautions
 from lagfit.workflow.fitted import Comparison, Fit
 from lagfit.workflow.fitting import Fitting
+from lagfit.workflow.grouping import groups_entry
 from lagfit.workflow.profiled import as_profiled, by_widths
 from lagfit.workflow.verdict import verdict
 from lagfit.workflow.versions import versions
@@ -144,6 +145,10 @@ def summarise(
             summary["population"] = {k: each.scale for k, each in problem.population.items()}
     for fit, each in ratios.items():
         summary["fits"][fit.name]["vir"] = each
+    if dataset.blanks:
+        summary["blanks"] = list(dataset.blanks)
+    if problem.groups:
+        summary["groups"] = groups_entry(problem, derived)
     if reason:
         summary["anchored"] = reason.name.lower()
     arrays = {fit.name: _arrays(fit, derived) for fit in fits}
@@ -172,9 +177,9 @@ def _about_parameters(problem: Problem) -> dict[str, About]:
     }
     for name in about:
         about[name]["default"] = family(name) in problem.defaults
-    for name, each in problem.population.items():
-        unit = units.get(name, "") * (each.scale == "linear")
-        about[each.spread] = About(unit=unit, prior=str(each.prior))
+    for each in problem.population.values():
+        unit = units.get(each.median_of[0], "") * (each.scale == "linear")
+        about |= {name: About(unit=unit, prior=str(each.prior)) for name in each.spread_of}
     return about
 
 
@@ -210,7 +215,7 @@ def _entry(comparison: Comparison, derived: Sequence[str]) -> FitEntry:
 
 def _reported(fit: Fit, derived: Sequence[str]) -> dict[str, Floats]:
     """The signal's parameters, the derived quantities, and then the noise's parameters."""
-    spreads = [each.spread for each in fit.problem.population.values()]
+    spreads = fit.problem.spread_priors
     of_signal = {name: fit.draws.named[name] for name in [*fit.problem.priors, *spreads]}
     every = of_signal | {name: fit.derived[name] for name in derived} | dict(fit.draws.named)
     return {name: draws for name, draws in every.items() if name not in fit.posterior.hidden}
@@ -235,6 +240,8 @@ def _estimate(fit: Fit, name: str, values: Floats) -> Estimate:
         "ess": ess,
         "ess_tail": ess_tail,
     }
+    if name in fit.problem.derived and (level := fit.problem.derived[name].no_change) is not None:
+        estimate["sign_probability"] = sign_probability(values, median, level)
     return as_profiled(estimate, fit.draws.intervals.get(name))
 
 
@@ -273,7 +280,7 @@ def _ratios(comparison: Comparison, derived: Sequence[str]) -> dict[str, Ratios]
         if from_size is not None and not comparison.fit.anchored:
             ratios[name]["variance"] = from_size[i]
             ratios[name]["correlation"] = theory.vir[i] / from_size[i]
-    for name in (each.spread for each in problem.population.values()):
+    for name in problem.spread_priors:
         measured = variance_ratio(corrected[name], iid[name])
         ratios[name] = Ratios(empirical=measured, theory=None, sandwich=None)
     return ratios

@@ -1,6 +1,6 @@
 """The signal's parameters in a program, and those that follow from them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 
 import numpy as np
@@ -27,6 +27,8 @@ def add_parameters(blocks: Blocks, problem: Problem, posterior: Posterior | None
         copies = list(run)
         size = "n_experiments" * (copies != [name])
         size = _subject_count(blocks, problem) if copies[0] in problem.effects else size
+        if size and copies[0] not in problem.owners:
+            size = blocks.given("n_groups", "int", len(copies))
         priors, places = [problem.priors[k] for k in copies], list(map(names.index, copies))
         blocks.parameter(name + suffix, priors, places, size, problem.units.get(copies[0], ""))
 
@@ -38,6 +40,13 @@ def add_transformed(blocks: Blocks, problem: Problem) -> Mapping[str, str]:
         family(name) + suffix: family(name) + suffix + "[e]" * (name != family(name))
         for name in [*problem.priors, *problem.bounded]
     }
+    for name in problem.groups.parameters if problem.groups else ():
+        if name not in [*problem.population, *map(family, [*problem.owners, *problem.bounded])]:
+            # The search for the best fit begins without random effects.
+            groups = list(problem.dataset.groups)
+            places = np.array([groups.index(run.group) + 1 for run in problem.dataset.experiments])
+            index = blocks.given("group_of", "int", places, "n_experiments")
+            values[name + suffix] = f"{name}{suffix}[{index}[e]]"
     for name, each in {family(k): each for k, each in problem.bounded.items()}.items():
         variable = name + suffix
         given = [values[family(each.quantile) + suffix]]
@@ -51,7 +60,8 @@ def add_transformed(blocks: Blocks, problem: Problem) -> Mapping[str, str]:
             lines += [f"vector[n_experiments] {variable};"]
             lines += [f"for (e in 1:n_experiments) {variable}[e] = {cut};"]
     for name, effect in problem.population.items():
-        linked = f"{_LINKS[effect.scale][0].format(name + suffix)} + {name}_effect{suffix}"
+        median = _of_subjects(blocks, problem, name, effect.median_of, "group_of")
+        linked = f"{_LINKS[effect.scale][0].format(median)} + {name}_effect{suffix}"
         unlinked = _LINKS[effect.scale][1].format(linked)
         lines += [f"vector[{_subject_count(blocks, problem)}] {name}_each{suffix} = {unlinked};"]
         values[name + suffix] = f"{name}_each{suffix}[{_subject(blocks, problem)}]"
@@ -76,15 +86,30 @@ def _subject(blocks: Blocks, problem: Problem) -> str:
     return blocks.given("subject_of", "int", places, "n_experiments", about) + "[e]"
 
 
+def _of_subjects(
+    blocks: Blocks, problem: Problem, name: str, copies: Sequence[str], index: str
+) -> str:
+    """A median or a spread. If each group has a copy, this is a vector with each subject's."""
+    variable, distinct = name + problem.signal.suffix, list(dict.fromkeys(copies))
+    if distinct == [name]:
+        return variable
+    places = np.array([distinct.index(copy) + 1 for copy in copies])
+    return f"{variable}[{blocks.given(index, 'int', places, _subject_count(blocks, problem))}]"
+
+
 def add_random_effects(blocks: Blocks, posterior: Posterior) -> None:
     """After the noise's parameters, on which their centring depends."""
     suffix = posterior.problem.signal.suffix
     for name, each in posterior.problem.population.items():
         size = _subject_count(blocks, posterior.problem)
-        spread, effect = each.spread + suffix, f"{name}_effect{suffix}"
+        effect, copies = f"{name}_effect{suffix}", list(dict.fromkeys(each.spread_of))
         link, scaling = _LINKS[each.scale][0].format, []
         about = f"between experiments, of {link(name)}"
-        blocks.parameter(spread, [each.prior], [posterior.labels.index(each.spread)], "", about)
+        count = blocks.given("n_spreads", "int", len(copies)) if each.groups else ""
+        places = list(map(posterior.labels.index, copies))
+        blocks.parameter(each.spread + suffix, [each.prior] * len(copies), places, count, about)
+        median = _of_subjects(blocks, posterior.problem, name, each.median_of, "group_of")
+        spread = _of_subjects(blocks, posterior.problem, each.spread, each.spread_of, "spread_of")
         if centring := posterior.centring.get(name):
             about = "these two only make sampling easier, and do not change the posterior"
             precision = blocks.given(
@@ -92,8 +117,9 @@ def add_random_effects(blocks: Blocks, posterior: Posterior) -> None:
             )
             score = blocks.given(f"score_of_{name}", "vector", centring.score, size)
             sigma = _noise_scale(blocks, posterior)
-            total = f"({precision} + square({sigma} / {spread}))"
-            pull = f"({score} - {precision} * {link(name + suffix)})"
+            dot = "." * bool(each.groups)
+            total = f"({precision} + square({sigma} {dot}/ {spread}))"
+            pull = f"({score} - {precision} {dot}* {link(median)})"
             scaling = [  # CmdStan 2.27 reads freed memory unless to_vector evaluates them
                 f"offset=to_vector({pull} ./ {total})",
                 f"\n       multiplier=to_vector({sigma} * inv_sqrt{total})",

@@ -12,7 +12,6 @@ from lagfit.errors import InputError
 from lagfit.models.bounded import Bounded, with_values
 from lagfit.models.custom.expression import NAME, Node, in_order, names_through, parse
 from lagfit.models.custom.keys import TomlTable, inline_table
-from lagfit.models.population import Individual
 from lagfit.numerics.arrays import Floats
 from lagfit.series.experiment import labelled
 
@@ -67,13 +66,13 @@ class Quantity:
     formula: Formula
     sources: Mapping[str, str | float]
     bounded: Mapping[str, Bounded] = field(default_factory=dict)  # that follow from the draws
-    individuals: Mapping[str, Individual] = field(default_factory=dict)  # likewise
+    # Likewise: subjects' values, and other quantities.
+    parts: Mapping[str, Callable[[Mapping[str, Floats]], Floats]] = field(default_factory=dict)
+    no_change: float | None = None  # if it compares two groups, its value where they are the same
 
     def __call__(self, draws: Mapping[str, Floats]) -> Floats:
-        individual = {
-            k: each.value(draws) for k, each in self.individuals.items() if k not in draws
-        }
-        draws = with_values(self.bounded, {**draws, **individual})
+        parts = {name: part(draws) for name, part in self.parts.items() if name not in draws}
+        draws = with_values(self.bounded, {**draws, **parts})
         known = {k: draws[v] if isinstance(v, str) else v for k, v in self.sources.items()}
         with np.errstate(all="ignore"):
             for name, node in self.formula.steps:

@@ -94,6 +94,12 @@ def _signs(curve: IidOptimum, output: int, found: ResidualDiagnosis) -> Iterator
     run = "experiment" if several else "replicate"
     if share := repeated_share(found.series):
         yield f"{share:.0%} of the variance of the residuals{of} repeats in every {run}"
+    elif shares := _repeated_in_groups(problem, output, found):
+        group = max(shares, key=shares.__getitem__)
+        yield (
+            f"{shares[group]:.0%} of the variance of the residuals{of} in the group {group!r} "
+            "repeats in each of its experiments"
+        )
     elif found.replicates_disagree:
         where = _differing(problem, found)
         yield f"the {run}s{of} disagree by more than their noise explains{where}"
@@ -109,6 +115,19 @@ def _signs(curve: IidOptimum, output: int, found: ResidualDiagnosis) -> Iterator
             f"the residuals{of} jump where the signal does, "
             f"{excess:.1f} times as far as the noise would"
         )
+
+
+def _repeated_in_groups(
+    problem: Problem, output: int, found: ResidualDiagnosis
+) -> dict[str, float]:
+    """A model may miss each group in a way of its own."""
+    runs, series = problem.dataset.experiments, problem.dataset.series
+    groups = [runs[s.experiment].group for s in series if s.output == output]
+    shares = {
+        group: repeated_share([x for x, g in zip(found.series, groups, strict=True) if g == group])
+        for group in dict.fromkeys(filter(None, groups))
+    }
+    return {group: share for group, share in shares.items() if share}
 
 
 def _differing(problem: Problem, found: ResidualDiagnosis) -> str:
