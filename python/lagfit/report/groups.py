@@ -4,7 +4,7 @@ import numpy as np
 
 from lagfit.records.schema import Summary
 from lagfit.report.chart import WHOLE, Axis, Chart, Mark, Panel, sticks
-from lagfit.report.marks import colours, fit_label
+from lagfit.report.marks import colours
 from lagfit.report.tables import reported
 from lagfit.series.experiment import family, labelled
 from lagfit.style import GREY
@@ -33,8 +33,8 @@ def of_whole_groups(summary: Summary) -> list[str]:
 
 def groups_chart(summary: Summary, stem: str) -> Chart:
     """Each experiment's estimate as a dot, beside its group's with the 95% interval."""
-    groups, estimates = summary["groups"], summary["fits"][summary["selected"]]["parameters"]
-    labels = list(groups["members"])
+    groups, fit = summary["groups"], summary["fits"][summary["selected"]]
+    labels, estimates = list(groups["members"]), fit["parameters"]
     wholes = [estimates[labelled(stem, label)] for label in labels]
     medians, places = np.array([x["median"] for x in wholes]), np.arange(len(labels)) + 0.2
     level = medians[labels.index(groups["reference"])]
@@ -43,7 +43,7 @@ def groups_chart(summary: Summary, stem: str) -> Chart:
         names = [labelled(stem, member) for member in groups["members"][label] if member != label]
         dots = [estimates[name]["median"] for name in names if name in estimates]
         marks.append(Mark("o", i + np.linspace(-0.28, 0, len(dots) + 2)[1:-1], dots, colour, 6))
-    whole = f"group, with {fit_label(summary, summary['selected'])} 95% interval"
+    whole = "group, 95%" + " (not converged)" * (not fit["converged"])
     ends = sticks(places, [x["lower"] for x in wholes], [x["upper"] for x in wholes])
     marks += [Mark("line", *ends, INK, 1.6, whole), Mark("o", places, medians, INK, 8)]
     key = [Mark("o", (), (), GREY, 6, "experiment")] * ("population" in summary) + [marks[-2]]

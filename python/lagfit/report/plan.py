@@ -50,14 +50,18 @@ class Plan:
 
     def __repr__(self) -> str:
         table, unit = self.table(), "members" if "population" in self.summary else "replicates"
+        unit += " per group" * ("groups" in self.summary)
+        names = list(
+            self.summary["groups"]["contrasts"] if "groups" in self.summary else table.index
+        )
         rows = [["parameter", "estimate", *self.tables]]
-        for name, row in table.iterrows():
+        for name, row in table.loc[names].iterrows():
             cells = (each.loc[str(name)] for each in self.tables.values())
             errors = [f"{_rounded(x['sd'])} ({_rounded(x['sd_iid'])})" for x in cells]
             rows.append([str(name), text.to_precision(row["estimate"], row["sd"]), *errors])
         upper = [
             [str(name), "", *(_rounded(x.loc[str(name), "sd_upper"]) for x in self.tables.values())]
-            for name in table.index
+            for name in names
         ]
         rows, upper = text.shortened(rows), text.shortened([rows[0], *upper])[1:]
         columns = text.aligned([*rows, [unit, "", *map(str, self.repeats.values())], *upper])

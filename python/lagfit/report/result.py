@@ -113,7 +113,7 @@ class Result:
                 formulas,
                 tables.reported(self.summary).keys() - formulas.keys(),
             )
-        asked = {key: quantity for key, quantity in found.items() if family(key) in formulas}
+        asked = {key: x for stem in formulas for key, x in found.items() if family(key) == stem}
         return tables.derived(self.summary, self.arrays, name, asked)
 
     def predict(

@@ -178,7 +178,7 @@ def contrast_rows(summary: Summary) -> Rows:
 
 def contrasts_title(summary: Summary) -> str:
     groups, fit = summary["groups"], summary["fits"][summary["selected"]]
-    title = f"Each {groups['column']} against {groups['reference']}"
+    title = f"Compared with {groups['reference']}, by {groups['column']}"
     return title + " (NOT CONVERGED)" * (not fit["converged"])
 
 

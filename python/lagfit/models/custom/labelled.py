@@ -30,14 +30,20 @@ def read_labelled(
         k: x for k, x in first.items() if all(other[k] == x for other in others)
     }
     sources |= {name: name for name in known if name == family(name)}
-    labelled = sorted((k for k in known if k != family(k)), key=len, reverse=True)
+    labelled = [name for name in dict.fromkeys(known) if name != family(name)]
     stand_ins = {name: f"{_STAND_IN}{i}" for i, name in enumerate(labelled)}
     stems = {*map(family, labelled)} - sources.keys()
     # Whatever else has the form of such a name is a mistake. A contrast is read as its two parts.
     single = [
         name for name in labelled if not (name in derived and derived[name].no_change is not None)
     ]
-    pattern = "|".join([*map(re.escape, single), r"\w+\s*\[[^\]]*\]?", *(rf"{k}\b" for k in stems)])
+    pattern = "|".join(
+        [
+            *map(re.escape, sorted(single, key=len, reverse=True)),
+            r"\w+\s*\[[^\]]*\]?",
+            *(rf"{k}\b" for k in stems),
+        ]
+    )
 
     def stand_in(match: re.Match[str]) -> str:
         if (name := match[0]) not in stand_ins:
