@@ -89,6 +89,7 @@ calibration: $(VENV)/.calibration
 	$(BIN)/python -m benchmarks.wrong_models $(ARGS)
 	$(BIN)/python -m benchmarks.answers $(ARGS)
 	$(BIN)/python -m benchmarks.populations $(ARGS)
+	$(BIN)/python -m benchmarks.groups $(ARGS)
 	$(BIN)/python -m benchmarks.plans $(ARGS)
 	$(BIN)/python -m benchmarks.sweeps
 	$(BIN)/python -m benchmarks.agreement $(ARGS)

@@ -70,18 +70,21 @@ def _update_variances(target: LeastSquares, z: Floats, sigmas: Floats, known: Bo
         forms[column, problem.subject_index[series.experiment]] += part.T @ part
         counts[column] += len(part)
     priors = list(problem.spread_priors.values())
+    kinds = list(
+        zip(problem.population.values(), map(np.unique, problem.spread_index.T), strict=True)
+    )
     of_fixed = np.diag(spreads(problem)[: problem.n_fixed] ** -2.0)
 
     def unpacked(x: Floats) -> tuple[Floats, Floats]:
-        widths = [prior.constrain(at) for prior, at in zip(priors, x, strict=False)]
-        return np.array(widths), np.where(known, 0, x[len(priors) :])
+        widths = [each.prior.constrain(x[places]) for each, places in kinds]
+        return np.concatenate(widths), np.where(known, 0, x[len(priors) :])
 
     def objective(x: Floats) -> float:
         widths, log_ratio = unpacked(x)
         weighted = np.tensordot(np.exp(-2 * log_ratio), forms, 1)[None]
         marginal = Marginal.of(weighted, effects.values, widths[problem.spread_index])
         deviance = marginal.restricted_deviance(of_fixed)[0]
-        log_prior = sum(p.unconstrained_density(at) for p, at in zip(priors, x, strict=False))
+        log_prior = sum(np.sum(each.prior.unconstrained_density(x[at])) for each, at in kinds)
         return float(np.nan_to_num(deviance / 2 + counts @ log_ratio - log_prior, nan=1e30))
 
     start = [p.start_near(x) for p, x in zip(priors, problem.spreads.values(), strict=True)]

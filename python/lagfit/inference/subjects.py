@@ -88,9 +88,11 @@ def _walked(
     rng: np.random.Generator,
 ) -> Floats:
     """Random-walk Metropolis in those columns of z. `rest` is the form of everything else."""
+    values = _constrained(priors, z)
 
     def target(z: Floats) -> Floats:
-        marginal = Marginal.of(forms, effects, _constrained(priors, z)[:, index])
+        values[:, block] = _constrained([priors[i] for i in block], z[:, block])
+        marginal = Marginal.of(forms, effects, values[:, index])
         deviance = marginal._replace(form=marginal.form + rest).restricted_deviance(np.zeros(()))
         return sum(priors[i].unconstrained_density(z[:, i]) for i in block) - deviance / 2
 

@@ -112,15 +112,15 @@ class Centring(NamedTuple):
         return (self.score - self.precision * linked) / total, sigma / np.sqrt(total)
 
 
-def default_spread_prior(median: Prior, scale: Scale) -> Prior:
+def default_spread_prior(median: Prior, scale: Scale, size: float | None = None) -> Prior:
     """Nearly flat in the spread's logarithm, from 1% to 400% between experiments.
 
     Under a prior that is flat there, precise experiments give Student's t interval, which holds
     for any number of them. One that is flat in the spread itself has a degree of freedom less, and
-    for three repeats is three times as wide. A parameter with no sign has only its prior's
-    width for a unit, which is a looser guide.
+    for three repeats is three times as wide. A parameter with no sign needs a `size` for a
+    unit, which is a looser guide. By default that is half of its prior's standard deviation.
     """
     if scale != "linear":
         return Prior.of("lognormal", np.log(0.2), 1.5)
     middle = median.constrain(median.at_levels(np.array([0.16, 0.84])))
-    return Prior.of("lognormal", np.log(0.05 * np.ptp(middle)), 2)
+    return Prior.of("lognormal", np.log(0.2 * (size or np.ptp(middle) / 4)), 2)

@@ -8,7 +8,7 @@ import numpy as np
 from lagfit.errors import listed, number
 from lagfit.inference.accuracy import cannot_evaluate
 from lagfit.inference.curves import Curves
-from lagfit.inference.starts import Found, Search
+from lagfit.inference.starts import WEAK, Found, Search
 from lagfit.inference.work import use_bdf_if_stiff
 from lagfit.models.custom.binding import signal_model
 from lagfit.models.custom.defaults import (
@@ -18,6 +18,7 @@ from lagfit.models.custom.defaults import (
     with_rules_applied,
 )
 from lagfit.models.custom.definition import Model
+from lagfit.models.population import default_spread_prior
 from lagfit.models.priors import Prior, parse_prior
 from lagfit.models.problem import Problem, SignalModel
 from lagfit.records.caution import Caution, Flag
@@ -66,6 +67,9 @@ def completed(model: Model, dataset: Dataset, options: Options, bind: Bind) -> P
     starts |= {name: x for name, x in options.start.items() if name not in model.parameters}
     model = with_parameters(model, entries)
     problem = bind(signal_model(model), dataset, replace(options, start=starts))
+    problem = _with_spreads_to_scale(
+        problem, model, options, {k: found.widths[k] / WEAK for k in defaults}
+    )
     sized = any(output.sd for output in model.outputs.values())  # the search leaves sizes alone
     searched = not sized and (own or not separate)
     priors = [f"{name} ~ {model.parameters[name].prior:.3g}" for name in defaults]
@@ -80,6 +84,21 @@ def completed(model: Model, dataset: Dataset, options: Options, bind: Bind) -> P
         defaults=defaults,
         notes=[*problem.notes, *notes],
         cautions=[*problem.cautions, *_about_rival(found)],
+    )
+
+
+def _with_spreads_to_scale(
+    problem: Problem, model: Model, options: Options, sizes: Mapping[str, float]
+) -> Problem:
+    """A default prior is far wider than its parameter is large, so it is no unit for a spread."""
+    population = dict(problem.population)
+    for name, each in population.items():
+        if name in sizes and not (model.parameters[name].spread or each.spread in options.priors):
+            prior = default_spread_prior(problem.priors[each.median_of[0]], each.scale, sizes[name])
+            population[name] = replace(each, prior=prior)
+    problem = replace(problem, population=population)
+    return problem.with_spreads(
+        {k: p.constrain(p.centre) for k, p in problem.spread_priors.items()}
     )
 
 

@@ -121,7 +121,7 @@ def _unreplicated(problem: Problem) -> list[Caution]:
     if not (alone := [repr(group) for group, subjects in members.items() if len(subjects) == 1]):
         return []
     if len(alone) == len(members):
-        doubt = "each group has one experiment"
+        doubt = "there is only one experiment in each group"
         text = (
             f"{doubt}, so the intervals leave out the differences between repeats, and cannot show "
             "that the groups differ by more than repeats would; measure several in each, and name "
