@@ -84,6 +84,7 @@ def add_problem(parser: argparse.ArgumentParser) -> None:
         metavar="SPEC",
         help=f"{CHOICES} (default auto); repeat to compare",
     )
+    add_family(group)
     group.add_argument("--likelihood", metavar="exact|conditional", help="default exact")
     group.add_argument(
         "--prior",
@@ -226,6 +227,14 @@ def add_reading(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
     )
     group.add_argument("--every", type=int, metavar="K", help="keep every K-th sample")
     return group
+
+
+def add_family(group: argparse._ActionsContainer) -> None:
+    group.add_argument(
+        "--family",
+        metavar="NAME",
+        help="poisson or negative_binomial for counts, student_t for spikes (default normal)",
+    )
 
 
 def add_values(group: argparse._ActionsContainer) -> None:

@@ -9,6 +9,7 @@ from lagfit.cli import plan, report
 from lagfit.cli.groups import (
     Sources,
     add_engine,
+    add_family,
     add_problem,
     add_reading,
     add_running,
@@ -239,6 +240,7 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
         metavar="SPEC",
         help="the noise model (default iid); give its values with --param",
     )
+    add_family(parser)
     add_values(parser)
     parser.add_argument(
         "--at", metavar="FILE", help="take the times, inputs, doses and experiments from this file"

@@ -27,7 +27,8 @@ class Curves:
     def in_numpy(self) -> bool:
         """Whether it is a plain formula, which NumPy works out for many points in one go."""
         linked = any(isinstance(x, str) for each in self._constants for x in each.values())
-        return not (self.model.states or self.model.inputs or self.model.stan_code or linked)
+        model = self.model
+        return not (model.states or model.inputs or model.stan_code or model.responses or linked)
 
     def __call__(self, values: Mapping[str, Floats], rows: Ints) -> Floats:
         """The parameters' values broadcast together, and have a last axis of 1. The result has the

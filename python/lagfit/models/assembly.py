@@ -1,6 +1,6 @@
 """Bind any signal model to data, with what is the same for all of them."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from lagfit.errors import InputError
@@ -10,9 +10,11 @@ from lagfit.models.custom.derived import Formula, Quantity, quantities, read_der
 from lagfit.models.custom.expression import Node
 from lagfit.models.custom.keys import TomlTable
 from lagfit.models.experiments import with_censoring, with_noise_per_experiment, with_population
+from lagfit.models.families import Family
 from lagfit.models.population import Individual, RandomEffect
 from lagfit.models.priors import Prior
 from lagfit.models.problem import Problem, SignalModel
+from lagfit.models.working import with_families
 from lagfit.series.dataset import Dataset
 from lagfit.series.experiment import GivenSettings, labelled
 
@@ -25,6 +27,7 @@ def assemble(
     per_experiment: Collection[str],
     separate_noise: bool = False,
     population: Mapping[str, Prior | None] | None = None,
+    families: Sequence[Family | None] = (),
 ) -> Problem:
     """`per_experiment` names the parameters that each experiment has for itself, and
     `population` those that vary around a median, each with any prior for its spread."""
@@ -35,7 +38,7 @@ def assemble(
     if separate_noise and len(dataset.experiments) > 1:
         problem = with_noise_per_experiment(problem)
     recipe = replace(problem.recipe, tables=model.source.tables if model.source else {})
-    return with_censoring(replace(problem, recipe=recipe))
+    return with_censoring(with_families(replace(problem, recipe=recipe), families))
 
 
 def _random_effect(

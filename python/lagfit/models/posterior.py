@@ -26,8 +26,9 @@ _LATENT = Prior.of("normal", 0, 3)  # it only gives their scale: in Stan they ha
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    """A point z is unconstrained: the signal's parameters, each sigma, the free coefficients,
-    a population's spreads, and what stands for each censored value if the noise is correlated."""
+    """A point z is unconstrained: the signal's parameters, each sigma, the free coefficients, the
+    families' parameters, a population's spreads, and what stands for each censored value if the
+    noise is correlated."""
 
     problem: Problem
     specs: tuple[NoiseSpec, ...]
@@ -52,6 +53,9 @@ class Posterior:
     def priors(self) -> list[Prior]:
         """One for each element of z."""
         free = [prior for priors in self._coefficient_priors for prior in priors if not prior.fixed]
+        free += [
+            prior for priors in self._shape_priors for prior in priors.values() if not prior.fixed
+        ]
         free += [each.prior for each in self.problem.population.values()]
         free += [_LATENT] * self.n_censored
         return [*self.problem.priors.values(), *self._sigma_priors, *free]
@@ -104,6 +108,13 @@ class Posterior:
 
     def check(self) -> None:
         """Refuse a noise model that the data cannot carry."""
+        if (family := next(filter(None, self.problem.noise.families), None)) and (
+            named := [spec.name for spec in self.specs if spec != IID]
+        ):
+            raise InputError(
+                f"{named[0]} is normal noise, which cannot go with {family.name}; leave out "
+                "--noise, and the corrected intervals still allow for correlation"
+            )
         if self.n_censored > MOST_CENSORED:
             raise InputError(
                 f"{self.n_censored:,} values lie beyond a limit, and correlated noise can censor "
@@ -191,6 +202,9 @@ class Posterior:
                 if not prior.fixed:
                     inside = np.clip(value, prior.lower + margin, prior.upper - margin)
                     values.append(float(inside) if np.isfinite(margin) else value)
+        for k, shapes in enumerate(self._shape_priors):
+            best = self.problem.noise.shapes.get(k, {})
+            values += [best.get(name, [np.nan])[0] for name, p in shapes.items() if not p.fixed]
         values += list(self.problem.spreads.values()) + [0.0] * self.n_censored
         noise_priors = self.priors[len(self.problem.priors) :]
         return np.array(
@@ -218,6 +232,8 @@ class Posterior:
                     name: x for name, x in derived.items() if x.size == 1 or np.ptp(x) > 0
                 }
             named |= {self.label(name, k): draws for name, draws in of_output.items()}
+            free = [self.label(name, k) for name, p in self.shape_priors(k).items() if not p.fixed]
+            named |= {label: values[..., self.labels.index(label)] for label in free}
         return named
 
     def label(self, name: str, output: int) -> str:
@@ -234,9 +250,14 @@ class Posterior:
         """The priors of all noise parameters, fixed ones included, by their names in results."""
         return {
             self.label(name, k): prior
+            for priors_of in (self.priors_of_noise, self.shape_priors)
             for k in range(len(self.specs))
-            for name, prior in self.priors_of_noise(k).items()
+            for name, prior in priors_of(k).items()
         }
+
+    def shape_priors(self, output: int) -> dict[str, Prior]:
+        """Of the parameters of its family, by their plain names."""
+        return self._shape_priors[output]
 
     def priors_of_noise(self, output: int) -> dict[str, Prior]:
         """Of one output's sigma and coefficients, by their plain names."""
@@ -265,7 +286,7 @@ class Posterior:
         """Which keys of --fix and of --prior set a noise parameter, each with its flag."""
         used: set[tuple[str, str | None]] = set()
         for k, spec in enumerate(self.specs):
-            for name in ["sigma", *spec.coefficients]:
+            for name in ["sigma", *spec.coefficients, *self.shape_priors(k)]:
                 fixed = self._key(self.problem.noise.fixed, name, k)
                 prior = self._key(self.problem.noise.priors, name, k)
                 used.add(("--fix", fixed) if fixed else ("--prior", prior))
@@ -287,7 +308,7 @@ class Posterior:
 
     def _spread(self, output: int) -> float:
         """The data's standard deviation, in the unit of sigma."""
-        dataset = self.problem.dataset
+        dataset = self.problem.sampled if self.problem.family_of(output) else self.problem.dataset
         sizes = np.concatenate([s.size for s in dataset.series if s.output == output])
         return float(dataset.values_of(output).std() / sizes.min()) or 1.0
 
@@ -305,6 +326,23 @@ class Posterior:
             prior = self._given(self.problem.noise.priors, "sigma", k) or default
             priors.append(prior.within(0, np.inf, "sigma"))
         return priors
+
+    @cached_property
+    def _shape_priors(self) -> list[dict[str, Prior]]:
+        found = []
+        for k in range(len(self.specs)):
+            family = self.problem.family_of(k)
+            priors = family.priors(self._spread(k)) if family else {}
+            for name, usual in priors.items():
+                if (value := self._given(self.problem.noise.fixed, name, k)) is not None:
+                    if not value > 0:
+                        raise InputError(f"{name} is {value:g}; give a positive number")
+                    priors[name] = Prior.of("uniform", value, value)
+                else:
+                    given = self._given(self.problem.noise.priors, name, k)
+                    priors[name] = (given or usual).within(usual.lower, usual.upper, name)
+            found.append(priors)
+        return found
 
     @cached_property
     def _coefficient_priors(self) -> list[list[Prior]]:

@@ -13,6 +13,7 @@ from lagfit.models.codegen.signal import SignalCode, StanData
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.derived import Quantity
 from lagfit.models.custom.keys import TomlTable
+from lagfit.models.families import Family
 from lagfit.models.population import RandomEffect
 from lagfit.models.priors import Prior
 from lagfit.numerics.arrays import Floats, Ints
@@ -68,6 +69,9 @@ class NoiseSetup:
     fixed: Mapping[str, float] = field(default_factory=dict)  # coefficients
     given_sizes: Sequence[int] = ()  # for each of the model's outputs, 0, KNOWN or MODELLED
     size_parameters: Sequence[str] = ()  # those of the model that only such sizes use
+    families: Sequence[Family | None] = ()  # for each of the model's outputs; None is the normal
+    # By output, each parameter of its family at the best fit, and its unconstrained standard error.
+    shapes: Mapping[int, Mapping[str, tuple[float, float]]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -108,7 +112,8 @@ class Problem:
     log_outputs: Sequence[int] = ()  # those whose data and signal are logarithms
     # With noise for each experiment, `outputs` has a copy for each. This has the model's output.
     columns: Sequence[int] = ()
-    complete: Dataset | None = None  # with the censored values, which `dataset` has as gaps
+    # The data as they are, where `dataset` has gaps for censored values, or working values.
+    complete: Dataset | None = None
 
     # The solution
     solver: Solver | None = None
@@ -176,6 +181,9 @@ class Problem:
 
     def given_size(self, output: int) -> int:
         return self.noise.given_sizes[self.column_of(output)] if self.noise.given_sizes else 0
+
+    def family_of(self, output: int) -> Family | None:
+        return self.noise.families[self.column_of(output)] if self.noise.families else None
 
     @cached_property
     def of_signal(self) -> list[str]:
@@ -270,6 +278,7 @@ class SignalModel:
     per_experiment: Sequence[str] = ()  # parameters that the model itself gives to each experiment
     # Those that it makes a population of, each with any prior for its spread.
     population: Mapping[str, Prior | None] = field(default_factory=dict)
+    families: Sequence[Family | None] = ()  # that it gives its outputs
     source: Model | None = None  # if it is a user's
     needs_time: bool = True
     masks: bool = False  # whether it drops samples, and so does the thinning itself afterwards

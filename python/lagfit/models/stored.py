@@ -11,9 +11,11 @@ import numpy as np
 from lagfit.models.assembly import assemble
 from lagfit.models.catalogue import find_model
 from lagfit.models.custom.definition import Model
+from lagfit.models.families import NORMAL, find_family
 from lagfit.models.problem import Problem, SignalModel, Solver
 from lagfit.models.stored_checks import as_damage, check_form, check_names, check_needs, read_prior
 from lagfit.models.stored_doses import restated
+from lagfit.models.working import as_measured
 from lagfit.numerics.arrays import Floats
 from lagfit.records.schema import StoredExperiment, StoredModel, StoredSeries, Summary
 from lagfit.series.dataset import Dataset, Series
@@ -29,6 +31,7 @@ def describe(problem: Problem) -> StoredModel:
         "settings_from": dict(problem.recipe.settings_from),
         "own": list(dict.fromkeys(family(k) for k in problem.owners if k not in problem.effects)),
         "population": {k: list(astuple(each.prior)) for k, each in problem.population.items()},
+        "families": [each.name if each else NORMAL for each in problem.noise.families],
         "own_noise": bool(problem.columns),
         "priors": {name: list(astuple(prior)) for name, prior in problem.priors.items()},
         "bounded": {family(k): list(astuple(b.prior)) for k, b in problem.bounded.items()},
@@ -80,13 +83,14 @@ def _restored(
     shared |= {name: read_prior(name, row) for name, row in stored.get("bounded", {}).items()}
     shared = {name: prior for name, prior in shared.items() if name in model.parameters}
     spreads = {name: read_prior(name, row) for name, row in stored.get("population", {}).items()}
+    families = [find_family(name, "a family") for name in stored.get("families", ())]
     problem = assemble(
-        model, dataset, settings, shared, stored["own"], stored["own_noise"], spreads
+        model, dataset, settings, shared, stored["own"], stored["own_noise"], spreads, families
     )
     check_names(problem, summary, stored)
     noise_priors = {key: read_prior(key, row) for key, row in stored["noise_priors"].items()}
     return model, replace(
-        problem.with_noise(noise_priors, stored["fixed"]),
+        as_measured(problem).with_noise(noise_priors, stored["fixed"]),
         priors=priors,
         solver=Solver(*stored["solver"]) if stored["solver"] and problem.solver else problem.solver,
     )

@@ -15,7 +15,7 @@ from lagfit.models.priors import Prior, parse_prior
 from lagfit.models.problem import Problem, SignalModel
 from lagfit.numerics.arrays import Floats
 from lagfit.records.schema import StoredExperiment, StoredModel, StoredSeries, Summary
-from lagfit.series.experiment import Dose, GivenSettings
+from lagfit.series.experiment import Dose, GivenSettings, rows_key
 
 _Positive = Annotated[float, msgspec.Meta(gt=0)]
 _Steps = Annotated[int, msgspec.Meta(gt=0, lt=2**31)]
@@ -59,10 +59,13 @@ def check_needs(model: SignalModel, stored: StoredModel) -> None:
     _require(
         {*stored.get("population", ())} <= {*model.parameters}, "its population is of no parameter"
     )
+    _require(
+        len(stored.get("families", ())) in (0, len(outputs)), "its families and outputs differ"
+    )
     needs = model.needs
     for each in stored["experiments"]:
         for names, given in [
-            (needs.inputs, each["inputs"]),
+            (needs.inputs, each["inputs"].keys() - {*map(rows_key, model.outputs)}),
             (needs.doses, each["doses"]),
             (needs.resets, each["resets"]),
         ]:

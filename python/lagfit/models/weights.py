@@ -24,7 +24,7 @@ def sizes_at(problem: Problem, signal: Floats) -> Floats:
     """The given standard deviations; but where they follow the values, those of this signal."""
     sizes, stacked = problem.by_output(problem.sd), (problem.observed, signal)
     for k, (values, curve) in enumerate(zip(*map(problem.by_output, stacked), strict=True)):
-        if problem.given_size(k) or problem.sampled.censored:
+        if problem.given_size(k) or problem.complete:
             continue
         for key in (np.positive, np.negative, np.abs):
             pairs = np.unique(np.column_stack([key(values), sizes[k]]), axis=0)

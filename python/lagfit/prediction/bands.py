@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -69,9 +69,12 @@ def bands(restored: Restored, noises: Sequence[str], request: Request) -> dict[s
                     sample, request, experiment, series.output, time, values
                 )
             levels = [0.5, (1 - request.level) / 2, (1 + request.level) / 2]
-            median, lower, upper = np.quantile(
-                values[np.isfinite(values).all(axis=1)], levels, axis=0
+            families, sound = restored.problem.noise.families, np.isfinite(values).all(axis=1)
+            whole = (
+                request.observation and families and getattr(families[series.output], "counts", 0)
             )
+            method: Literal["nearest", "linear"] = "nearest" if whole else "linear"
+            median, lower, upper = np.quantile(values[sound], levels, axis=0, method=method)
             band = Band(series.output, experiment.label, time, median, lower, upper, remembers)
             found[noise].append(band)
     return found
@@ -95,7 +98,9 @@ def _observed(
     output, processes = first.output, sample.processes(first.output)
     typical = typical_value(problem, output)
     size = np.array([p.size(row / typical) for p, row in zip(processes, signal, strict=True)])
-    size *= np.interp(time, first.time, first.size) if measured else np.median(first.size)
+    given = np.interp(time, first.time, first.size) if measured else np.median(first.size)
+    family, shape = problem.family_of(output), sample.shape(output)
+    size *= given * (family.size(signal / given, shape) if family else 1)
     mean, spread = np.zeros_like(signal), np.full(signal.shape, np.nan)
     ahead = np.zeros(len(time), bool)
     for i in _continued(sample, request, run, measured):
@@ -103,11 +108,13 @@ def _observed(
         if ahead.any():
             forecaster = Forecaster(processes[0], series[i].grid, time[ahead])
             fitted = problem.split(sample.signals.T)[i].T
+            left = (series[i].values - fitted) / series[i].size
+            if family:
+                y, curves = series[i].values / series[i].size, fitted / series[i].size
+                left = family.score(y, curves, shape) * family.size(curves, shape)
             for k, (process, row) in enumerate(zip(processes, fitted, strict=True)):
                 if np.isfinite(row[0]):
-                    residuals = (series[i].values - row) / (
-                        series[i].size * process.size(row / typical)
-                    )
+                    residuals = left[k] / process.size(row / typical)
                     mean[k, ahead], spread[k, ahead] = forecaster(process, residuals)
     if not ahead.all():
         if not processes[0].spec.stationary:
@@ -119,8 +126,12 @@ def _observed(
         spread[:, ~ahead] = np.array(fresh)[:, None]
     # Evenly spread normal values, the same at every time, give exact limits where noise dominates.
     levels = (np.random.default_rng(0).permutation(len(signal)) + 3 / 8) / (len(signal) + 1 / 4)
-    noise = size * (mean + spread * ndtri(levels)[:, None])
-    return signal + noise, bool(ahead.any()) and sample.noise != "iid"
+    centre, spread = signal + size * mean, size * spread
+    if family:
+        values = family.quantile(levels[:, None], centre, spread, shape)
+    else:
+        values = centre + spread * ndtri(levels)[:, None]
+    return values, bool(ahead.any()) and sample.noise != "iid"
 
 
 def _continued(

@@ -161,6 +161,15 @@ class Sample:
         columns = (columns[0] ** (not posterior.given_size(output)), *columns[1:])
         return [Process(spec, row[1:], float(row[0]), *clock) for row in np.column_stack(columns)]
 
+    def shape(self, output: int) -> dict[str, Floats]:
+        """The parameters of its family, each as a column with a row for each draw."""
+        fixed, count = self.restored.summary["fits"][self.noise]["fixed"], len(self.draws["lp"])
+        labels = {k: self.posterior.label(k, output) for k in self.posterior.shape_priors(output)}
+        return {
+            name: np.broadcast_to(self.draws.get(label, fixed.get(label, np.nan)), count)[:, None]
+            for name, label in labels.items()
+        }
+
     def unconstrained(self) -> Floats:
         """The draws as points of Stan's density, in rows."""
         posterior, sampled = self.posterior, dict(self.draws)

@@ -9,6 +9,7 @@ from lagfit.errors import InputError, suggest
 from lagfit.numerics.arrays import Bools, Floats, Ints
 from lagfit.reading.advice import several_series
 from lagfit.reading.conditions import Conditions
+from lagfit.reading.intervals import with_intervals
 from lagfit.reading.limits import gap_cautions, within_limits
 from lagfit.reading.long_outputs import with_outputs_apart
 from lagfit.reading.nonmem.endpoints import endpoint_rows, shared_values, with_limit_marks
@@ -137,6 +138,11 @@ def _assembled(
                         early=_if_any(conditions.order.early[rows]),
                     )
                     series.append(one)
+    for output in (k for k, name in enumerate(outputs) if name in needs.gains):
+        own = [s for s in series if s.output == output]
+        experiments = with_intervals(
+            table, experiments, outputs[output], own, roles.values[output], runs, time
+        )
     if any(s.repeat for s in series) and not reading.keep_unobserved:
         _refuse_labelled_repeats(table, roles, time, series)
     dataset = Dataset(

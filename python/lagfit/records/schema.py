@@ -163,6 +163,7 @@ class Summary(TypedDict):
     best_fit: NotRequired[dict[str, Number]]  # each parameter's value there
     derived: NotRequired[dict[str, str]]  # each quantity's unit
     population: NotRequired[dict[str, str]]  # the scale on which each of its parameters varies
+    families: NotRequired[dict[str, str]]  # of the outputs that are not normal
     censored: NotRequired[int]  # values beyond a limit, which `observations` does not count
     experiment_column: NotRequired[str]
     misfit: NotRequired[dict[str, Misfit]]  # for each output
@@ -205,6 +206,7 @@ class StoredModel(TypedDict):
     own_noise: bool  # whether the noise is per experiment
     population: NotRequired[dict[str, PriorRow]]  # for each that varies, its spread's prior
     priors: dict[str, PriorRow]
+    families: NotRequired[list[str]]  # for each of the model's outputs, if any has one
     bounded: NotRequired[dict[str, PriorRow]]  # the priors of parameters that others bound
     noise_priors: dict[str, PriorRow]
     fixed: dict[str, float]

@@ -76,11 +76,28 @@ class Needs:
     experiments: bool = False  # whether something is fitted for each experiment
     compartments: Mapping[str, int] = field(default_factory=dict)  # each state's number in CMT
     endpoints: Mapping[str, Endpoint] = field(default_factory=dict)  # by output
+    gains: Sequence[str] = ()  # outputs that count what was gained since their row before
 
     @property
     def columns(self) -> list[str]:
         every = [*self.inputs.values(), *self.doses, *self.resets, *self.settings.values()]
         return list(dict.fromkeys(every))
+
+
+def response_key(output: str) -> str:
+    """Among an experiment's inputs, that of an output's measured response."""
+    return f"response of {output}"
+
+
+def rows_key(output: str) -> str:
+    """The same for its fitted times, each with the interval that ends there."""
+    return f"rows of {output}"
+
+
+def spans_before(time: Floats) -> Floats:
+    """The interval that ends at each time. The first is taken to be like the second."""
+    spans = np.diff(time) if len(time) > 1 else np.ones(1)
+    return np.append(spans[0], spans)[: len(time)]
 
 
 def labelled(name: str, label: str) -> str:

@@ -176,9 +176,14 @@ def anchored_fit(anchor: Anchor, draws: int, rng: np.random.Generator, deadline:
         if SLOW in process.spec:
             slow = slow_nodes()[resampled(found.as_sampled.slow_weights, n, rng)].T
             drawn |= {each.name: x for each, x in zip(SLOW.parameters, slow, strict=True)}
+        drawn = {name: np.append(process.values[name], x) for name, x in drawn.items()}
+        for name, (best, error) in anchor.curve.problem.noise.shapes.get(k, {}).items():
+            if not (prior := posterior.shape_priors(k)[name]).fixed:
+                steps = np.append(0, rng.normal(0, error, n))
+                drawn[name] = prior.constrain(prior.unconstrain(best) + steps)
         for name, x in drawn.items():
             if (label := posterior.label(name, k)) in posterior.labels:
-                values[:, posterior.labels.index(label)] = np.append(process.values[name], x)
+                values[:, posterior.labels.index(label)] = x
     chains = Chains(values[1:].reshape(CHAINS, draws, -1), without_gradients((CHAINS, draws)))
     # The draws are independent, so there is nothing to converge.
     checked = replace(check_chains(posterior, chains), problems=[], separated=())
@@ -203,4 +208,10 @@ def _with_fixed_coefficients(curve: IidOptimum, processes: Sequence[Process]) ->
         for parameter, value in zip(process.spec.parameters, process.coefficients, strict=True)
         if parameter not in SLOW.parameters and not parameter.is_rounding
     }
-    return replace(free, problem=curve.problem.with_noise(priors={}, fixed=fixed))
+    shapes = {
+        free.label(name, k): prior
+        for k in range(len(processes))
+        for name, prior in Posterior.iid(curve.problem).shape_priors(k).items()
+    }
+    fixed |= {label: prior.lower for label, prior in shapes.items() if prior.fixed}
+    return replace(free, problem=curve.problem.with_noise(priors=shapes, fixed=fixed))

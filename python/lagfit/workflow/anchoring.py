@@ -22,6 +22,7 @@ class Anchoring(Enum):
     MISFIT = "the model does not fit"
     QUICK = "--method quick samples nothing"
     PROFILED = "its intervals are from the profile likelihood"
+    FAMILY = "its family has no likelihood for correlated noise"
     FLAT = "the best curve is flat beside the noise"
     SLOW_NOISE = "no noise model that Stan can sample describes the slow part of the residuals"
     MOSTLY_SLOW = "the residuals are mostly slow, as those of a model that is not exact are too"
@@ -47,6 +48,8 @@ def why_anchored(anchor: Anchor, misfits: bool, sampled: Trial) -> Anchoring | N
         return Anchoring.MISFIT
     if sampled.fault in (Anchoring.QUICK, Anchoring.PROFILED):
         return sampled.fault
+    if any(anchor.curve.problem.noise.families):
+        return Anchoring.FAMILY
     if anchor.curve.uninformative:
         return Anchoring.FLAT
     if any(found.slow_share > 0.5 for found in anchor.findings):

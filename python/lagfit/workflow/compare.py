@@ -9,6 +9,7 @@ from scipy.special import softmax
 from threadpoolctl import threadpool_limits
 
 from lagfit.errors import InputError
+from lagfit.models.working import guessed
 from lagfit.noise import ANCHORED
 from lagfit.noise.spec import SLOW
 from lagfit.numerics.arrays import Floats
@@ -66,6 +67,11 @@ def compare(*results: Result | str | os.PathLike[str], progress: Progress = sile
     table.insert(4, "probability", softmax(table["log_evidence"].to_numpy()))
     table.insert(7, "iid_probability", softmax(table["iid_log_evidence"].to_numpy()))
     table.attrs["verdict"] = _verdict(table)
+    if any("families" in result.summary for result in opened):
+        table.attrs["verdict"] += (
+            " A family's evidence takes its values as independent, so a VIR well above 1 makes "
+            "this too sure."
+        )
     return table
 
 
@@ -79,8 +85,12 @@ def _with_likelihood(result: Result) -> Result:
     if result.selected != ANCHORED:
         return result
     problem, fit = result.restored("compare").problem, result.summary["fits"][ANCHORED]
+    if "families" in result.summary and _is_posterior(result.summary["fits"]["iid"]):
+        return Result({**result.summary, "selected": "iid"}, result.arrays, result.model)
     start = {name: fit["parameters"][name]["median"] for name in problem.of_signal}
     noise = ",".join(dict.fromkeys(f"{family(k)}={x['model']}" for k, x in fit["noise"].items()))
+    if "families" in result.summary:
+        problem, noise = guessed(problem), "iid"
     options = Options(noise=noise, engine="embedded", search="lazy", seed=result.summary["seed"])
     return fit_problem(problem.starting_at(start, count=1), options)
 

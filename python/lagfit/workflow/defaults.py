@@ -83,7 +83,9 @@ def completed(model: Model, dataset: Dataset, options: Options, bind: Bind) -> P
 def _search(
     model: Model, dataset: Dataset, options: Options, bind: Bind, defaults: list[str]
 ) -> Search:
-    plain = Options(settings=options.settings, settings_from=options.settings_from)
+    plain = Options(
+        settings=options.settings, settings_from=options.settings_from, family=options.family
+    )
     problem = bind(signal_model(unconstrained(model)), dataset, plain)
     given = {k: parse_prior(text, k) for k, text in options.priors.items() if k in model.parameters}
     priors = {name: prior for name, prior in model.priors(given).items() if name not in defaults}

@@ -83,7 +83,8 @@ def export(
     with threadpool_limits(1):
         curve = best_fit(problem, chosen.seed, progress)
         plans = plan_noise(examine(curve, chosen, progress), curve.problem, chosen)
-        approximation = approximate(curve, plans.each[plans.ranking[0]], chosen, progress)
+        plan = plans.each[0 if any(problem.noise.families) else plans.ranking[0]]
+        approximation = approximate(curve, plan, chosen, progress)
         approximation.rescale = False  # so that the program has the priors as they were given
         approximation.adapt(4000, 4096)
         nuts = Nuts(approximation, 1000, "cmdstan", 1)

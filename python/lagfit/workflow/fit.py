@@ -71,6 +71,7 @@ def fit(
     - `experiment`, `per_experiment`, `settings_from`: runs under different conditions.
     - `population`: parameters that vary between those runs, around a value that is reported.
     - `lower_limit`, `upper_limit`, `beyond_limit`: values that the instrument could not measure.
+    - `family`: "poisson" or "negative_binomial" for counts, or "student_t" for outliers.
     - `derived`: such as `{"doubling": "log(2) / r"}`.
 
     Args:

@@ -16,6 +16,7 @@ from lagfit.inference.approximation import Approximation
 from lagfit.inference.engine import SamplingError
 from lagfit.inference.ladder import LEAST, Sampling, climb, is_rugged, least_work
 from lagfit.inference.optimum import IidOptimum
+from lagfit.inference.scoring import scored
 from lagfit.inference.valleys import bettered
 from lagfit.inference.weighted import around_mode, around_optimum
 from lagfit.inference.work import Cost, cost_of
@@ -290,6 +291,10 @@ class Fitting:
 def best_fit(problem: Problem, seed: int, progress: Progress) -> IidOptimum:
     """The IID optimum. Weights that came from the values come from the curve instead."""
     curve = fit_accurately(problem, generator(seed), progress)
+    if any(problem.noise.families):
+        for _ in range(1 + 2 * bool(problem.population)):  # whose spreads then move
+            curve = fit_accurately(scored(curve), generator(seed), progress)
+        return curve
     for _ in range(4):
         sizes = sizes_at(problem, problem.observed - curve.residuals)
         if (sizes == problem.sd).all() or not (again := reweighted(curve.problem, sizes)):

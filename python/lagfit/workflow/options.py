@@ -13,6 +13,7 @@ import pandas as pd
 
 from lagfit.errors import InputError, number, suggest
 from lagfit.inference.choice import ENGINES, choose_engine
+from lagfit.models.families import FAMILIES, NORMAL
 from lagfit.models.problem import Problem
 from lagfit.noise import ANCHORED
 from lagfit.noise.spec import NoiseSpec, parse_noise
@@ -68,6 +69,7 @@ class FitKeywords(DiagnosisKeywords, total=False):
     lower_limit: float | None
     upper_limit: float | None
     beyond_limit: str
+    family: str | None
 
 
 _CHOICES: dict[str, Sequence[str]] = {
@@ -78,6 +80,7 @@ _CHOICES: dict[str, Sequence[str]] = {
     "time_unit": tuple(SECONDS),
     "decimal": (".", ","),
     "beyond_limit": ("censor", "gap"),
+    "family": (NORMAL, *FAMILIES),
 }
 _MINIMA = {"seed": 0, "every": 1, "draws": 10, "attempts": 1, "threads": 1, "table": 1}
 _MAXIMA = {
@@ -137,6 +140,7 @@ class Options:
     sweeps: str | int | Sequence[str | int] = ()
     population: str | Sequence[str] = ()
     where: Mapping[str, Labels] = field(default_factory=dict)
+    family: str | None = None
 
     @classmethod
     def checked(cls, given: Mapping[str, object], keywords: type = FitKeywords) -> "Options":

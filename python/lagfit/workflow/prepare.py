@@ -11,6 +11,7 @@ from lagfit.errors import InputError, listed, number, suggest
 from lagfit.models.assembly import assemble, derived_quantities
 from lagfit.models.catalogue import ModelLike, find_model
 from lagfit.models.custom.definition import Model
+from lagfit.models.families import FAMILIES
 from lagfit.models.posterior import Posterior
 from lagfit.models.priors import parse_prior
 from lagfit.models.problem import Problem, SignalModel
@@ -133,7 +134,12 @@ def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
     settings = {k: v for k, v in {**dataset.settings, **options.settings}.items() if k not in lists}
     # A table of new conditions gives a listed constant in a column of its name.
     columns = {name: name for name in lists} | dict(needs_of(model, options).settings)
-    problem = assemble(model, dataset, settings, given, per_experiment, separate_noise, spreads)
+    families = (
+        [FAMILIES.get(options.family)] * len(model.outputs) if options.family else model.families
+    )
+    problem = assemble(
+        model, dataset, settings, given, per_experiment, separate_noise, spreads, families
+    )
     singly = {name: priors.pop(name) for name in problem.owners if name in priors}
     problem = replace(
         problem,
@@ -297,6 +303,7 @@ def _check_noise_names(problem: Problem, options: Options, specs: set[NoiseSpec]
     of_signal = [*fixed, *map(family, [*fixed, *problem.bounded])]
     of_signal += [each.spread for each in problem.population.values()]
     coefficients = sorted({name for spec in specs for name in spec.coefficients})
+    coefficients += [name for each in problem.noise.families if each for name in each.example]
 
     def spellings(names: list[str]) -> list[str]:
         labels = [labelled(name, k) for name in names for k in range(len(problem.outputs))]

@@ -40,6 +40,8 @@ def why_no_profiles(curve: IidOptimum) -> str:
     problem = curve.problem
     if problem.population:
         return "a population"
+    if any(problem.noise.families):
+        return "a family"
     if problem.sampled.censored:
         return "censored values"
     return "a curve that jumps at a fitted time" * bool(curve.stand_ins)

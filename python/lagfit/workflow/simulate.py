@@ -18,7 +18,7 @@ from lagfit.inference.work import use_bdf_if_stiff
 from lagfit.models.catalogue import ModelLike, find_model
 from lagfit.models.posterior import Posterior
 from lagfit.models.problem import Problem, SignalModel
-from lagfit.noise.covariance import simulate_noise
+from lagfit.noise.covariance import noise_levels, simulate_noise
 from lagfit.noise.process import Process, clock_of
 from lagfit.noise.spec import IID
 from lagfit.numerics.arrays import Floats
@@ -31,7 +31,8 @@ from lagfit.reading.times import Times, read_times
 from lagfit.report.tables import csv_text
 from lagfit.runtime.files import write_atomically
 from lagfit.series.dataset import Dataset, stand_in
-from lagfit.series.experiment import Experiment, family
+from lagfit.series.experiment import Experiment
+from lagfit.series.experiment import family as plain_name
 from lagfit.workflow.options import Options, generator, whole_number
 from lagfit.workflow.prepare import bind, for_each_copy, needs_of
 
@@ -52,6 +53,7 @@ def simulate(
     sd: ArrayLike | None = None,
     settings: Mapping[str, object] | None = None,
     experiment: str | None = None,
+    family: str | None = None,
 ) -> pd.DataFrame:
     """Make synthetic data, in the form that `fit` reads.
 
@@ -69,16 +71,21 @@ def simulate(
         sd: A factor for the noise at each time. It is written as a column for `fit` to take.
         settings: The model's settings or constants, by name.
         experiment: The column of `at` that labels the experiments.
+        family: As for `fit`. `parameters` has its `dispersion`, or its `scale` and `nu`. Its
+            values are correlated as `noise` is, and their size is its own times that of `noise`.
 
     Returns:
         A table with the times, a column for each output, and a `source` that says "synthetic".
     """
     options = Options.checked(
         {"noise": noise, "seed": seed, "settings": settings or {}, "experiment": experiment}
+        | {"family": family}
     )
     found = find_model(model, options.settings)
     given = {name: number(value, name) for name, value in (parameters or {}).items()}
-    of_signal = {name: given.pop(name) for name in list(given) if family(name) in found.parameters}
+    of_signal = {
+        name: given.pop(name) for name in list(given) if plain_name(name) in found.parameters
+    }
     named = [k for k in found.parameters if f"{k}_spread" in given.keys() - {*found.parameters}]
     spreads = {name: given.pop(f"{name}_spread") for name in named}
     if at is not None and times is not None:
@@ -97,6 +104,7 @@ def simulate(
     posterior = Posterior(
         problem, tuple(spec or IID for spec in options.requests(found.outputs)[0])
     )
+    shapes = [_shape(posterior, k, given) for k in range(len(found.outputs))]
     processes = _processes(posterior, given)
     count = table.n_rows if table else len(problem.times)
     sizes, clean = _sizes(sd, count, problem), signal(z)
@@ -113,7 +121,12 @@ def simulate(
             k, process = series.output, processes[series.output]
             rows = series.rows if table else slice(None)
             size = sizes[rows] * process.size(part / typical[k])
-            values = part + size * simulate_noise(process, series.grid, rng)
+            if its := problem.family_of(k):
+                levels, spread = noise_levels(process, series.grid, rng)
+                size *= spread * its.size(part, shapes[k])
+                values = its.quantile(levels, part, size, shapes[k])
+            else:
+                values = part + size * simulate_noise(process, series.grid, rng)
             logged = k in problem.log_outputs
             columns[found.outputs[k] + unit][rows] = np.exp(values) if logged else values
         if table is None:
@@ -162,7 +175,7 @@ def signal_at(
     """The model's signal in the design, and the unconstrained form of the parameters."""
     values = {name: number(value, name) for name, value in {**model.example, **parameters}.items()}
     priors, settings = model.for_simulation(values)
-    per_experiment = [family(name) for name in parameters if name != family(name)]
+    per_experiment = [plain_name(name) for name in parameters if name != plain_name(name)]
     settings = {**settings, **options.settings}
     problem = bind(
         model,
@@ -247,6 +260,17 @@ def _logged(problem: Problem, name: str) -> Floats:
     return pd.Series(values, time).reindex(problem.times).to_numpy()
 
 
+def _shape(posterior: Posterior, output: int, given: Mapping[str, float]) -> dict[str, float]:
+    family, shape = posterior.problem.family_of(output), {}
+    for name, usual in family.example.items() if family else ():
+        shape[name] = given.get(posterior.label(name, output), given.get(name, float(usual)))
+        if not shape[name] > 0:
+            raise InputError(f"{name} is {shape[name]:g}; give a positive number")
+    if family and not posterior.specs[output].stationary:
+        raise InputError(f"{family.name} needs stationary noise, such as --noise ar1")
+    return shape
+
+
 def _processes(posterior: Posterior, given: Mapping[str, float]) -> list[Process]:
     processes, known = [], list(posterior.problem.priors)
     for k, spec in enumerate(posterior.specs):
@@ -260,6 +284,7 @@ def _processes(posterior: Posterior, given: Mapping[str, float]) -> list[Process
                 given.__contains__, known[-2:]
             ):  # a name that includes the output wins
                 values[name] = given[key]
+        known += [x for name in posterior.shape_priors(k) for x in (name, posterior.label(name, k))]
         processes.append((spec, values, clock_of(grids).interval))
     _refuse_unknown(given, list(dict.fromkeys(known)), "this model and noise")
     return [Process.checked(*arguments) for arguments in processes]

@@ -13,6 +13,7 @@ from lagfit.inference.optimum import likeliest
 from lagfit.models.bounded import with_values
 from lagfit.models.problem import Problem
 from lagfit.models.stored import describe
+from lagfit.models.working import as_measured, of_families
 from lagfit.numerics.arrays import Floats
 from lagfit.records.caution import Caution, in_order
 from lagfit.records.fit_arrays import Arrays
@@ -22,6 +23,7 @@ from lagfit.report.result import Result
 from lagfit.report.tables import variance_ratio
 from lagfit.series.experiment import family
 from lagfit.workflow.cautions.derived import derived_cautions, usable_derived
+from lagfit.workflow.cautions.families import family_notes
 from lagfit.workflow.cautions.misfit import misfit_cautions, misfit_size
 from lagfit.workflow.cautions.noise import noise_cautions
 from lagfit.workflow.cautions.options import option_cautions
@@ -66,7 +68,9 @@ def summarise(
             ),
             *misfit_cautions(findings, work.signs, iid, requested, selected),
             *outlier_cautions(
-                dataset, [part.values for of_output in selected.residuals for part in of_output]
+                dataset,
+                [part.values for of_output in selected.residuals for part in of_output],
+                normal=not any(problem.noise.families),
             ),
             *parameter_cautions(comparisons[selected]),
             *noise_cautions(findings, selected, requested),
@@ -83,11 +87,12 @@ def summarise(
     notes += [f"the fit is anchored, because {reason.value}"] if reason else []
     if work.why_profiled:
         notes += [f"the likelihood was profiled in place of sampling, because {work.why_profiled}"]
-    notes += label_swaps(iid)
+    notes += [*label_swaps(iid), *family_notes(iid.curve, findings)]
     failed = work.lost.keys() & {0, *(work.plans.named if work.plans else ())}
     laplace = any(fit.draws.details["method"] == "laplace" for fit in (iid, selected))
     method = "laplace" if laplace else selected.draws.details["method"]
     derived = usable_derived(fits)
+    measured = as_measured(problem).dataset.series
     ratios = {fit: _ratios(comparisons[fit], derived) for fit in [*fits[1:], selected]}
     summary: Summary = {
         "format": store.FORMAT,
@@ -96,7 +101,7 @@ def summarise(
         "data": dataset.source,
         "synthetic": dataset.synthetic,
         "credit": dataset.credit,
-        "observations": len(problem.observed),
+        "observations": sum(len(s.values) for s in measured),
         "engine": options.engine,
         "method": "quick" if options.method == "quick" else method,
         "likelihood": options.likelihood,
@@ -122,7 +127,7 @@ def summarise(
                 "interval": s.grid.interval,
                 "gaps": len(s.grid.run_start) - 1,
             }
-            for s in dataset.series
+            for s in measured
         ],
         "diagnosis": {
             output: found.selection.to_json()
@@ -144,6 +149,9 @@ def summarise(
             summary["population"] = {k: each.scale for k, each in problem.population.items()}
     for fit, each in ratios.items():
         summary["fits"][fit.name]["vir"] = each
+    for k, output in enumerate(problem.outputs):
+        if its_family := problem.family_of(k):
+            summary.setdefault("families", {})[output] = its_family.name
     if reason:
         summary["anchored"] = reason.name.lower()
     arrays = {fit.name: _arrays(fit, derived) for fit in fits}
@@ -203,6 +211,12 @@ def _entry(comparison: Comparison, derived: Sequence[str]) -> FitEntry:
             for name, value in process.values.items()
             if priors[label := fit.posterior.label(name, k)].fixed
             and (value or name != "size_step")
+        }
+        | {
+            fit.posterior.label(name, k): prior.lower
+            for k in range(len(fit.processes))
+            for name, prior in fit.posterior.shape_priors(k).items()
+            if prior.fixed
         },
         "noise": {output: _noise(comparison, k) for k, output in enumerate(fit.problem.outputs)},
     }
@@ -280,7 +294,16 @@ def _ratios(comparison: Comparison, derived: Sequence[str]) -> dict[str, Ratios]
 
 
 def _arrays(fit: Fit, derived: Sequence[str]) -> Arrays:
-    problem, series = fit.problem, fit.problem.dataset.series
+    problem, signal, weights = fit.problem, fit.signal, None
+    if any(problem.noise.families):  # the data are stored as they are
+        problem = as_measured(problem)
+        signal = fit.curve.signal.in_stan(fit.signal_point(fit.centre))[problem.signal_index]
+        weights = np.ones(len(signal))
+        for k, its_family, at in of_families(problem):
+            shape = {name: best for name, (best, _) in problem.noise.shapes[k].items()}
+            scaled = (x[at] / problem.sd[at] for x in (problem.observed, signal))
+            weights[at] = its_family.weight(*scaled, shape)
+    series = problem.dataset.series
     observed = {
         "y": problem.observed,
         "time": np.concatenate([s.time for s in series]),
@@ -288,8 +311,10 @@ def _arrays(fit: Fit, derived: Sequence[str]) -> Arrays:
     }
     if any(s.sd is not None for s in series):
         observed["sd"] = problem.sd
+    if weights is not None and (weights < 1).any():
+        observed["weight"] = weights
     chains, labels = fit.draws.chains, fit.posterior.labels
     # These are of no interest, but Stan's density needs them.
     hidden = [labels.index(name) for name in fit.posterior.hidden]
     statistics = {**chains.statistics, **{labels[i]: chains.values[..., i] for i in hidden}}
-    return Arrays(_reported(fit, derived), statistics, observed, fit.signal)
+    return Arrays(_reported(fit, derived), statistics, observed, signal)

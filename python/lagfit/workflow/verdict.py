@@ -12,6 +12,7 @@ from lagfit.noise.spec import GROWING, IID
 from lagfit.records.caution import Caution, Flag
 from lagfit.records.schema import Misfit, Ratios
 from lagfit.report.verdict import short, span, widening
+from lagfit.workflow.cautions.families import extra_dispersion
 from lagfit.workflow.cautions.noise import MUCH_WIDER
 from lagfit.workflow.fitted import Fit
 
@@ -96,6 +97,10 @@ def _noise_sentence(
         return f"The residuals call for no correlated noise model{stand}"
     figures = f"(VIR {span(virs)})"
     as_wide = f"{span(np.sqrt(virs).tolist())} times as wide {figures}"
+    if extra_dispersion(fit.curve):
+        lead = "The counts scatter more than their family allows"
+        lead += ", and are autocorrelated" * too_narrow
+        return f"{lead}: the IID intervals are {widening(virs)} {figures}"
     if any(GROWING in spec for spec in fit.posterior.specs):
         # Weighting narrows an interval, which does not make the unweighted one too wide.
         lead = (

@@ -7,11 +7,12 @@ import numpy as np
 
 from lagfit.errors import InputError
 from lagfit.models.codegen.blocks import Blocks
+from lagfit.models.codegen.families import FamilyCode
 from lagfit.models.codegen.fast_noise import FastNoise
 from lagfit.models.codegen.observations import Observations
 from lagfit.models.codegen.text import block, call
 from lagfit.models.posterior import Posterior
-from lagfit.models.problem import MODELLED
+from lagfit.models.problem import MODELLED, Problem
 from lagfit.models.residuals import typical_value
 from lagfit.noise.spec import GROWING, IID, SLOW
 
@@ -23,11 +24,12 @@ _ABOUT = {"sigma": "the standard deviation of the noise's innovations"}
 def add_likelihood(seen: Observations, posterior: Posterior, generate: Collection[str]) -> None:
     """Neighbouring outputs whose noise has the same form share their code, in a loop."""
     blocks, problem = seen.blocks, posterior.problem
-    priors = [posterior.priors_of_noise(k) for k in range(len(posterior.specs))]
+    outputs = range(len(posterior.specs))
+    priors = [posterior.priors_of_noise(k) | posterior.shape_priors(k) for k in outputs]
 
     def form(k: int) -> object:
         fixed = [prior.fixed for prior in priors[k].values()]
-        size = posterior.given_size(k), problem.dataset.has_sd(k)
+        size = posterior.given_size(k), _has_sd(problem, k), problem.family_of(k)
         return posterior.specs[k], fixed, size, k in posterior.spectra
 
     runs = [list(run) for _, run in groupby(range(len(priors)), form)]
@@ -70,12 +72,16 @@ class _Group:
         self._declare()
         self.sigma = "1.0" if self.given_size else self.value("sigma")
         self.fast = FastNoise(self.spec, seen, self.value)
+        family, sized = seen.problem.family_of(outputs[0]), _has_sd(seen.problem, outputs[0])
+        self.family = family and FamilyCode(family, seen, self.mean, sized, self.value)
 
     def value(self, name: str) -> str:
         """Of a parameter or constant, for series s."""
         return self._names[name] + "[k]" * bool(self.size)
 
     def log_likelihood(self) -> list[str]:
+        if self.family:
+            return self._each_series(self.family.log_likelihood())
         seen, n = self.seen, self.seen.count
         lines = self._residuals()
         lines += ["target += -sum(log_size);"] * bool(self._log_sizes)
@@ -100,6 +106,8 @@ class _Group:
 
     def generated(self, names: Collection[str]) -> list[str]:
         """`log_lik` scores each value given all the others, as leave-one-out checks need."""
+        if self.family:
+            return self._each_series(self.family.generated(names))
         if SLOW in self.spec or not self.spec.stationary:
             raise InputError(
                 f"an exported program cannot generate {' or '.join(names)} with {self.spec.name}; "
@@ -118,7 +126,7 @@ class _Group:
 
     def _declare(self) -> None:
         posterior, spec = self.posterior, self.spec
-        each = [posterior.priors_of_noise(k) for k in self.outputs]
+        each = [posterior.priors_of_noise(k) | posterior.shape_priors(k) for k in self.outputs]
         partial_of = {"rho": spec.p > 1, "phi": spec.q > 1}
         groups = {parameter.name: parameter.group for parameter in spec.parameters}
         for name in each[0]:
@@ -241,6 +249,11 @@ class _Group:
         ]
         arguments = ["filtered", f"{shares}[:, {which}]", self.sigma, waves, progress]
         return [f"by_spectrum{self.suffix}[:, {column}] += {call('slow_densities', arguments)};"]
+
+
+def _has_sd(problem: Problem, output: int) -> bool:
+    """A family's working sizes are not its likelihood's."""
+    return (problem.sampled if problem.family_of(output) else problem.dataset).has_sd(output)
 
 
 def _either(alone: list[str], usual: list[str]) -> list[str]:

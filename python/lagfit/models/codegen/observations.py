@@ -55,7 +55,11 @@ class Observations:
 
     @cached_property
     def sd(self) -> str:
-        sizes = np.concatenate([s.size for s in self.series])
+        series = self.series
+        if any(self.problem.noise.families):  # the other outputs may have been given new sizes
+            pairs = zip(series, self.problem.dataset.series, strict=True)
+            series = [s if self.problem.family_of(s.output) else new for s, new in pairs]
+        sizes = np.concatenate([s.size for s in series])
         return self.part(self.blocks.given("y_sd", "vector", sizes, "N", "the noise's given size"))
 
     @cached_property

@@ -9,10 +9,12 @@ import numpy as np
 from lagfit.errors import InputError, listed
 from lagfit.models.bounded import QUANTILE
 from lagfit.models.custom.constants import constants_by_label, constants_data, noise_only, reach_of
-from lagfit.models.custom.definition import Model, Output
+from lagfit.models.custom.definition import Model
 from lagfit.models.custom.file_code import FileCode
 from lagfit.models.custom.ordering import bounded_parameters, for_each_experiment
+from lagfit.models.custom.outputs import Output
 from lagfit.models.custom.program import signal_code, states_code
+from lagfit.models.custom.responses import laid_out, with_rows
 from lagfit.models.custom.solvable import solvable
 from lagfit.models.custom.states import compartments
 from lagfit.models.custom.switches import switching_parameters
@@ -32,7 +34,7 @@ from lagfit.models.problem import (
 )
 from lagfit.records.caution import Caution, Flag
 from lagfit.series.dataset import Dataset, far_from_start
-from lagfit.series.experiment import Endpoint, GivenSettings, Needs
+from lagfit.series.experiment import Endpoint, GivenSettings, Needs, response_key
 from lagfit.series.features import EXAMPLE_TIMES
 
 
@@ -52,12 +54,14 @@ def signal_model(model: Model) -> SignalModel:
     example |= {each.quantile: 0.5 for each in model.bounded.values()}
     states = model.states.values()
     needs = Needs(
-        {name: item.column for name, item in model.inputs.items() if item.column},
+        {name: item.column for name, item in model.inputs.items() if item.column}
+        | {response_key(k): each.column for k, each in model.responses.items() if each.column},
         list(dict.fromkeys(s.dose.column for s in states if s.dose and s.dose.column)),
         list(dict.fromkeys(s.reset.column for s in states if s.reset and s.reset.column)),
         {name: column for name, column in model.constants.items() if isinstance(column, str)},
         compartments=compartments(model.states),
         endpoints={name: _endpoint(model, output) for name, output in model.outputs.items()},
+        gains=[k for k, each in model.responses.items() if each.gained and not each.interval],
     )
     return SignalModel(
         model.name,
@@ -71,6 +75,7 @@ def signal_model(model: Model) -> SignalModel:
             name for name, parameter in model.parameters.items() if parameter.per_experiment
         ],
         population={name: p.spread for name, p in model.parameters.items() if p.varies},
+        families=[output.family for output in model.outputs.values()],
         source=model,
         for_simulation=partial(_allowing, model),
     )
@@ -98,6 +103,7 @@ def bind_model(
     per_experiment: Collection[str],
 ) -> Problem:
     """Settings replace constants, or else keys of [solver]."""
+    dataset = with_rows(model, dataset)
     model = model.starting_with(dataset.experiments)
     sampled, given = model.sampled_names, model.priors(priors)
     per_experiment = [
@@ -109,7 +115,8 @@ def bind_model(
     constants = constants_by_label(model, settings, dataset.experiments)
     linked = [k for k in model.constants if any(isinstance(c[k], str) for c in constants.values())]
     free = "method" not in model.solver | others
-    times = [dataset.times_of(e) for e in range(len(dataset.experiments))]
+    laid = [laid_out(model, run, dataset.times_of(e)) for e, run in enumerate(dataset.experiments)]
+    times = [inner for inner, _ in laid]
     solved, parts, about_inputs = solvable(
         model,
         dataset.experiments,
@@ -120,9 +127,10 @@ def bind_model(
         exactly=not {"method", "relative_tolerance"} & {*model.solver, *others},
     )
     values = [
-        part | constants_data(model, each, per_experiment, linked)
-        for part, each in zip(parts, constants.values(), strict=True)
+        part | of_responses | constants_data(model, each, per_experiment, linked)
+        for part, (_, of_responses), each in zip(parts, laid, constants.values(), strict=True)
     ]
+    transformed = sum(len(x) for _, data in laid for key, x in data.items() if "order" in key)
     solver = None
     if solved.needs_solver:
         observed = {s.output for s in dataset.series}
@@ -152,7 +160,7 @@ def bind_model(
         log_outputs=logged,
         solver=solver,
         states=len(model.states),
-        solver_steps=int(4 * sum(part.get("exact_work", 0) for part in parts)),
+        solver_steps=int(4 * sum(part.get("exact_work", 0) for part in parts)) + transformed // 4,
         notes=[*notes, *about_inputs],
         cautions=[*cautions, *_unused(model, others, priors)],
         recipe=Recipe(settings),
@@ -173,11 +181,16 @@ def _about_the_start(model: Model, dataset: Dataset) -> tuple[list[str], list[Ca
     values = [output.value for output in model.outputs.values() if output.value]
     if not (model.states or model.stan_code or "t" in model.needed(values)):
         return [], []  # it does not know the time
+    if sum(bool(each.column) for each in model.responses.values()) == len(model.outputs):
+        return [], []  # its time counts from the response
     times, given = observed_times(dataset), model.tables.get("time", {}).get("start")
     given = None if given is None else model.start_time
     if not model.states:  # its own expressions count the time, from 0 unless [time] says otherwise
         cure = ", or subtract the start from t in the model and give it as start in [time]"
         return [], far_from_start(times, float(given or 0), cure * (not model.stan_code))
+    if given is None and model.start_time < 0 and dataset.experiments[0].first_row is None:
+        start = f"the model starts at time {model.start_time:g}, one interval before the first gain"
+        return [f"{start}; [time] can set another start"], []
     if given is None and any(map(model.start_of, dataset.experiments)):
         start = "each experiment's states start at its first row, as in NONMEM"
         return [f"{start}; [time] can set another start"], []

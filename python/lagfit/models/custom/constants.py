@@ -74,7 +74,9 @@ def noise_only(model: Model, constants: Constants) -> list[str]:
         direct = {values.get(name, name) for values in constants.values() for name in names}
         return direct | _bounds(model, direct)
 
-    of_noise = parameters(model.columns) - parameters(model.columns[: len(model.outputs)])
+    of_noise = parameters(model.columns) - parameters(
+        model.columns[: len(model.outputs)] + model.columns[model.width :]
+    )
     return [name for name in model.parameters if name in of_noise]
 
 

@@ -4,15 +4,15 @@ import copy
 import re
 import tomllib
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 
 from lagfit.errors import InputError, character, number
 from lagfit.models.custom.derived import Formula, read_derived
 from lagfit.models.custom.expression import NAME, Node, in_order, names_through, parse
 from lagfit.models.custom.inputs import Input, read_input
-from lagfit.models.custom.keys import TomlTable, as_mapping, inline_table, only_keys, whole_number
+from lagfit.models.custom.keys import TomlTable, as_mapping, only_keys
 from lagfit.models.custom.ordering import bounded_parameters
+from lagfit.models.custom.outputs import Output, Response, read_output
 from lagfit.models.custom.parameters import read_parameter
 from lagfit.models.custom.plan import Plan
 from lagfit.models.custom.rules import by_rule, is_rule
@@ -20,22 +20,12 @@ from lagfit.models.custom.states import State, read_state
 from lagfit.models.priors import Prior
 from lagfit.models.sbml.model_file import sbml_tables
 from lagfit.reading.layouts.cells import decode, read_bytes
-from lagfit.series.experiment import Experiment
+from lagfit.series.experiment import Experiment, rows_key
 
 MAX_FILE_BYTES = 1_000_000
 MAX_NAMES = 3000
 _NAMING_SECTIONS = ["parameters", "constants", "inputs", "expressions", "states"]
 SECTIONS = [*_NAMING_SECTIONS, "outputs", "derived", "time", "solver", "stan", "sbml"]
-
-
-@dataclass(frozen=True)
-class Output:
-    value: Node | None  # None where a Stan function supplies it
-    log_scale: bool
-    sd: Node | None = None  # on the scale that is fitted
-    known_sd: bool = False  # whether IID noise has just the size that the data gives
-    dvid: str = ""  # how its rows are marked, where outputs share a column of values
-    cmt: int = 0
 
 
 class Model:
@@ -79,8 +69,14 @@ class Model:
         self._check_delays()
         self.plan = Plan()
         self.stan_code, self.stan_function = _stan_source(sections, Path(folder))
-        self.outputs = {k: self._output(k, v, known) for k, v in sections["outputs"].items()}
+        self.outputs: dict[str, Output] = {
+            k: read_output(k, v, known, self.expressions, self._steady_names, bool(self.stan_code))
+            for k, v in sections["outputs"].items()
+        }
         self._read_time(sections["time"])
+        for key in (key for key, response in self.responses.items() if response.lag):
+            state = self.unused_name("lagged")
+            self.outputs[key], self.states[state] = self.outputs[key].with_lag_as(state)
         self.solver = dict(sections["solver"])
         stan = {"code": self.stan_code, "function": self.stan_function} if self.stan_code else {}
         self.tables = {key: table for key, table in (sections | {"stan": stan}).items() if table}
@@ -139,10 +135,13 @@ class Model:
 
     def start_of(self, experiment: Experiment) -> float:
         """When its states have their initial values. Unless [time] says, that is at its first row
-        if it has NONMEM's layout, or at any earlier event that the model itself lists."""
-        time = self.tables.get("time", {})
-        if "start" in time or experiment.first_row is None:
-            return by_rule(time.get("start", 0), "time.start")
+        if it has NONMEM's layout, or at any earlier event that the model itself lists. Otherwise
+        it is 0, or earlier if the first interval of a gain begins before that."""
+        if "start" in (time := self.tables.get("time", {})):
+            return by_rule(time["start"], "time.start")
+        if experiment.first_row is None:
+            gains = (experiment.inputs[rows_key(k)] for k, x in self.responses.items() if x.gained)
+            return float(min([0, *(rows[0] - spans[0] for rows, spans in gains)]))
         events = [each for s in self.states.values() for each in (s.dose, s.reset) if each]
         listed = [each.among({})[:, 0] for each in events if not each.column]
         return float(min([experiment.first_row, *(t for times in listed for t in times)]))
@@ -171,11 +170,23 @@ class Model:
 
     @property
     def columns(self) -> list[Node]:
-        """What the program works out: each output, and then each one's size if any has one."""
+        """What the program works out: each output, then each one's size if any has one, and then
+        the terms of their responses."""
         outputs = self.outputs.values()
         sizes = [output.sd or Node("number", "1.0") for output in outputs]
         values = [output.value for output in outputs if output.value]
-        return values + sizes * any(output.sd for output in outputs)
+        terms = [node for each in self.responses.values() for node in each.terms.values()]
+        return values + sizes * any(output.sd for output in outputs) + terms
+
+    @property
+    def width(self) -> int:
+        """How many columns the program's signal has."""
+        return len(self.outputs) * (1 + any(output.sd for output in self.outputs.values()))
+
+    @property
+    def responses(self) -> dict[str, Response]:
+        """Of the outputs that have one."""
+        return {name: each.response for name, each in self.outputs.items() if each.response}
 
     @property
     def sampled_names(self) -> dict[str, str]:
@@ -232,28 +243,6 @@ class Model:
                 raise InputError(
                     f"time.before has {name!r}; pair parameters or constants, and set steady_state"
                 )
-
-    def _output(self, name: str, given: object, known: Collection[str]) -> Output:
-        key = f"outputs.{name}"
-        if not re.fullmatch(r"\w[\w .-]{0,59}", name):
-            raise InputError(
-                f"the output name {name!r} is not plain; use letters, digits and spaces, "
-                "and --value for its column"
-            )
-        entry = inline_table(given, key, "value", ["scale", "sd", "known_sd", "dvid", "cmt"])
-        if entry.get("scale", "linear") not in ("linear", "log"):
-            raise InputError(f'{key}.scale is {entry["scale"]!r}; give "linear" or "log"')
-        if self.stan_code and "value" in entry:
-            raise InputError(
-                f"{key} has an expression, but [stan] supplies the signal; write {name} = {{}}"
-            )
-        value = None if self.stan_code else parse(entry.get("value"), key, known)
-        sd = parse(entry["sd"], f"{key}.sd", known) if "sd" in entry else None
-        if sd and (self.stan_code or "known_sd" in entry):
-            raise InputError(f"{key}.sd goes with neither [stan] nor known_sd; remove one")
-        cmt = whole_number(entry["cmt"], f"{key}.cmt") if "cmt" in entry else 0
-        logged, known_sd = entry.get("scale") == "log", entry.get("known_sd") is True
-        return Output(value, logged, sd, known_sd, str(entry.get("dvid", "")), cmt)
 
 
 def _toml_cure(text: str, error: str) -> str:

@@ -5,12 +5,14 @@ from collections.abc import Collection, Sequence
 
 from lagfit.models.codegen.signal import TIMES, USERS_FUNCTION, Datum, SignalCode, StanData
 from lagfit.models.codegen.text import as_comment, block, call
-from lagfit.models.custom.definition import Model, Output
+from lagfit.models.custom.definition import Model
 from lagfit.models.custom.event_loop import loop_functions
 from lagfit.models.custom.exact import generator_function
 from lagfit.models.custom.expression import Node
 from lagfit.models.custom.layout import SOLVER, items_of
+from lagfit.models.custom.outputs import Output
 from lagfit.models.custom.rates import definitions, rate_functions
+from lagfit.models.custom.response_code import INNER, responded, response_data
 from lagfit.models.custom.solving import known_start, paths, solution
 from lagfit.models.custom.stan_text import is_vector, stan_name, to_stan, vectorises
 
@@ -32,6 +34,14 @@ def signal_code(model: Model, values: Sequence[StanData], linked: Collection[str
     functions += loop_functions(model) if model.plan.looped else []
     body = [*_links(parameters, linked), *_signal(model, start)]
     outputs = as_comment(", ".join(model.outputs))
+    if model.responses:
+        functions += ["/** The outputs before their responses, and then the terms of those. */"]
+        functions += [*block(call("vector model_values", arguments), body), ""]
+        inner = call("model_values", [INNER.name, *(each.split()[-1] for each in arguments[1:])])
+        body = _returning(model, model.width, responded(model, inner), logs=True)
+        data = [x._replace(rows=INNER.rows) if x.rows == TIMES.rows else x for x in data]
+        data += response_data(model)
+        arguments += [datum.argument for datum in response_data(model)]
     functions += [
         f"/** The outputs at the times t, one after another: {outputs}. */",
         *block(call("vector model_signal", arguments), body),
@@ -45,7 +55,7 @@ def signal_code(model: Model, values: Sequence[StanData], linked: Collection[str
         data,
         values,
         "\n".join(functions),
-        width=_width(model),
+        width=model.width,
         suffix="_",
         users_code=model.stan_code,
         users_function=model.stan_function,
@@ -71,14 +81,10 @@ def _links(parameters: list[str], linked: Collection[str]) -> list[str]:
     ]
 
 
-def _width(model: Model) -> int:
-    return max(len(model.columns), len(model.outputs))
-
-
 def _signal(model: Model, start: str | None) -> list[str]:
     """Long vectors are most of a gradient's work, so none is copied where that can be avoided."""
-    columns = [f"column_{k}" for k in range(1, _width(model) + 1)]
-    body = ["int n = rows(t);", *(f"vector[n] {name};" for name in columns)]
+    columns = [f"column_{k}" for k in range(1, max(len(model.columns), model.width) + 1)]
+    body = []
     if model.stan_code:
         given = call(USERS_FUNCTION, ["t", *map(stan_name, [*model.parameters, *model.constants])])
         if len(columns) == 1:
@@ -93,8 +99,15 @@ def _signal(model: Model, start: str | None) -> list[str]:
         body += [f"vector[n] path_{j};" for j in paths(model).values()]
         body += block("", solution(model, start)) if model.states else []
         body += _outputs(model)
+    return _returning(model, len(columns), body, logs=not model.responses)
+
+
+def _returning(model: Model, width: int, setting: list[str], logs: bool) -> list[str]:
+    """A function's body, around the statements that set its columns."""
+    columns = [f"column_{k}" for k in range(1, width + 1)]
+    body = ["int n = rows(t);", *(f"vector[n] {name};" for name in columns), *setting]
     for name, output in zip(columns, model.outputs.values(), strict=False):
-        if output.log_scale:  # the floor keeps NaN out of the gradient at unobserved times
+        if output.log_scale and logs:  # the floor keeps NaN out of the gradient at unobserved times
             body.append(f"{name} = log(fmax({name}, 1e-300));")
     if len(columns) == 1:
         return [*body, "return column_1;"]

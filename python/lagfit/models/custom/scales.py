@@ -45,6 +45,10 @@ def scales_of(model: Model, known: Mapping[str, float], outputs: Sequence[float]
         balance.scales.signed |= (
             output.sd.names - model.needed(_values(model)) if output.sd else set()
         )
+        for term, node in output.response.terms.items() if output.response else ():
+            like = balance.number(size / 10) if term == "background" else balance.time
+            balance.alike([like, balance.of(node)])
+            balance.scales.signed |= node.names if term == "width" else set()
     for name, state in model.states.items():
         itself = balance.of(Node("name", name))
         assert itself is not None
@@ -69,10 +73,11 @@ def linear_parameters(model: Model, among: Collection[str]) -> list[str]:
     """As many of those as can be solved for directly, since the outputs are affine in them all."""
     if model.stan_code or any(output.log_scale for output in model.outputs.values()):
         return []
-    parts = [
+    parts: list[tuple[Node | None, ...]] = [
         (s.initial, s.rate, s.dose_scale, s.rested, *s.terms.values())
         for s in model.states.values()
     ]
+    parts += [(each.shift, each.width) for each in model.responses.values()]
     hidden = model.needed([*(n for part in parts for n in part if n), *model.delays.values()])
     chosen: list[str] = []
     for name in among:
@@ -86,7 +91,8 @@ def linear_parameters(model: Model, among: Collection[str]) -> list[str]:
 
 
 def _values(model: Model) -> list[Node]:
-    return [output.value for output in model.outputs.values() if output.value]
+    values = [output.value for output in model.outputs.values() if output.value]
+    return values + [response.background for response in model.responses.values()]
 
 
 def _degree(node: Node, degrees: Mapping[str, float]) -> float:

@@ -1,0 +1,131 @@
+"""The best fit under families, by Fisher's scoring from the least-squares fit of a first guess."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import minimize
+
+from lagfit.inference.embedded import Signal
+from lagfit.inference.optimum import IidOptimum
+from lagfit.inference.squares import LeastSquares
+from lagfit.models.families import LEAST_MEAN, Family, Shape
+from lagfit.models.posterior import Posterior
+from lagfit.models.priors import Prior
+from lagfit.models.problem import Problem
+from lagfit.models.working import as_given, as_measured, of_families, working, working_at
+from lagfit.numerics.arrays import Floats
+from lagfit.numerics.optimise import minimise
+from lagfit.runtime.deadline import OutOfTime
+
+ROUNDS = 30  # of the curve and the families' own parameters, in turn
+SETTLED = 1e-4  # what a round may still gain in the log likelihood
+RIVALS = 3  # optima of the first guess that are followed
+
+
+def scored(curve: IidOptimum) -> Problem:
+    """Its problem, starting at the families' best fit, and with the working values there."""
+    problem = curve.problem
+    target = _Likelihood(Signal(as_measured(problem)))
+    with np.errstate(all="ignore"):
+        found = [target.best_from(optimum.x) for optimum in curve.optima[:RIVALS]]
+        _, z = min(found, key=lambda each: each[0])
+        errors = target.fit_shapes(z)[1]
+    best = {k: prior.constrain(x) for (k, prior), x in zip(problem.priors.items(), z, strict=True)}
+    shapes = {
+        k: {name: (float(x), errors[k].get(name, 0.0)) for name, x in shape.items()}
+        for k, shape in target.shapes.items()
+    }
+    problem = working_at(problem, target.signal(z), target.shapes).starting_at(best)
+    return replace(problem, noise=replace(problem.noise, shapes=shapes))
+
+
+class _Likelihood(LeastSquares):
+    """Outputs with no family keep their least squares."""
+
+    def __init__(self, signal: Signal) -> None:
+        super().__init__(signal)
+        self.shapes: dict[int, Shape] = {}
+        self._posterior = Posterior.iid(signal.problem)
+        self._given, self._sizes = as_given(signal.problem)
+        self._families = list(of_families(signal.problem))
+
+    def best_from(self, z: Floats) -> tuple[float, Floats]:
+        value = np.inf
+        with suppress(OutOfTime):
+            for _ in range(ROUNDS):
+                before, value = value, self.fit_shapes(z)[0] + self.objective(z)
+                if not value < before - SETTLED:
+                    break
+                z = minimise(self.objective, self.derivatives, z, SETTLED / 10, 50).x
+        return float(np.nan_to_num(value, nan=np.inf)), z
+
+    def fit_shapes(self, z: Floats) -> tuple[float, dict[int, dict[str, float]]]:
+        """Set them. It gives minus their log prior, and their unconstrained standard errors."""
+        mean, total, errors = self._mean(z) / self._sizes, 0.0, {}
+        for k, family, at in self._families:
+            priors, y = self._posterior.shape_priors(k), (self._given / self._sizes)[at]
+            self.shapes[k], errors[k], log_prior = _best_shape(family, priors, y, mean[at])
+            total -= log_prior
+        return total, errors
+
+    def objective(self, z: Floats) -> float:
+        mean, total = self._mean(z), 0.0
+        self.observed, self.sd = self._given.copy(), self._sizes
+        for k, family, at in self._families:
+            y, expected = self._given[at] / self.sd[at], mean[at] / self.sd[at]
+            total -= family.log_density(y, expected, self.shapes[k]).sum()
+            if family.counts:  # below its floor the likelihood is flat, and would show no way up
+                total += y @ np.maximum(1 - expected / LEAST_MEAN, 0)
+            self.observed[at] = mean[at]
+        return total + super().objective(z)
+
+    def derivatives(
+        self, z: Floats, stand_ins: Mapping[int, Floats] | None = None
+    ) -> tuple[Floats, Floats]:
+        self.observed, self.sd = working(self.signal.problem, self._mean(z), self.shapes)
+        return super().derivatives(z, stand_ins)
+
+    def _mean(self, z: Floats) -> Floats:
+        self.standardised(z)
+        return self.latest[1][: len(self._given)]
+
+
+def _best_shape(
+    family: Family, priors: Mapping[str, Prior], y: Floats, mean: Floats
+) -> tuple[Shape, dict[str, float], float]:
+    """The mode on the unconstrained scale, its standard errors there, and its log prior."""
+    fixed = {name: prior.lower for name, prior in priors.items() if prior.fixed}
+    free = {name: prior for name, prior in priors.items() if not prior.fixed}
+    if not free:
+        return fixed, {}, 0.0
+
+    def shape_at(x: Floats) -> Shape:
+        return fixed | {
+            k: prior.constrain(u) for (k, prior), u in zip(free.items(), x, strict=True)
+        }
+
+    def log_prior(x: Floats) -> float:
+        return float(sum(p.unconstrained_density(u) for p, u in zip(free.values(), x, strict=True)))
+
+    def objective(x: Floats) -> float:
+        value = -family.log_density(y, mean, shape_at(x)).sum() - log_prior(x)
+        return float(np.nan_to_num(value, nan=1e30, posinf=1e30))
+
+    usual = {**family.example, "scale": float(np.median(np.abs(y - mean))) / 0.74}
+    start = np.array([prior.start_near(float(usual[name])) for name, prior in free.items()])
+    x = minimize(objective, start, jac="3-point", bounds=[(u - 25, u + 25) for u in start]).x
+    steps = 0.02 * np.eye(len(x))
+    hessian = [
+        [
+            objective(x + a + b)
+            - objective(x + a - b)
+            - objective(x - a + b)
+            + objective(x - a - b)
+            for a in steps
+        ]
+        for b in steps
+    ]
+    errors = 0.04 * np.sqrt(np.abs(np.diag(np.linalg.pinv(hessian))))
+    return shape_at(x), dict(zip(free, errors.tolist(), strict=True)), log_prior(x)
