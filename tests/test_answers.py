@@ -86,7 +86,7 @@ def test_theory_for_a_combination_of_parameters_is_the_dense_one():
 
 def test_every_function_means_the_same_in_a_derived_quantity_as_in_stan():
     calls = {
-        f"y{i}": f"a + {name}({', '.join(['a', '0.7'][:n])})"
+        f"y{i}": f"a + {name}({', '.join(['a' + ' + 1' * (name == 'acosh'), '0.7'][:n])})"
         for i, (name, n) in enumerate(ARITY.items())
     }
     calls["logic"] = "(a > 1 || !(a < 0.2) && a != 3) ? -a / 2 - 1 : 7"

@@ -24,7 +24,7 @@ BAD = {
     "fit logistic good.csv --set solvr=closed": "did you mean 'solver'",
     "fit logistic good.csv --start r=-1": "keep it between",
     "fit logistic good.csv --every 0": "1 or more",
-    "fit logistic good.csv --every 9": "too few points",
+    "fit logistic good.csv --every 90": "too few points",
     "fit logistic good.csv --seed -1": "0 or more",
     "fit logistic good.csv --engine gpu": "unknown engine",
     "fit logistic good.csv --out good.csv": "not a folder",

@@ -58,9 +58,9 @@ vector circular_convolution(vector x, matrix spectrum, int radix, data matrix tu
 }
 
 /**
- * Evenly spaced values through a measured response, which is `steps` later than it was measured.
- * A fraction of a step interpolates linearly. `waves` has each frequency in radians a step, and then
- * the two parts of the response's transform.
+ * Evenly spaced values through a measured response, by the trapezium rule. The response is `steps`
+ * later than it was measured, and a fraction of a step interpolates linearly. `waves` has each
+ * frequency in radians a step, and then the two parts of the response's transform.
  */
 vector through_measured(vector x, real steps, data matrix waves, int radix, data matrix turns,
                         array[] int order) {
@@ -75,7 +75,8 @@ vector through_measured(vector x, real steps, data matrix waves, int radix, data
   matrix[n, 2] delay = append_col(first, second);
   matrix[n, 2] measured = block(waves, 1, 2, n, 2);
   matrix[n, 2] spectrum = complex_product(measured, delay);
-  return circular_convolution(x, spectrum, radix, turns, order);
+  vector[rows(x)] halved = append_row(x[1] / 2, tail(x, rows(x) - 1));
+  return circular_convolution(halved, spectrum, radix, turns, order);
 }
 
 /**

@@ -10,6 +10,7 @@ from lagfit.inference.embedded import Signal
 from lagfit.models.custom.constants import constants_by_label
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.derived import evaluate
+from lagfit.models.custom.responses import seen_through
 from lagfit.models.custom.scales import Scales, scales_of
 from lagfit.models.problem import Problem
 from lagfit.numerics.arrays import Floats, Ints
@@ -27,8 +28,7 @@ class Curves:
     def in_numpy(self) -> bool:
         """Whether it is a plain formula, which NumPy works out for many points in one go."""
         linked = any(isinstance(x, str) for each in self._constants for x in each.values())
-        model = self.model
-        return not (model.states or model.inputs or model.stan_code or model.responses or linked)
+        return not (self.model.states or self.model.inputs or self.model.stan_code or linked)
 
     def __call__(self, values: Mapping[str, Floats], rows: Ints) -> Floats:
         """The parameters' values broadcast together, and have a last axis of 1. The result has the
@@ -39,9 +39,9 @@ class Curves:
             points = np.concatenate(np.broadcast_arrays(*ordered), -1)
             each = [self.signal(point)[rows] for point in points.reshape(-1, points.shape[-1])]
             return np.reshape(each, (*shape, len(rows)))
-        known = {**values, **{name: x[rows] for name, x in self._data.items()}}
-        for name, node in self.model.expressions.items():
-            known[name] = evaluate(node, known)
+        if self.model.responses:
+            return self._responded(values, shape)[..., self.problem.signal_index[rows]]
+        known = self._known({**values, **{name: x[rows] for name, x in self._data.items()}})
         curves = np.zeros((*shape, len(rows)))
         for k, output in enumerate(self.model.outputs.values()):
             assert output.value
@@ -50,6 +50,31 @@ class Curves:
                 curves, np.log(value) if output.log_scale else value, where=self._output[rows] == k
             )
         return curves
+
+    def _responded(self, values: Mapping[str, Floats], shape: tuple[int, ...]) -> Floats:
+        """The program's whole signal."""
+        columns: list[list[Floats]] = [[] for _ in self.model.outputs]
+        for data, constants in zip(self.problem.signal.values, self._constants, strict=True):
+            time = data["inner_t"]
+            known = self._known(
+                {**values, "t": time, **{k: np.array(x) for k, x in constants.items()}}
+            )
+            for k, output in enumerate(self.model.outputs.values(), 1):
+                assert output.value
+                value = evaluate(output.value, known) + 0 * time
+                if response := output.response:
+                    terms = {name: evaluate(x, known) for name, x in response.terms.items()}
+                    value = seen_through(response, k, data, value, terms)
+                else:
+                    value = value[..., data["inner_of"] - 1]
+                value = np.log(value) if output.log_scale else value
+                columns[k - 1].append(np.broadcast_to(value, (*shape, value.shape[-1])))
+        return np.concatenate([part for column in columns for part in column], -1)
+
+    def _known(self, given: dict[str, Floats]) -> dict[str, Floats]:
+        for name, node in self.model.expressions.items():
+            given[name] = evaluate(node, given)
+        return given
 
     @cached_property
     def signal(self) -> Signal:

@@ -18,6 +18,10 @@ class Standard(NamedTuple):
     quantile: Function
     ends: tuple[float, float] = (-np.inf, np.inf)
 
+    def __reduce__(self) -> str:
+        """Its name in this module, by which it is pickled."""
+        return next(name for name, each in globals().items() if each is self)
+
 
 UNIFORM = Standard(lambda u: 0 * u, lambda u: u, lambda p: p, (0, 1))
 NORMAL = Standard(lambda u: -(u**2 + np.log(2 * np.pi)) / 2, sp.ndtr, sp.ndtri)

@@ -70,10 +70,10 @@ def bands(restored: Restored, noises: Sequence[str], request: Request) -> dict[s
                 )
             levels = [0.5, (1 - request.level) / 2, (1 + request.level) / 2]
             families, sound = restored.problem.noise.families, np.isfinite(values).all(axis=1)
-            whole = (
-                request.observation and families and getattr(families[series.output], "counts", 0)
+            family = families[series.output] if families and request.observation else None
+            method: Literal["nearest", "linear"] = (
+                "nearest" if family and family.counts else "linear"
             )
-            method: Literal["nearest", "linear"] = "nearest" if whole else "linear"
             median, lower, upper = np.quantile(values[sound], levels, axis=0, method=method)
             band = Band(series.output, experiment.label, time, median, lower, upper, remembers)
             found[noise].append(band)

@@ -139,9 +139,9 @@ def _assembled(
                     )
                     series.append(one)
     for output in (k for k, name in enumerate(outputs) if name in needs.gains):
-        own = [s for s in series if s.output == output]
+        gains = [s for s in series if s.output == output]
         experiments = with_intervals(
-            table, experiments, outputs[output], own, roles.values[output], runs, time
+            table, experiments, outputs[output], gains, roles.values[output], runs, time
         )
     if any(s.repeat for s in series) and not reading.keep_unobserved:
         _refuse_labelled_repeats(table, roles, time, series)

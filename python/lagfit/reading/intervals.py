@@ -42,7 +42,7 @@ def with_intervals(
     if skipped:
         table.notes.append(
             f"{output} is what was gained since the row before, which for {skipped:,} "
-            "values is longer ago than usual; if rows are just missing, give gained the usual interval"
+            "values is longer ago than usual; if rows are just missing, give gained a number"
         )
     return found
 

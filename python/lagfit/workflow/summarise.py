@@ -301,8 +301,8 @@ def _arrays(fit: Fit, derived: Sequence[str]) -> Arrays:
         weights = np.ones(len(signal))
         for k, its_family, at in of_families(problem):
             shape = {name: best for name, (best, _) in problem.noise.shapes[k].items()}
-            scaled = (x[at] / problem.sd[at] for x in (problem.observed, signal))
-            weights[at] = its_family.weight(*scaled, shape)
+            y, mean = (x[at] / problem.sd[at] for x in (problem.observed, signal))
+            weights[at] = its_family.weight(y, mean, shape)
     series = problem.dataset.series
     observed = {
         "y": problem.observed,

@@ -160,7 +160,7 @@ def bind_model(
         log_outputs=logged,
         solver=solver,
         states=len(model.states),
-        solver_steps=int(4 * sum(part.get("exact_work", 0) for part in parts)) + transformed // 4,
+        solver_steps=int(4 * sum(part.get("exact_work", 0) for part in parts)) + 2 * transformed,
         notes=[*notes, *about_inputs],
         cautions=[*cautions, *_unused(model, others, priors)],
         recipe=Recipe(settings),

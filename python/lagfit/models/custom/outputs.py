@@ -13,6 +13,7 @@ from lagfit.models.families import NORMAL, Family, find_family
 
 _KEYS = ["scale", "sd", "known_sd", "dvid", "cmt", "family", "response", "gained", "background"]
 _KINDS = ["column", "width", "lag"]
+TIMED = ("shift", "width")  # the terms of a response that are lengths of time
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ def read_output(
     if sd and (in_stan or "known_sd" in entry):
         raise InputError(f"{key}.sd goes with neither [stan] nor known_sd; remove one")
     response = _response(entry, key, known)
-    for part in ("shift", "width"):
+    for part in TIMED:
         used = names_through([getattr(response, part, None) or ZERO], expressions)
         if varying := sorted(used - {*steady, *expressions}):
             raise InputError(

@@ -3,7 +3,7 @@
 from lagfit.models.codegen.signal import Datum
 from lagfit.models.codegen.text import call
 from lagfit.models.custom.definition import Model
-from lagfit.models.custom.outputs import Response
+from lagfit.models.custom.outputs import TIMED, Response
 
 INNER = Datum("inner_t", "vector", "inner_times", "Where the responses need the model's values.")
 
@@ -53,8 +53,7 @@ def _through(response: Response, k: int, terms: dict[str, str]) -> list[str]:
     lines, source = [], f"inner_{k}"
     if response.convolves:
         times = [
-            f"{terms[name]}[1] / {datum('step')}" if name in terms else "0.0"
-            for name in ("shift", "width")
+            f"{terms[name]}[1] / {datum('step')}" if name in terms else "0.0" for name in TIMED
         ]
         rest = [times[0], datum("waves")] if response.column else [*times, datum("lags")]
         rest += [datum(name) for name in ("radix", "turns", "order")]

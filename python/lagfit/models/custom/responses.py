@@ -9,17 +9,22 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.fft import irfft, next_fast_len, rfft
+from scipy.special import ndtr
 
 from lagfit.errors import InputError
 from lagfit.models.codegen.signal import StanData
 from lagfit.models.custom.definition import Model
-from lagfit.models.custom.outputs import Response
+from lagfit.models.custom.outputs import TIMED, Response
 from lagfit.numerics.arrays import Floats
 from lagfit.series.dataset import Dataset
 from lagfit.series.experiment import Experiment, response_key, rows_key, spans_before
 from lagfit.series.grid import Grid
 
 STEPS = (2048, 16_384)  # the least over a record for a Gaussian, and the most for uneven times
+# Of a response's peak. If it stays below this until the first fitted time, that part is dark counts.
+DARK = 1e-3
+ROOT = np.sqrt(2 * np.pi)
 MOST_POINTS = 4_000_000  # of a transform
 MOST_RADIX = 24  # a stage is one product of matrices, which is quick while they are narrow
 
@@ -76,12 +81,44 @@ def laid_out(model: Model, run: Experiment, time: Floats) -> tuple[Floats, StanD
     return inner, data
 
 
+def seen_through(
+    response: Response, k: int, data: StanData, values: Floats, terms: Mapping[str, Floats]
+) -> Floats:
+    """As `response_code` has Stan do it, for a search that tries many curves at once. The values of
+    output k, and its terms, have the inner times along their last axis."""
+    of = {key.split("_")[1]: x for key, x in data.items() if key.endswith(f"_{k}")}
+    if response.convolves:
+        even, size = values[..., of["grid"] - 1], len(of["order"])
+        shift, width = (np.atleast_1d(terms.get(x, 0.0))[..., :1] / of["step"] for x in TIMED)
+        if response.column:
+            whole, part = np.divmod(np.clip(shift, *np.array([-0.2, 0.2]) * len(of["grid"])), 1)
+            angle, real, imaginary = of["waves"][: size // 2 + 1].T
+            delay = np.exp(-1j * whole * angle) * (1 - part + part * np.exp(-1j * angle))
+            even[..., 0] /= 2
+            values = irfft(rfft(even, size) * ((real + 1j * imaginary) * delay), size)
+        else:
+            now = (of["lags"] - shift) / width
+            late, early = (u * ndtr(u) + np.exp(-(u**2) / 2) / ROOT for u in (now, now - 1 / width))
+            rises = irfft(rfft(np.diff(even), size) * rfft(width * (late - early)), size)
+            values = even[..., :1] * ndtr(now) + rises
+    first, second = of["weights"].T
+    seen = first * values[..., of["first"] - 1] + second * values[..., of["second"] - 1]
+    background = np.atleast_1d(terms.get("background", 0.0))
+    return seen + (
+        background[..., data["inner_of"] - 1] if background.shape[-1] > 1 else background
+    )
+
+
 def _laid(response: Response, run: Experiment, name: str, time: Floats, start: float) -> _Laid:
     rows, spans = run.inputs[rows_key(name)]
     count, ones = np.arange(len(time)), np.ones(len(time))
     last = max(time[-1], rows[-1])
     if response.column:
-        return _measured(response.column, *run.inputs[response_key(name)], time, last, start)
+        when, values = run.inputs[response_key(name)]
+        before = when < rows[0] - start - 1e-9 * np.ptp(when)
+        if np.abs(values[before]).max(initial=0) < DARK * values.max():
+            when, values = when[~before], values[~before]
+        return _measured(response.column, when, values, time, last, start)
     if response.width:
         return _gaussian(time, last, start)
     if not response.gained:
@@ -94,7 +131,7 @@ def _laid(response: Response, run: Experiment, name: str, time: Floats, start: f
 def _measured(
     column: str, when: Floats, values: Floats, time: Floats, last: float, start: float
 ) -> _Laid:
-    """The sum over its samples of response(u) * value(t - u), as in fluorescence lifetimes."""
+    """The integral of response(u) * value(t - u), by the trapezium rule on its samples."""
     grid = Grid.from_times(when)
     if not (grid.regular and len(when) > 1 and grid.step[-1] < MOST_POINTS):
         raise InputError(f"the response {column!r} needs evenly spaced times; resample it")
@@ -118,7 +155,7 @@ def _measured(
 
 def _gaussian(time: Floats, last: float, start: float) -> _Laid:
     """The grid divides the samples' interval, so that even ones need no interpolation."""
-    span, grid = max(last - start, np.ptp(time)) or 1.0, Grid.from_times(time)
+    span, grid = float(max(last - start, time[-1] - time[0])) or 1.0, Grid.from_times(time)
     step = grid.interval / np.ceil(grid.interval * STEPS[0] / span)
     step = max(step, span / max(STEPS[1], len(time) * 4 * grid.regular))
     at = (time - start) / step
@@ -144,7 +181,7 @@ def _transform(least: int) -> StanData:
             "last time; set start in [time] nearer to the data, or use --window"
         )
     stages = max(int(np.ceil(np.log(least) / np.log(MOST_RADIX))), 2)
-    radix = int(np.ceil(least ** (1 / stages)))
+    radix = next_fast_len(int(np.ceil(least ** (1 / stages))), real=True)
     index = np.arange(radix**stages)
     digit, row = index % radix, index // radix
     turns = [

@@ -19,7 +19,7 @@ def extra_dispersion(curve: IidOptimum) -> float:
     for k, left in enumerate(problem.by_output(curve.residuals / problem.sd)):
         freedom = max(len(left) - len(curve.z) * len(left) / len(curve.residuals), 1)
         if (family := problem.family_of(k)) and family.counts:
-            found += [left @ left / freedom] * bool(chdtrc(freedom, left @ left) < CHANCE)
+            found += [float(left @ left) / freedom] * bool(chdtrc(freedom, left @ left) < CHANCE)
     return float(max(found)) * (max(found) > AGREE)
 
 
