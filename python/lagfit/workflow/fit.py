@@ -73,6 +73,7 @@ def fit(
     - `group`, `reference`, `share`: compare groups of those runs, such as treatments.
     - `plate_map`, `blank`: each well's group, and the wells to subtract.
     - `lower_limit`, `upper_limit`, `beyond_limit`: values that the instrument could not measure.
+    - `family`: "poisson" or "negative_binomial" for counts, or "student_t" for outliers.
     - `derived`: such as `{"doubling": "log(2) / r"}`.
 
     Args:
