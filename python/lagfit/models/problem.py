@@ -338,13 +338,17 @@ def merge_priors(
     }
 
 
-def read_settings(kind: type[T], given: GivenSettings) -> T:
-    """Fill a dataclass of settings. A field's metadata may hold `choices` or an `above` limit."""
+def read_settings(kind: type[T], given: GivenSettings, others: Collection[str] = ()) -> T:
+    """Fill a dataclass of settings. A field's metadata may hold `choices` or an `above` limit.
+
+    `others` are names that the user could also have meant.
+    """
     known = {item.name: item for item in fields(kind)}  # type: ignore[arg-type]
     values: dict[str, str | float] = {}
     for name, value in given.items():
         if name not in known:
-            raise InputError(f"this model has no setting {name!r}; {suggest(name, known)}")
+            cure = suggest(name, [*others, *known])
+            raise InputError(f"this model has no setting {name!r}; {cure}")
         rules = known[name].metadata
         if known[name].type in (str, str | None):
             values[name] = str(value)

@@ -111,7 +111,7 @@ def bind_model(
     ]
     bounded = bounded_parameters(model.parameters, given, ())
     others = {key: value for key, value in settings.items() if key not in model.constants}
-    chosen = read_settings(SolverSettings, model.solver | others)
+    chosen = read_settings(SolverSettings, model.solver | others, model.constants)
     constants = constants_by_label(model, settings, dataset.experiments)
     linked = [k for k in model.constants if any(isinstance(c[k], str) for c in constants.values())]
     free = "method" not in model.solver | others
