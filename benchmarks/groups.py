@@ -16,7 +16,7 @@ import lagfit
 from benchmarks.common import RESULTS, publish, resumable
 from benchmarks.coverage import is_whole, parser_for
 
-STUDIES = {3: 96, 8: 60}  # for so many wells in a group
+STUDIES = {3: 72, 8: 48}  # for so many wells in a group
 TIME, RHO, SIZE = np.arange(49) / 2, 0.8, 0.006
 NAMES, USUAL = ["r", "kappa", "x0"], np.array([0.6, 0.4, 0.015])
 # The wells' spreads in the log of each, and the second group's as a multiple of the first's.

@@ -51,8 +51,15 @@ def test_a_known_spectrum_gives_the_dense_covariance(time, rho):
     power = (1 - rho**2) / (1 + rho * (rho - wave))
     x = np.column_stack([np.ones(len(time)), time - time.mean(), np.sin(time / 9)])
     usual, worst = covariances(pilot, power[None], [Resampled(time, grid)], [x])[:, 0]
-    dense = x.T @ rho ** np.abs(time - time[:, None]) @ x
-    np.testing.assert_allclose(np.diag(usual) ** 0.5, np.diag(dense) ** 0.5, rtol=0.08)
+    # Cosines are those of noise that is mirrored at both ends, which adds to a trend's variance.
+    ends, sums = (min(time[0], 0) - 0.5, max(time[-1], 399) + 0.5), time + time[:, None]
+    plain = rho ** np.abs(time - time[:, None])
+    mirrored = plain + sum(rho ** np.abs(sums - 2 * end) for end in ends)
+    found, true, expected = (
+        np.diag(v) ** 0.5 for v in (usual, x.T @ plain @ x, x.T @ mirrored @ x)
+    )
+    np.testing.assert_allclose(found, expected, rtol=0.06)
+    assert (found > 0.94 * true).all()
     assert (np.diag(worst) >= 0.999 * np.diag(usual)).all()
 
 
@@ -125,7 +132,7 @@ def test_other_doses_from_a_table(dosing_result):
     study = dosing.study(rho=0.7)
     same = lagfit.plan(dosing_result, at=study).table()
     np.testing.assert_allclose(same["sd"], pilot["sd"], rtol=0.01)
-    doubled = lagfit.plan(dosing_result, at=study.assign(dose=2 * study["dose"])).table()
+    doubled = lagfit.plan(dosing_result, at=study.assign(**(2 * study[["AMT", "RATE"]]))).table()
     np.testing.assert_allclose(doubled["sd_iid"], pilot["sd_iid"] / 2, rtol=0.02)
 
 
