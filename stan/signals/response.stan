@@ -81,18 +81,17 @@ vector through_measured(vector x, real steps, data matrix waves, int radix, data
 
 /**
  * Straight lines between evenly spaced values, which begin with a jump from 0, through a Gaussian
- * with that standard deviation. All times are in steps. `lags` has the time of each result.
+ * with that standard deviation. All times are in steps. `lags` has the time of each result,
+ * and goes round: the earliest follows the latest, and is of no use.
  */
 vector through_gaussian(vector x, real steps, real width, data vector lags, int radix,
                         data matrix turns, array[] int order) {
   int n = rows(lags);
   vector[n] now = (lags - steps) / width;
-  vector[n] before = now - 1 / width;
   vector[n] risen = 0.5 * erfc(-now / sqrt2());
-  vector[n] bells = exp(-0.5 * square(now)) - exp(-0.5 * square(before));
-  vector[n] ramp = now .* risen - 0.5 * before .* erfc(-before / sqrt2()) + bells / sqrt(2 * pi());
-  vector[n] scaled = width * ramp;
-  matrix[n, 2] kernel = append_col(scaled, rep_vector(0, n));
+  vector[n] ramp = width * (now .* risen + exp(-0.5 * square(now)) / sqrt(2 * pi()));
+  vector[n] of_rise = ramp - append_row(ramp[n], head(ramp, n - 1));
+  matrix[n, 2] kernel = append_col(of_rise, rep_vector(0, n));
   matrix[n, 2] spectrum = fourier(kernel, radix, turns, order);
   vector[rows(x) - 1] rises = tail(x, rows(x) - 1) - head(x, rows(x) - 1);
   return x[1] * risen + circular_convolution(rises, spectrum, radix, turns, order);

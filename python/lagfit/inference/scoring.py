@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize
 
+from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.embedded import Signal
-from lagfit.inference.optimum import IidOptimum
+from lagfit.inference.optimum import DISTINCT, IidOptimum, distance
 from lagfit.inference.squares import LeastSquares
 from lagfit.models.families import LEAST_MEAN, Family, Shape
 from lagfit.models.posterior import Posterior
@@ -16,29 +17,46 @@ from lagfit.models.priors import Prior
 from lagfit.models.problem import Problem
 from lagfit.models.working import as_given, as_measured, of_families, working, working_at
 from lagfit.numerics.arrays import Floats
-from lagfit.numerics.optimise import minimise
+from lagfit.numerics.optimise import Minimum, minimise
 from lagfit.runtime.deadline import OutOfTime
+from lagfit.runtime.progress import Progress
 
 ROUNDS = 30  # of the curve and the families' own parameters, in turn
 SETTLED = 1e-4  # what a round may still gain in the log likelihood
 RIVALS = 3  # optima of the first guess that are followed
 
 
-def scored(curve: IidOptimum) -> Problem:
-    """Its problem, starting at the families' best fit, and with the working values there."""
+def under_families(curve: IidOptimum, rng: np.random.Generator, progress: Progress) -> IidOptimum:
+    """Its problem has the working values at that fit, and so the same optimum by least squares."""
+    problem, rivals = _scored(curve)
+    found = fit_accurately(problem, rng, progress)
+    for _ in range(2 * bool(problem.population)):  # whose spreads have moved
+        found = fit_accurately(_scored(found)[0], rng, progress)
+    best = found.optima[0]
+    others = [
+        replace(each, value=best.value + each.value)
+        for each in rivals
+        if distance(each.x, best.x, best.curvature) > DISTINCT
+    ]
+    return replace(found, optima=[best, *others], confirmed=curve.confirmed)
+
+
+def _scored(curve: IidOptimum) -> tuple[Problem, list[Minimum]]:
+    """The problem, starting at the best optimum; and the others, with how much worse they are."""
     problem = curve.problem
     target = _Likelihood(Signal(as_measured(problem)))
     with np.errstate(all="ignore"):
-        found = [target.best_from(optimum.x) for optimum in curve.optima[:RIVALS]]
-        _, z = min(found, key=lambda each: each[0])
+        found = sorted(map(target.best_from, curve.optima[:RIVALS]), key=lambda each: each.value)
+        z = found[0].x
         errors = target.fit_shapes(z)[1]
     best = {k: prior.constrain(x) for (k, prior), x in zip(problem.priors.items(), z, strict=True)}
     shapes = {
         k: {name: (float(x), errors[k].get(name, 0.0)) for name, x in shape.items()}
         for k, shape in target.shapes.items()
     }
-    problem = working_at(problem, target.signal(z), target.shapes).starting_at(best)
-    return replace(problem, noise=replace(problem.noise, shapes=shapes))
+    problem = working_at(problem, target.signal(z), target.shapes).starting_at(best, count=1)
+    rivals = [replace(each, value=each.value - found[0].value) for each in found[1:]]
+    return replace(problem, noise=replace(problem.noise, shapes=shapes)), rivals
 
 
 class _Likelihood(LeastSquares):
@@ -51,15 +69,15 @@ class _Likelihood(LeastSquares):
         self._given, self._sizes = as_given(signal.problem)
         self._families = list(of_families(signal.problem))
 
-    def best_from(self, z: Floats) -> tuple[float, Floats]:
-        value = np.inf
+    def best_from(self, start: Minimum) -> Minimum:
+        z, value = start.x, np.inf
         with suppress(OutOfTime):
             for _ in range(ROUNDS):
                 before, value = value, self.fit_shapes(z)[0] + self.objective(z)
                 if not value < before - SETTLED:
                     break
                 z = minimise(self.objective, self.derivatives, z, SETTLED / 10, 50).x
-        return float(np.nan_to_num(value, nan=np.inf)), z
+        return replace(start, x=z, value=float(np.nan_to_num(value, nan=np.inf)))
 
     def fit_shapes(self, z: Floats) -> tuple[float, dict[int, dict[str, float]]]:
         """Set them. It gives minus their log prior, and their unconstrained standard errors."""

@@ -24,7 +24,7 @@ class Mark(NamedTuple):
     The symbols are Matplotlib's. `size` is the width of a line or a symbol, in pixels.
     """
 
-    kind: Literal["line", "area", "o", "v", "^", "|"]
+    kind: Literal["line", "area", "o", "v", "^", "x", "|"]
     x: ArrayLike
     y: ArrayLike
     colour: str = GREY

@@ -26,6 +26,7 @@ BAND_DRAWS = 200
 SPARSE = 40  # points of a series, up to which each stands alone
 PANELS = 4  # experiments in one figure, where each has its own
 MOST_NAMED = 12  # in a legend
+DISCOUNTED = 0.1  # a weight, beside that of a value on the curve
 INK = "#111111"
 
 
@@ -73,7 +74,7 @@ class FitPlots:
         traces = self.traces[output]
         if not self.several:
             return Chart([self._panel(output, traces[0].experiment)], size, self._key(output))
-        marks = [self._dots(trace, trace.y) for trace in traces]
+        marks = [self._dots(trace, trace.y) for trace in traces] + self._discounted(traces)
         for trace in {trace.experiment: trace for trace in traces}.values():
             # Many points would hide a curve of their own colour.
             ink = trace.colour if len(trace.y) <= SPARSE else INK
@@ -121,7 +122,7 @@ class FitPlots:
         traces = [trace for trace in self.traces[output] if trace.experiment == experiment]
         if self.several:
             traces = [trace._replace(colour=GREY, label="") for trace in traces]
-        marks = [self._dots(trace, trace.y) for trace in traces]
+        marks = [self._dots(trace, trace.y) for trace in traces] + self._discounted(traces)
         marks += self._limits(output, experiment, GREY)
         curves = [
             mark
@@ -161,6 +162,13 @@ class FitPlots:
         alpha = 1 if n <= SPARSE else 0.8 if n < 1000 else 0.5
         return Mark("o", trace.time[kept], values[kept], trace.colour, size, trace.label, alpha)
 
+    def _discounted(self, traces: Sequence[_Trace]) -> list[Mark]:
+        """The values to which a family gave little weight."""
+        observed, rows = self.arrays["iid"].observed, np.concatenate([t.rows for t in traces])
+        rows = rows[observed["weight"][rows] < DISCOUNTED] if "weight" in observed else rows[:0]
+        mark = Mark("x", observed["time"][rows], observed["y"][rows], INK, 5, "discounted")
+        return [mark] * bool(len(rows))
+
     def _limits(self, output: str, experiment: str, colour: str) -> list[Mark]:
         """The values that lie below a limit, and those that lie above one."""
         if self.model is None:
@@ -188,7 +196,12 @@ class FitPlots:
         if self.several:
             label = f"{fit_label(self.summary, self.shown[-1])} fit"
             fits = [Mark("line", (), (), INK, 1.1, label + ", with 95% band" * bool(self.bands))]
-        return [*self._series_key(output, "o"), *limits, *fits]
+        return [
+            *self._series_key(output, "o"),
+            *self._discounted(self.traces[output]),
+            *limits,
+            *fits,
+        ]
 
     def _series_key(self, output: str, kind: str) -> list[Mark]:
         """Of very many, the colours run along a ramp, and only some of them are named."""

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from lagfit.inference.convergence import MAX_RHAT, MIN_ESS
+from lagfit.models.families import FAMILIES
 from lagfit.records.fit_arrays import Arrays
 from lagfit.records.schema import FitEntry, StoredModel, Summary
 from lagfit.report import text
@@ -22,6 +23,7 @@ _CITED = {
     "Vehtari et al. 2024": "Pareto smoothed importance sampling. J. Mach. Learn. Res. 25(72)",
     "Bardsley et al. 2014": "Randomize-then-optimize. SIAM J. Sci. Comput. 36, A1895",
 }
+_OF_OUTPUT = ("scale", "sd", "gained", "response", "background")
 _NOISE = {
     "iid": "independent",
     "ar1": "AR(1)",
@@ -39,6 +41,7 @@ def paragraph(summary: Summary, arrays: Mapping[str, Arrays], model: StoredModel
     sentences = [
         _data(summary, arrays["iid"]),
         *_model(summary, model),
+        *_families(summary),
         _priors(summary, fit),
         *_estimation(summary, fit),
         _checks(summary, fit),
@@ -136,7 +139,7 @@ def _equations(model: StoredModel) -> str:
 
     outputs = [
         f"{name} = {value(entry)}"
-        + "".join(f" ({key}: {x})" for key, x in entry.items() if key in ("scale", "sd", "family"))
+        + "".join(f" ({key}: {_plain(x)})" for key, x in entry.items() if key in _OF_OUTPUT)
         for name, given in tables.get("outputs", {}).items()
         for entry in [given if isinstance(given, dict) else {"value": given}]
     ]
@@ -150,6 +153,17 @@ def _equations(model: StoredModel) -> str:
     others += [f"{name} was a given input" for name in tables.get("inputs", {})]
     rest = "; model.json has its Stan code" * ("stan" in tables)
     return _joined(outputs) + f", where {_joined(others)}" * bool(others) + rest
+
+
+def _plain(entry: Any) -> str:
+    if isinstance(entry, dict):
+        return ", ".join(f"{key} {x}" for key, x in entry.items())
+    return "since the sample before" if entry is True else str(entry)
+
+
+def _families(summary: Summary) -> list[str]:
+    named = {family(k): FAMILIES[x].called for k, x in summary.get("families", {}).items()}
+    return [f"The likelihood of {output} was {called}" for output, called in named.items()]
 
 
 def _priors(summary: Summary, fit: FitEntry) -> str:
@@ -168,7 +182,7 @@ def _estimation(summary: Summary, fit: FitEntry) -> list[str]:
     if text.is_sampled(fit):
         kind = summary["likelihood"]
         return [
-            f"The noise was modelled as Gaussian and {noise}"
+            f"The noise was modelled as {'Gaussian and ' * ('families' not in summary)}{noise}"
             + f", by its {kind} likelihood" * (summary["selected"] != "iid"),
             _sampler(fit),
             "We report posterior medians and central 95% credible intervals",

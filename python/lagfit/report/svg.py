@@ -134,6 +134,7 @@ def _path(mark: Mark, x: Floats, y: Floats) -> str:
             "o": "h0",
             "v": f"m-{r} -{r}h{2 * r}l-{r} {2 * r}z",
             "^": f"m-{r} {r}h{2 * r}l-{r} -{2 * r}z",
+            "x": f"m-{r} -{r}l{2 * r} {2 * r}m0 -{2 * r}l-{2 * r} {2 * r}",
             "|": f"m0 -{r}v{2 * r}",
         }
         data = _pairs(points, "M%d %d" + outline[mark.kind])

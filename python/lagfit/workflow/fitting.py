@@ -16,7 +16,7 @@ from lagfit.inference.approximation import Approximation
 from lagfit.inference.engine import SamplingError
 from lagfit.inference.ladder import LEAST, Sampling, climb, is_rugged, least_work
 from lagfit.inference.optimum import IidOptimum
-from lagfit.inference.scoring import scored
+from lagfit.inference.scoring import under_families
 from lagfit.inference.valleys import bettered
 from lagfit.inference.weighted import around_mode, around_optimum
 from lagfit.inference.work import Cost, cost_of
@@ -126,6 +126,7 @@ class Fitting:
             if selected and self.trial.centre is not None and not self.why_anchored:
                 fault = None if fit.converged else Anchoring.NOT_CONVERGED
                 self.trial = Trial(fit.signal_point(fit.centre), fit.signal_draws, fault)
+            may_move &= not any(self.curve.problem.noise.families)  # whose working values are fixed
             if may_move and (better := bettered(self.curve, _highest(fit))) is not self.curve:
                 return better
             if not (i or fit.converged) and self._may_profile:
@@ -292,9 +293,7 @@ def best_fit(problem: Problem, seed: int, progress: Progress) -> IidOptimum:
     """The IID optimum. Weights that came from the values come from the curve instead."""
     curve = fit_accurately(problem, generator(seed), progress)
     if any(problem.noise.families):
-        for _ in range(1 + 2 * bool(problem.population)):  # whose spreads then move
-            curve = fit_accurately(scored(curve), generator(seed), progress)
-        return curve
+        return under_families(curve, generator(seed), progress)
     for _ in range(4):
         sizes = sizes_at(problem, problem.observed - curve.residuals)
         if (sizes == problem.sd).all() or not (again := reweighted(curve.problem, sizes)):

@@ -21,7 +21,7 @@ from lagfit.series.dataset import Dataset
 from lagfit.series.experiment import Experiment, response_key, rows_key, spans_before
 from lagfit.series.grid import Grid
 
-STEPS = (2048, 16_384)  # the least over a record for a Gaussian, and the most for uneven times
+STEPS = (1024, 16_384)  # the least over a record for a Gaussian, and the most for uneven times
 # Of a response's peak. If it stays below this until the first fitted time, that part is dark counts.
 DARK = 1e-3
 ROOT = np.sqrt(2 * np.pi)
@@ -98,9 +98,10 @@ def seen_through(
             values = irfft(rfft(even, size) * ((real + 1j * imaginary) * delay), size)
         else:
             now = (of["lags"] - shift) / width
-            late, early = (u * ndtr(u) + np.exp(-(u**2) / 2) / ROOT for u in (now, now - 1 / width))
-            rises = irfft(rfft(np.diff(even), size) * rfft(width * (late - early)), size)
-            values = even[..., :1] * ndtr(now) + rises
+            risen = ndtr(now)
+            ramp = width * (now * risen + np.exp(-np.minimum(now**2, 700) / 2) / ROOT)
+            kernel = rfft(ramp - np.roll(ramp, 1, -1))  # the one lag that this spoils is never used
+            values = even[..., :1] * risen + irfft(rfft(np.diff(even), size) * kernel, size)
     first, second = of["weights"].T
     seen = first * values[..., of["first"] - 1] + second * values[..., of["second"] - 1]
     background = np.atleast_1d(terms.get("background", 0.0))
