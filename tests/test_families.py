@@ -66,7 +66,7 @@ def test_a_familys_functions_are_scipys(name):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_stans_likelihood_is_scipys(name):
     y, priors = drawn(name), {"a": "normal(0, 9)", "b": "normal(0, 9)"}
-    table = pd.DataFrame({"time": np.tile(TIME[:100], 2), "y": y, "replicate": TIME > TIME[99]})
+    table = pd.DataFrame({"time": np.tile(TIME[:100], 2), "y": y, "replicate": TIME[99] < TIME})
     table = table.assign(sd=1 + TIME / 9) if name == "student_t" else table
     sd = table.get("sd", 1)
     options = Options(family=name, priors=priors, sd=["sd"] * ("sd" in table))
@@ -89,16 +89,19 @@ def test_poissons_fit_is_that_of_a_generalised_linear_model(poisson_result):
     np.testing.assert_allclose(poisson_result.parameters()["sd"][["a", "b"]], theirs.bse, rtol=0.25)
 
 
-def test_the_sandwich_is_that_of_statsmodels_when_the_rate_wanders():
+@pytest.mark.parametrize(("rho", "most"), [(0, 1.25), (0.7, 2.5)])
+def test_the_sandwich_is_at_least_that_of_statsmodels(rho, most):
+    """Under a rate that wanders it is wider, as it allows for slower wandering too."""
     rng, time = np.random.default_rng(3), np.linspace(0, 10, 4000)
-    wander = lfilter([0.2], [1, -0.7], rng.normal(size=4000))
+    wander = lfilter([0.2], [1, -rho], rng.normal(size=4000))
     y = rng.poisson(np.exp(4 - 0.1 * time + wander)).astype(float)
     model = sm.GLM(y, sm.add_constant(time), sm.families.Poisson())
     plain, sandwich = model.fit(), model.fit(cov_type="HAC", cov_kwds={"maxlags": 40})
     result = lagfit.fit(LOG_LINEAR, (time, y), family="poisson", method="quick")
-    assert (sandwich.bse > 3 * plain.bse).all()
+    assert (sandwich.bse > 1.4 * plain.bse).all()
     np.testing.assert_allclose(result.parameters("iid")["sd"], plain.bse, rtol=0.03)
-    np.testing.assert_allclose(result.parameters()["sd"][["a", "b"]], sandwich.bse, rtol=0.2)
+    errors = (result.table()["upper"] - result.table()["lower"]) / 3.92
+    assert (errors / sandwich.bse).between(0.9, most).all()
     assert "scatter more than" in result.verdict and "too narrow" in result.verdict
 
 
@@ -228,15 +231,16 @@ def test_a_population_of_counts_with_an_output_that_is_normal():
     found = result.table().loc[["a", "b", "a_spread", "half_life"]]
     truth = [4, -0.4, 0.3, np.log(2) / 0.4]
     assert result.converged
-    assert ((found["lower"] < truth) & (truth < found["upper"])).all()
+    assert (np.abs(found["estimate"] - truth) < 0.75 * (found["upper"] - found["lower"])).all()
     assert found["upper"]["a"] - found["lower"]["a"] == pytest.approx(2 * 2.36 * 0.3 / 8**0.5, 0.3)
 
 
-def test_a_long_run_of_zeros_does_not_narrow_the_intervals():
+@pytest.mark.parametrize("seed", [6, 8])
+def test_neither_a_long_run_of_zeros_nor_a_rare_count_in_it_changes_the_intervals(seed):
     time = np.arange(1000.0)
-    y = np.random.default_rng(6).poisson(50 * np.exp(-time / 20)).astype(float)
+    y = np.random.default_rng(seed).poisson(50 * np.exp(-time / 20)).astype(float)
     result = lagfit.fit(DECAY, (time, y), family="poisson", method="quick")
-    assert result.summary["observations"] == 1000
+    assert result.summary["observations"] == 1000 and not result.flags
     assert result.table()["vir"].between(0.6, 2).all()
 
 

@@ -36,7 +36,7 @@ def model_of(kind, solved=False, **more):
     )
 
 
-def expected(kind, time, A, tau, dark, s=0, w=0):  # noqa: N803
+def expected(kind, time, A, tau, dark, s=0, w=0):
     if kind == "width":
         return dark + A * tau * stats.exponnorm.pdf(time, tau / w, s, w)
     if kind == "lag":

@@ -14,7 +14,7 @@ from typing import ClassVar
 
 import numpy as np
 from scipy.ndimage import median_filter, uniform_filter1d
-from scipy.special import betainc, betaln, gammaln, pdtr, stdtrit
+from scipy.special import betainc, betaln, gammaln, ndtri, pdtr, stdtrit
 
 from lagfit.errors import InputError, suggest
 from lagfit.models.priors import Prior
@@ -65,6 +65,10 @@ class Family(ABC):
         size = self.working_size(y, mean, shape)
         return mean + self.score(y, mean, shape) * size**2, size
 
+    def residuals(self, y: Floats, mean: Floats, shape: Shape) -> Floats:
+        """To judge the noise by. Under the family they have a variance of 1."""
+        return self.score(y, mean, shape) * self.working_size(y, mean, shape)
+
     def weight(self, y: Floats, mean: Floats, shape: Shape) -> Floats:
         """How much each value counts, beside one that lies on the curve."""
         return np.ones_like(y)
@@ -90,6 +94,16 @@ class Poisson(Family):
     def working_size(self, y: Floats, mean: Floats, shape: Shape) -> Floats:
         """No series can show a mean below one count in all, so a 0 pins the curve no closer."""
         return self.size(np.where(y > 0, mean, np.maximum(mean, 1 / len(y))), shape)
+
+    def residuals(self, y: Floats, mean: Floats, shape: Shape) -> Floats:
+        """Pearson's; but those make a spike of each rare count, so below a mean of 1 they are
+        randomised quantile residuals (Dunn and Smyth 1996, J. Comput. Graph. Stat. 5, 236)."""
+        found, rare = super().residuals(y, mean, shape), (mean < 1) & (y < 10)
+        each = np.exp(self.log_density(counts := np.arange(10.0)[:, None], mean[rare], shape))
+        drawn = np.random.default_rng(0).random(rare.sum())
+        levels = np.sum(each * np.clip(y[rare] + drawn - counts, 0, 1), axis=0)
+        found[rare] = ndtri(levels.clip(1e-15, 1 - 1e-15))
+        return found
 
     def first_guess(self, y: Floats) -> tuple[Floats, Floats]:
         return y, self.size(1 + uniform_filter1d(y, 5, mode="nearest"), self.example)

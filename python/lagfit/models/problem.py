@@ -72,6 +72,8 @@ class NoiseSetup:
     families: Sequence[Family | None] = ()  # for each of the model's outputs; None is the normal
     # By output, each parameter of its family at the best fit, and its unconstrained standard error.
     shapes: Mapping[int, Mapping[str, tuple[float, float]]] = field(default_factory=dict)
+    # For each observation, what the residuals by which the noise is judged have beyond the others.
+    jitter: Floats | float = 0.0
 
 
 @dataclass(frozen=True)

@@ -76,23 +76,28 @@ def working(problem: Problem, signal: Floats, shapes: Mapping[int, Shape]) -> tu
 
 
 def working_at(problem: Problem, signal: Floats, shapes: Mapping[int, Shape]) -> Problem:
-    """Zeros among which less than one count is expected become gaps. Their residuals would make the
-    noise look small, as the rare counts that would make up for them are not there."""
+    """Zeros among which less than one count is expected become gaps. They say nothing of the
+    noise, and would only dilute what the other values say."""
     raw, (given, _) = problem.sampled, as_given(problem)
     idle, ends = np.zeros(len(signal), bool), np.cumsum([len(s.values) for s in raw.series])[:-1]
-    for _, family, at in of_families(problem):
+    values, sizes = working(problem, signal, shapes)
+    jitter = np.zeros(len(signal))
+    for k, family, at in of_families(problem):
         if family.counts:
+            judged = sizes[at] * family.residuals(given[at], signal[at], shapes[k])
+            jitter[at] = judged - (values - signal)[at]
             order = at[np.argsort(signal[at])]
             idle[order] = (np.cumsum(np.maximum(signal[order], 0)) < 1) & (given[order] == 0)
-    parts = (np.split(x, ends) for x in (*working(problem, signal, shapes), signal, idle))
+    parts = (np.split(x, ends) for x in (values, sizes, signal, idle))
     series = []
-    for each, values, size, mean, gaps in zip(raw.series, *parts, strict=True):
+    for each, y, size, mean, gaps in zip(raw.series, *parts, strict=True):
         if family_of_it := problem.family_of(each.output):
             _check_possible(raw, each, (mean <= LEAST_MEAN) & family_of_it.counts)
             gaps[np.argsort(mean)[-FEWEST:]] = False
-            each = replace(each, values=values, sd=size).subset(~gaps, raw.source)
+            each = replace(each, values=y, sd=size).subset(~gaps, raw.source)
         series.append(each)
-    return replace(problem, dataset=replace(raw, series=series))
+    noise = replace(problem.noise, jitter=jitter[~idle])
+    return replace(problem, dataset=replace(raw, series=series), noise=noise)
 
 
 def _check(problem: Problem, family: Family, series: Series) -> None:

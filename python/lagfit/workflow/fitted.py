@@ -134,7 +134,7 @@ class Fit:
     def residuals(self) -> list[list[Linearised]]:
         """By output, over the size of the noise."""
         fixed = self.jacobian[:, : self.problem.n_fixed]
-        return linearised(self.problem, self.signal, fixed, self.sizes)
+        return linearised(self.problem, self.signal - self.problem.noise.jitter, fixed, self.sizes)
 
     @cached_property
     def spectra(self) -> list[Spectrum]:

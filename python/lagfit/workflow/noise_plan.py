@@ -52,7 +52,8 @@ def examine(curve: IidOptimum, options: Options, progress: Progress) -> list[Res
     brief = options.method in ("quick", "laplace") or len(problem.dataset.experiments) > 1
     brief |= len(signal) > FULLY_SEARCHED
     search = options.search or ("lazy" if brief else "stepwise")
-    by_output = linearised(problem, signal, curve.jacobian(curve.z)[:, : problem.n_fixed])
+    fixed = curve.jacobian(curve.z)[:, : problem.n_fixed]
+    by_output = linearised(problem, signal - problem.noise.jitter, fixed)
     pairs = enumerate(zip(by_output, relative_signals(problem, signal), strict=True))
     found = [
         # The size of a logarithm depends on the unit, so nothing can grow with it.

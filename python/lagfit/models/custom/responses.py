@@ -22,7 +22,7 @@ from lagfit.series.experiment import Experiment, response_key, rows_key, spans_b
 from lagfit.series.grid import Grid
 
 STEPS = (1024, 16_384)  # the least over a record for a Gaussian, and the most for uneven times
-# Of a response's peak. If it stays below this until the first fitted time, that part is dark counts.
+# Of a response's peak. A part before the first fitted time that stays below this is dark counts.
 DARK = 1e-3
 ROOT = np.sqrt(2 * np.pi)
 MOST_POINTS = 4_000_000  # of a transform
@@ -40,15 +40,14 @@ class _Laid(NamedTuple):
 
 def with_rows(model: Model, dataset: Dataset) -> Dataset:
     """Each experiment keeps the times that were fitted, so that a prediction has the same response.
-    For a gain, each has its interval; for the others, the two ends are enough."""
+    For a gain, each has its interval; for the others, the ends have the usual interval."""
     experiments = []
     for e, run in enumerate(dataset.experiments):
         time, inputs = dataset.times_of(e), dict(run.inputs)
         for name, response in model.responses.items():
             kept = time if response.gained else np.unique(time[[0, -1]])
-            spans = (
-                np.full(len(kept), response.interval) if response.interval else spans_before(kept)
-            )
+            spans = np.full(len(kept), response.interval or Grid.from_times(time).interval)
+            spans = spans_before(kept) if response.gained and not response.interval else spans
             inputs.setdefault(rows_key(name), (kept, spans))
         experiments.append(replace(run, inputs=inputs))
     return replace(dataset, experiments=experiments) if model.responses else dataset
@@ -121,7 +120,7 @@ def _laid(response: Response, run: Experiment, name: str, time: Floats, start: f
             when, values = when[~before], values[~before]
         return _measured(response.column, when, values, time, last, start)
     if response.width:
-        return _gaussian(time, last, start)
+        return _gaussian(time, last, start, rows[-1], spans[-1])
     if not response.gained:
         return _Laid(np.maximum(time, start), np.array([count, count]), np.array([ones, 0 * ones]))
     span = np.append(spans, np.median(spans))[np.searchsorted(rows, time - 1e-9 * spans.min())]
@@ -154,13 +153,13 @@ def _measured(
     return _Laid(needed, *_between(np.maximum(at - seen[0], 1 - lead), size), data | {"step": step})
 
 
-def _gaussian(time: Floats, last: float, start: float) -> _Laid:
-    """The grid divides the samples' interval, so that even ones need no interpolation."""
-    span, grid = float(max(last - start, time[-1] - time[0])) or 1.0, Grid.from_times(time)
-    step = grid.interval / np.ceil(grid.interval * STEPS[0] / span)
-    step = max(step, span / max(STEPS[1], len(time) * 4 * grid.regular))
+def _gaussian(time: Floats, last: float, start: float, sample: float, interval: float) -> _Laid:
+    """The grid divides the fitted samples' interval, so that even ones need no interpolation."""
+    span = float(max(last - start, interval))
+    step = interval / np.ceil(interval * STEPS[0] / max(sample - start, interval))
+    step = max(step, span / max(STEPS[1], 4 * len(time)))
     at = (time - start) / step
-    count, offset = int(1.25 * span / step) + 2, at[-1] % 1
+    count, offset = int(1.25 * span / step) + 2, (sample - start) / step % 1
     lead = max(-int(at[0]), 0) + 2
     data = _transform(2 * count + lead)
     size = len(data["order"])

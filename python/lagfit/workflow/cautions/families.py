@@ -16,7 +16,9 @@ def extra_dispersion(curve: IidOptimum) -> float:
     """Pearson's statistic for each degree of freedom, in the counts where it is largest; or 0 if
     that is within chance, or too near 1 to matter."""
     problem, found = curve.problem, [0.0]
-    for k, left in enumerate(problem.by_output(curve.residuals / problem.sd)):
+    for k, left in enumerate(
+        problem.by_output((curve.residuals + problem.noise.jitter) / problem.sd)
+    ):
         freedom = max(len(left) - len(curve.z) * len(left) / len(curve.residuals), 1)
         if (family := problem.family_of(k)) and family.counts:
             found += [float(left @ left) / freedom] * bool(chdtrc(freedom, left @ left) < CHANCE)
