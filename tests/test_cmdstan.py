@@ -200,6 +200,23 @@ def test_a_linear_model_has_the_same_density():
 
 
 @pytest.mark.cmdstan
+def test_every_family_and_response_has_the_same_density():
+    """Each output has another, so that one compile serves for all."""
+    decay, time = "9 * a * exp(-t) + exp1(a + t)", np.arange(40) / 10
+    outputs = {
+        "photons": {"family": "poisson", "response": {"column": "irf", "shift": "a / 7"}},
+        "cases": {"family": "negative_binomial", "gained": True, "value": "a * exp(t)"},
+        "volts": {"family": "student_t", "response": {"width": "a / 5"}},
+    }
+    model = lagfit.Model(
+        parameters={"a": "lognormal(0, 1)"},
+        outputs={k: {"value": decay, "background": "a"} | x for k, x in outputs.items()},
+    )
+    data = lagfit.simulate(model, at=pd.DataFrame({"time": time, "irf": time * np.exp(-4 * time)}))
+    assert_same_density(model, data, "iid")
+
+
+@pytest.mark.cmdstan
 def test_experiments_with_every_kind_of_event_have_the_same_density():
     model = lagfit.Model(**experiments.RESTING)
     data = lagfit.simulate(model, {"sigma": 0.1}, at=experiments.resting_design())

@@ -23,6 +23,9 @@ from lagfit.numerics.arrays import Floats
 SCORES = np.linspace(-5, 5, 201)  # beyond which a prior's tail is carried on in a straight line
 SETTLED = 0.005  # what a step may still gain, for each parameter: a fourteenth of an error
 MOST_STEPS = 16
+# A draw that is still crawling along a curved ridge has hardly moved across it. So for these last
+# steps its priors are centred where it is, and the directions that the data fix get their errors.
+LAST_STEPS = 6
 PILOTS = 32  # draws that show whether the signal is as good as linear
 BATCH = 32  # refits between looks at the clock
 Change = Callable[[Floats], Floats]  # from rows of scores to what each does to the signal
@@ -62,7 +65,8 @@ class Refits:
         within an error of the anchor. With no `left`, neither pulls. Once it is `hurried`, the
         remaining rows keep their linearised points.
         """
-        covariance = np.linalg.inv(self._slopes.T @ self._slopes + np.eye(len(self._start)))
+        root = np.linalg.inv(np.linalg.qr(np.vstack([self._slopes, np.eye(len(self._start))]), "r"))
+        covariance = root @ root.T
         if left is not None:
             shift = covariance @ (self._whiten @ left @ self._slopes[:-1] - self._start)
             eased = 1 / max(np.abs(shift / np.sqrt(np.diag(covariance))).max(), 1)
@@ -114,7 +118,10 @@ class Refits:
         n, p = centres.shape
         found, going, w = np.empty((n, p)), np.arange(n), np.tile(self._start, (n, 1))
         slopes, miss, radius = np.tile(self._slopes, (n, 1, 1)), -targets, np.full(n, np.inf)
-        for attempt in range(MOST_STEPS):
+        for attempt in range(MOST_STEPS + LAST_STEPS):
+            if attempt == MOST_STEPS:
+                centres, radius = centres.copy(), np.full(len(w), np.inf)
+                centres[going] = w
             pulled = w - centres[going]
             gradient = np.einsum("ij,ijk->ik", miss, slopes) + pulled
             curvature = slopes.transpose(0, 2, 1) @ slopes + np.eye(p)

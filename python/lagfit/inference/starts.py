@@ -198,7 +198,8 @@ class Search:
         def errors(part: slice) -> Floats:
             scaled = slopes[part] * alone[part, None] / np.sqrt(len(rows))
             _, strength, axes = np.linalg.svd(scaled.T, full_matrices=False)
-            return alone[part] * np.linalg.norm(axes / (strength[:, None] + 1e-8), axis=0)
+            seen = strength > min(1e-8, strength[0] / 2)  # the others may be as wide as these
+            return alone[part] * np.linalg.norm(axes[seen] / strength[seen, None], axis=0)
 
         sizes = np.abs(np.append(values[0], best.coefficients[0]))
         usual = np.maximum(sizes, self._usual([*self._names, *self.linear]))
