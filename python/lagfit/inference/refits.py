@@ -121,7 +121,7 @@ class Refits:
         for attempt in range(MOST_STEPS + LAST_STEPS):
             if attempt == MOST_STEPS:
                 centres, radius = centres.copy(), np.full(len(w), np.inf)
-                centres[going] = w
+                centres[going], slopes[:] = w, self._slopes
             pulled = w - centres[going]
             gradient = np.einsum("ij,ijk->ik", miss, slopes) + pulled
             curvature = slopes.transpose(0, 2, 1) @ slopes + np.eye(p)
