@@ -18,6 +18,7 @@ from lagfit.diagnosis.residuals import ResidualDiagnosis
 from lagfit.diagnosis.spectra import N_SPECTRA, NORMAL_RADIUS, slow_nodes
 from lagfit.inference.convergence import CHAINS, check_chains
 from lagfit.inference.engine import Chains
+from lagfit.inference.hessians import bends_at, with_curvature
 from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.refits import Refits
 from lagfit.inference.squares import spreads
@@ -150,12 +151,15 @@ class Anchor:
         estimates their sandwich covariance."""
         problem, effects = self.curve.problem, effects_at(self.curve.problem, self.z)
         fixed = (self.rows / spreads(problem))[:, : problem.n_fixed]
-        columns = np.column_stack([fixed @ effects.of_fixed, fixed, residuals])
+        bends = None if self.independent else bends_at(self.curve, self.z, fixed, self.weights)
         lengths = [len(series.values) for series in problem.dataset.series]
         subject, forms = np.repeat(list(chain(*effects.groups)), lengths), []
         for i in range(len(effects.values)):
             basis = _basis(self.rows[:, : problem.n_fixed] * (subject == i)[:, None])
-            seen = basis.T @ columns
+            slopes = basis.T @ fixed
+            if bends is not None:
+                slopes = with_curvature(slopes, bends, fixed, residuals * (subject == i))
+            seen = np.column_stack([slopes @ effects.of_fixed, slopes, basis.T @ residuals])
             forms.append(seen.T @ np.linalg.solve(self.noise_along(basis, count), seen[None]))
         return np.stack(forms, axis=1)
 
