@@ -88,7 +88,7 @@ def summary(count: int, kind: str, rows: pd.DataFrame) -> dict[str, object]:
 
 if __name__ == "__main__":
     arguments = parser_for(__doc__).parse_args()
-    first, kinds = 1 if arguments.tuning else 10_000, list(KINDS)
+    first, kinds = 1 if arguments.tuning else 20_000, list(KINDS)
     tasks = [
         (count, kinds[i % len(kinds)], first + 10 * i + count)
         for count, studies in STUDIES.items()

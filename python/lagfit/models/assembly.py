@@ -65,7 +65,8 @@ def _random_effect(
         )
     fraction = problem.priors[name].family == "beta"
     fraction |= source is not None and source.parameters[name].limits == (0, 1)
-    return RandomEffect.of(name, problem.priors[name], spread, fraction)
+    grouped = problem.groups is not None and name in problem.groups.parameters
+    return RandomEffect.of(name, problem.priors[name], spread, fraction, grouped)
 
 
 def derived_quantities(

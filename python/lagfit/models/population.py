@@ -44,10 +44,12 @@ class RandomEffect:
     groups: Sequence[str] = ()  # of each subject, unless they all have one median
 
     @classmethod
-    def of(cls, name: str, median: Prior, spread: Prior | None, fraction: bool) -> "RandomEffect":
+    def of(
+        cls, name: str, median: Prior, spread: Prior | None, fraction: bool, grouped: bool = False
+    ) -> "RandomEffect":
         """From the priors of its median and of its spread. A `fraction` stays between 0 and 1."""
         scale: Scale = "logit" if fraction else "log" if median.lower >= 0 else "linear"
-        spread = spread or default_spread_prior(median, scale)
+        spread = spread or default_spread_prior(median, scale, grouped)
         return cls(name, scale, spread.within(0, np.inf, f"{name}_spread"))
 
     @property
@@ -112,15 +114,21 @@ class Centring(NamedTuple):
         return (self.score - self.precision * linked) / total, sigma / np.sqrt(total)
 
 
-def default_spread_prior(median: Prior, scale: Scale, size: float | None = None) -> Prior:
+def default_spread_prior(
+    median: Prior, scale: Scale, grouped: bool, size: float | None = None
+) -> Prior:
     """Nearly flat in the spread's logarithm, from 1% to 400% between experiments.
 
     Under a prior that is flat there, precise experiments give Student's t interval, which holds
     for any number of them. One that is flat in the spread itself has a degree of freedom less, and
     for three repeats is three times as wide. A parameter with no sign needs a `size` for a
     unit, which is a looser guide. By default that is half of its prior's standard deviation.
+
+    The members of a group are few, and often wells that agree to 1%. There the prior must still be
+    flat, or it would cost each group a degree of freedom. So theirs reaches down to 0.2%.
     """
+    centre, width = (0.1, 2) if grouped else (0.2, 1.5)
     if scale != "linear":
-        return Prior.of("lognormal", np.log(0.2), 1.5)
+        return Prior.of("lognormal", np.log(centre), width)
     middle = median.constrain(median.at_levels(np.array([0.16, 0.84])))
-    return Prior.of("lognormal", np.log(0.2 * (size or np.ptp(middle) / 4)), 2)
+    return Prior.of("lognormal", np.log(centre * (size or np.ptp(middle) / 4)), 2)

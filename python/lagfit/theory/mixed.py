@@ -46,28 +46,23 @@ class Marginal(NamedTuple):
     root: Floats  # (rows, experiments, K, K): Cholesky factors of the effects' precisions
 
     @classmethod
-    def of(
-        cls, forms: Floats, effects: Floats, spreads: Floats, ties: Floats | None = None
-    ) -> "Marginal":
+    def of(cls, forms: Floats, effects: Floats, spreads: Floats) -> "Marginal":
         """`forms` is (rows, experiments, m, m), `effects` (experiments, K), and `spreads`
-        broadcasts to (rows, experiments, K). `ties` are the inverses of the effects' correlation
-        matrices, if they have any, and broadcast to (rows, experiments, K, K)."""
+        broadcasts to (rows, experiments, K)."""
         k = effects.shape[1]
         if not k:
             empty = forms[..., :0, :]
             return cls(forms.sum(axis=1), np.zeros(len(forms)), empty, empty[..., :0])
-        spreads = np.array(spreads, ndmin=3)
-        prior = (np.eye(k) if ties is None else ties) / spreads[..., None] / spreads[..., None, :]
-        precision = forms[..., :k, :k] * (1 + 1e-9 * np.eye(k)) + prior
-        cross, pull = forms[..., :k, k:].copy(), np.sum(prior * effects[:, None], axis=-1)
-        cross[..., -1] -= pull
+        prior = np.array(spreads, ndmin=3) ** -2.0
+        precision = forms[..., :k, :k] * (1 + 1e-9 * np.eye(k)) + prior[..., None] * np.eye(k)
+        cross = forms[..., :k, k:].copy()
+        cross[..., -1] -= prior * effects
         gain, root = np.linalg.solve(precision, cross), np.linalg.cholesky(precision)
         stacked = [x.reshape(len(forms), -1, x.shape[-1]) for x in (cross, gain)]
         form = forms[..., k:, k:].sum(axis=1) - stacked[0].swapaxes(1, 2) @ stacked[1]
-        form[:, -1, -1] += np.sum(pull * effects, axis=(1, 2))
-        log_det = 2 * np.log(np.diagonal(root, axis1=2, axis2=3) * spreads).sum(axis=2)
-        log_det -= 0 if ties is None else np.linalg.slogdet(ties)[1]
-        return cls(form, log_det.sum(axis=1), gain, root)
+        form[:, -1, -1] += np.sum(prior * effects**2, axis=(1, 2))
+        log_det = np.log(np.diagonal(root, axis1=2, axis2=3) ** 2 / prior).sum(axis=(1, 2))
+        return cls(form, log_det, gain, root)
 
     def effects_given(self, steps: Floats) -> Floats:
         """The mean of db, given the fixed effects' `steps`: (rows, experiments, K)."""

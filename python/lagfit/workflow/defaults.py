@@ -94,7 +94,8 @@ def _with_spreads_to_scale(
     population = dict(problem.population)
     for name, each in population.items():
         if name in sizes and not (model.parameters[name].spread or each.spread in options.priors):
-            prior = default_spread_prior(problem.priors[each.median_of[0]], each.scale, sizes[name])
+            median = problem.priors[each.median_of[0]]
+            prior = default_spread_prior(median, each.scale, bool(each.groups), sizes[name])
             population[name] = replace(each, prior=prior)
     problem = replace(problem, population=population)
     return problem.with_spreads(
