@@ -9,6 +9,7 @@ import sys
 import tarfile
 import tempfile
 import time
+import timeit
 from pathlib import Path
 
 import numpy as np
@@ -21,18 +22,18 @@ from benchmarks.settings import unit_ar1
 
 ROOT = Path(__file__).resolve().parents[1]
 TWO = ["--noise", "ar1", "--noise", "arma11"]
+PLATE = ["logistic", "plate.csv", "--each-column", "--set", "baseline=yes"]
+FORMULA = "kappa / (1 + exp(-r * (t - middle)))"
+QUICK = {  # which an earlier commit may lack
+    "the demo's data, by a formula with `--method quick`": [FORMULA, "demo.csv", "--method=quick"],
+    "the plate, with `--method quick`": [*PLATE, "--method=quick"],
+}
 COMMANDS = {
     "the demo's fit": ["logistic", "demo.csv"],
     "`herg lei-a13`": ["herg", "lei-a13"],
     "`herg lei-a13`, ar1 and arma11": ["herg", "lei-a13", *TWO],
     "`voltammetry fe-gc01`, ar1 and arma11": ["voltammetry", "fe-gc01", *TWO],
-    "a plate of 96 synthetic wells": [
-        "logistic",
-        "plate.csv",
-        "--each-column",
-        "--set",
-        "baseline=yes",
-    ],
+    "a plate of 96 synthetic wells": PLATE,
     "8,000 synthetic points, arma(2,1)": ["constant", "whole.csv", "--noise", "arma(2,1)"],
     "the same, with 20% missing at random": ["constant", "gaps.csv", "--noise", "arma(2,1)"],
 }
@@ -72,6 +73,12 @@ def write_series(folder: Path) -> None:
     pd.DataFrame(wells).to_csv(folder / "plate.csv", index=False)
 
 
+def in_python(folder: Path) -> str:
+    data = pd.read_csv(folder / "demo.csv")
+    each = timeit.repeat(lambda: lagfit.fit(FORMULA, data, method="quick"), number=1, repeat=5)
+    return f"{np.median(each):.2f}"
+
+
 def checked_out(commit: str, folder: Path) -> Path:
     archive = subprocess.run(["git", "archive", commit], cwd=ROOT, check=True, capture_output=True)
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
@@ -97,4 +104,10 @@ if __name__ == "__main__":
             for then in before:
                 rows[-1] |= {f"at {against}": f"{then:.1f}", "times as fast": f"{then / now:.1f}"}
             print(rows[-1], flush=True)
-    publish("benchmark/commands.md", pd.DataFrame(rows))
+        for work, arguments in QUICK.items():
+            rows.append({"work": work, "seconds": f"{seconds(ROOT, arguments, scratch):.1f}"})
+        rows.append({"work": "that formula in a running Python", "seconds": in_python(scratch)})
+    table = pd.DataFrame(rows).fillna("-")
+    publish("benchmark/commands.md", table[["work", "seconds"]])
+    if against:
+        print(table.to_string(index=False))

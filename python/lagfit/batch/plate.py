@@ -186,6 +186,7 @@ def _fit_all(
     if not jobs:
         first = next((tile for tile in tiles.values() if not tile.blank), tiles[series[0].name])
         raise InputError(f"nothing could be fitted; {first.name}: {first.reason}")
+    jobs = [replace(job, options=replace(job.options, thrifty=True)) for job in jobs]
     for outcome in run_jobs(jobs, **running):
         name, folder = outcome.label, folders[outcome.label]
         if outcome.error:

@@ -34,6 +34,9 @@ class Family(ABC):
     in_stan: ClassVar[tuple[str, str]]  # the distribution, and its arguments as a template
     example: ClassVar[Shape] = {}  # to start from, and to simulate with
 
+    def __repr__(self) -> str:
+        return self.name
+
     def priors(self, spread: float) -> dict[str, Prior]:
         """Of its own parameters, for data with that standard deviation."""
         return {}

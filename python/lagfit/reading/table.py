@@ -45,7 +45,7 @@ class Column:
     def label(self) -> str:
         return repr(self.header[:60]) if self.header else f"column {self.number}"
 
-    @property
+    @cached_property
     def name(self) -> str:
         """The header in lower case, without its unit."""
         return self._parts()[0].casefold().lstrip("#")
@@ -55,7 +55,7 @@ class Column:
         unit = self._parts()[1]
         return "" if unit.isupper() and well_of(unit) else unit
 
-    @property
+    @cached_property
     def names_time(self) -> bool:
         if not self.header and not isinstance(self.cells, np.ndarray):
             return len(self.cells) > 0 and is_written_time(self.cells[-1])
@@ -75,7 +75,7 @@ class Column:
         known = [is_datum(c) or is_unmeasured(c) for c in sample if not is_missing(c)]
         return 2 * sum(known) > len(known)
 
-    @property
+    @cached_property
     def distinct(self) -> int:
         return len(set(self.cells))
 

@@ -77,9 +77,7 @@ def variances(
         information[:, reaching[:, None], reaching] += _information(reduced, exact)
         meat[:, reaching[:, None], reaching] += _score_variance(reduced) if stationary else 0
     sandwich = np.sum((bread[:, :count] @ meat) * bread[:, :count], axis=-1)
-    inverses, still_known = map(
-        np.array, zip(*(_invert(x, claimed, gradients) for x in information), strict=True)
-    )
+    inverses, still_known = _invert(information, claimed, gradients)
     each, informed = np.diagonal(inverses, axis1=1, axis2=2), np.mean(still_known, axis=0) > 0.5
     return Variances(
         np.where(known, np.diag(bread), np.nan),
@@ -159,15 +157,17 @@ def _information(s: Sensitivities, exact: bool) -> Floats:
 def _invert(
     information: Floats, reference: Floats, gradients: Floats | None = None
 ) -> tuple[Floats, Floats]:
-    """The pseudo-inverse, and which parameters lie clear of the directions without information."""
+    """The pseudo-inverse, and which parameters lie clear of the directions without information.
+    Matrices may be stacked."""
     scale = np.sqrt(np.diag(reference))
     scale = np.where(scale > 0, scale, 1.0)
     eigenvalues, basis = np.linalg.eigh(information / np.outer(scale, scale))
-    informed = eigenvalues > 1e-12
-    kept = basis[:, informed] / scale[:, None]
-    lost = basis[:, ~informed]
+    informed = eigenvalues[..., None, :] > 1e-12
+    kept = basis / scale[:, None] / np.sqrt(np.where(informed, eigenvalues[..., None, :], np.inf))
+    lost = basis * ~informed
     if gradients is not None:
         directions = gradients / scale
         directions /= np.linalg.norm(directions, axis=1, keepdims=True) + 1e-300
-        kept, lost = np.vstack([kept, gradients @ kept]), np.vstack([lost, directions @ lost])
-    return (kept / eigenvalues[informed]) @ kept.T, (lost**2).sum(axis=1) < 1e-4
+        kept = np.concatenate([kept, gradients @ kept], axis=-2)
+        lost = np.concatenate([lost, directions @ lost], axis=-2)
+    return kept @ kept.swapaxes(-1, -2), (lost**2).sum(axis=-1) < 1e-4

@@ -265,8 +265,9 @@ class Fitting:
 
     def _sampled(self, approximation: Approximation, share: float, most: float) -> Fit:
         how = replace(sampling_for(self.options), share=share, most=most)
-        # Once NUTS has proved too dear for one fit, the others do not prefer it either.
-        if any(fit.draws.details["method"] == "metropolis" for fit in self.fits.values()):
+        # NUTS is not preferred for a mere comparison, nor once it has proved too dear.
+        dear = any(fit.draws.details["method"] == "metropolis" for fit in self.fits.values())
+        if dear or self.options.thrifty or share <= LITTLE:
             how = replace(how, cheap=0)
         return Fit.of(approximation, climb(approximation, how))
 

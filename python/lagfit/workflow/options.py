@@ -141,6 +141,7 @@ class Options:
     population: str | Sequence[str] = ()
     where: Mapping[str, Labels] = field(default_factory=dict)
     family: str | None = None
+    thrifty: bool = False  # no keyword: whether it is one of many fits, so every second counts
 
     @classmethod
     def checked(cls, given: Mapping[str, object], keywords: type = FitKeywords) -> "Options":

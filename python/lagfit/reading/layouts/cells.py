@@ -167,12 +167,14 @@ def _separator(lines: list[str]) -> str:
         repeats = Counter(pair[1] for pair in pairs if pair).most_common(1)[0][1] > 1
         return one_column if repeats and (first == 0 or "," not in lines[first - 1]) else ","
 
+    sample = body[:: len(body) // 200 + 1]
+
     def readable(separator: str) -> int:
-        cells = (cell for line in body for cell in split(line, separator))
+        cells = (cell for line in sample for cell in split(line, separator))
         return sum(is_datum(cell) and not cell.endswith(",") for cell in cells)
 
     def flawless(separator: str) -> int:
-        rows = (split(line, separator) for line in body)
+        rows = (split(line, separator) for line in sample)
         return sum(all(is_datum(cell) or is_missing(cell) for cell in row) for row in rows)
 
     return max([",", WHITESPACE], key=lambda mark: (flawless(mark), readable(mark)))
