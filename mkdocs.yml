@@ -40,6 +40,7 @@ nav:
       - data.md
       - model-files.md
       - models.md
+      - counts.md
       - experiments.md
       - populations.md
       - nonmem.md

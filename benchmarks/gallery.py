@@ -29,6 +29,7 @@ SHOWN = {
     "gallery": {
         "recovery": (["tau_fast", "tau_slow", "mean_time"], ["fit", "residuals"]),
         "plate": (["r", "kappa"], ["fit", "each experiment's r"]),
+        "lifetime": (["tau1", "tau2"], ["fit", "residuals"]),
         "channel": (["g_kr"], ["fit", "residuals"]),
         "dosing": (["clearance", "half_life"], ["fit", "each experiment's clearance"]),
     },
@@ -43,7 +44,7 @@ def blocks(page: Path) -> list[tuple[str, str, str]]:
 def run_page(page: Path, command: Callable[[list[str]], None]) -> dict[str, Any]:
     """Run its examples in the current folder. Returns the names that its Python defines."""
     given = [shipped("data"), noise_folder() / "model_vc_step.abf"]
-    for path in [*given, *real_folder().glob("*.csv"), *DOCS.glob("data/*.xlsx")]:
+    for path in [*given, *real_folder().glob("*.[ct][sx][vt]"), *DOCS.glob("data/*.xlsx")]:
         Path(path.name).symlink_to(path)
     names: dict[str, Any] = {}
     for name, language, code in blocks(page):

@@ -60,6 +60,15 @@ def forecast_is_near_the_truth(results):
         assert (8 * truth / volume).between(new["lower"], new["upper"]).all()
 
 
+def outbreak_is_forecast(results):
+    model, band = shipped("data", "examples", "outbreak.toml"), pd.read_csv("cases.csv")
+    truth = {"beta": 0.4, "I0": 8, "dispersion": 0.03}
+    cases = lagfit.simulate(model, truth, times=range(1, 64), replicates=20)
+    later = cases.merge(band, on="time")
+    assert 0.88 < later["cases"].between(later["lower"], later["upper"]).mean() < 0.995
+    assert (band[["median", "lower", "upper"]] % 1 == 0).all(axis=None)
+
+
 def numbers_are_as_shown(page, results):
     text = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
     for name, (parameters, _) in SHOWN[page].items():
@@ -85,6 +94,7 @@ def heater_has_the_least_squares_delay(results):
 
 
 CHECKS = {
+    "counts": outbreak_is_forecast,
     "many-fits": plate_is_marked,
     "electrophysiology": circuit_and_cell_are_as_said,
     "experiments": forecast_is_near_the_truth,

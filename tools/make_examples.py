@@ -20,9 +20,8 @@ def write_csv(name: str, recipe: dict[str, Any]) -> None:
     if recipe.get("irregular"):
         first, last, count = map(float, times.split(":"))
         times = np.unique(rng.uniform(first, last, int(count)).round(4))
-    data = lagfit.simulate(
-        model if model.exists() else name, recipe["parameters"], times=times, noise=recipe["noise"]
-    )
+    source = model if model.exists() else recipe.get("formula", name)
+    data = lagfit.simulate(source, recipe["parameters"], times=times, noise=recipe["noise"])
     for column in data.columns[1:-1]:
         data.loc[rng.random(len(data)) < recipe.get("missing", 0), column] = np.nan
     data.to_csv(folder / f"{name}.csv", index=False, float_format="%.6g")
