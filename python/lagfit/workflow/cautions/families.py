@@ -27,6 +27,10 @@ def extra_dispersion(curve: IidOptimum) -> float:
 
 def family_notes(curve: IidOptimum, findings: Sequence[ResidualDiagnosis]) -> Iterator[str]:
     problem = curve.problem
+    for k, shape in problem.noise.shapes.items():
+        if shape:
+            values = " and ".join(f"{name} = {best:.3g}" for name, (best, _) in shape.items())
+            yield f"at the best fit, the family{problem.of_output(k)} has {values}"
     if factor := extra_dispersion(curve):
         plain = any(each and each.name == "poisson" for each in problem.noise.families)
         yield (
