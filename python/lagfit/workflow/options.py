@@ -155,6 +155,7 @@ class Options:
     plate_map: PlateMap | None = None
     blank: Labels = ()
     groups: Groups | None = None  # no keyword: it follows from those and from the data
+    thrifty: bool = False  # no keyword: whether it is one of many fits, so every second counts
 
     @classmethod
     def checked(cls, given: Mapping[str, object], keywords: type = FitKeywords) -> "Options":
