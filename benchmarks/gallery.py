@@ -29,6 +29,7 @@ SHOWN = {
     "gallery": {
         "recovery": (["tau_fast", "tau_slow", "mean_time"], ["fit", "residuals"]),
         "plate": (["r", "kappa"], ["fit", "each experiment's r"]),
+        "drug": (["r[0.156]/r[0]", "kappa[0.156]/kappa[0]"], ["fit", "r by group"]),
         "lifetime": (["tau1", "tau2"], ["fit", "residuals"]),
         "channel": (["g_kr"], ["fit", "residuals"]),
         "dosing": (["clearance", "half_life"], ["fit", "each experiment's clearance"]),

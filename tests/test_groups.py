@@ -12,7 +12,10 @@ from scipy import stats
 import lagfit
 from benchmarks import groups
 from benchmarks.common import real_folder
+from lagfit.inference.accuracy import fit_accurately
 from lagfit.inference.embedded import Signal
+from lagfit.inference.hessians import bends_at, with_curvature
+from lagfit.runtime.progress import silent
 from lagfit.workflow.options import Options
 from lagfit.workflow.prepare import prepare
 
@@ -278,3 +281,30 @@ def test_the_antibiotic_agrees_with_welch(dose):
     welch = groups.welch(table, "variable", "conc")[0]
     assert np.log(row["estimate"]) == pytest.approx(welch.mean(), abs=0.1 * np.ptp(welch))
     assert 0.7 < np.log(row["upper"] / row["lower"]) / np.ptp(welch) < 1.6
+
+
+def test_a_misfits_curvature_is_that_of_the_sum_of_squares():
+    table = groups.wells(2, "equal spreads", 1)
+    problem = problem_of(table, "logistic", experiment="well", group="treatment")
+    curve = fit_accurately(problem, np.random.default_rng(0), silent)
+    rows, own = curve.jacobian(curve.z)[:, :6] * 100, np.arange(len(table)) < len(groups.TIME)
+    bends = bends_at(curve, curve.z, rows, np.full(len(table), 100.0))
+    slopes = np.linalg.qr(rows[own][:, ::2])[0].T @ rows[own]
+    found = slopes.T @ with_curvature(slopes, bends, rows, 100 * curve.residuals * own)
+
+    def half_squares(logs):
+        return np.sum((100 * (groups.logistic(groups.TIME, *logs) - table["value"][own])) ** 2) / 2
+
+    at, steps = curve.z[:6:2] + curve.z[6::4], 1e-4 * np.eye(3)
+    exact = [
+        [
+            sum(i * j * half_squares(at + i * a + j * b) for i in (-1, 1) for j in (-1, 1)) / 4e-8
+            for a in steps
+        ]
+        for b in steps
+    ]
+    errors = [
+        np.diag(np.linalg.inv(x)) for x in (exact, found[::2, ::2], (slopes.T @ slopes)[::2, ::2])
+    ]
+    np.testing.assert_allclose(errors[1], errors[0], rtol=0.03)
+    assert errors[2][0] < 0.9 * errors[0][0]

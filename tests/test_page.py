@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 import lagfit
+from benchmarks import groups
 from lagfit.report import svg
 from lagfit.report.chart import Axis, Chart, Mark, Panel
 from lagfit.report.grid import Tile, render_grid
@@ -73,7 +74,19 @@ def pages(logistic_result, overlaid):
     four = lagfit.fit(lagfit.Model(parameters=RATE, outputs=outputs), table, method="quick")
     wells = [f"{row}{column}" for row in "ABCDEFGH" for column in range(1, 13)]
     tiles = [Tile.of(x, x, overlaid.summary, overlaid.arrays["iid"]) for x in wells]
-    results = {"one curve": logistic_result, "experiments": overlaid, "four outputs": four}
+    grouped = lagfit.fit(
+        "logistic",
+        groups.wells(3, "equal spreads", 1),
+        experiment="well",
+        group="treatment",
+        method="quick",
+    )
+    results = {
+        "groups": grouped,
+        "one curve": logistic_result,
+        "experiments": overlaid,
+        "four outputs": four,
+    }
     return {k: x.to_html() for k, x in results.items()} | {"plate": render_grid("plate", tiles)}
 
 

@@ -49,6 +49,18 @@ def test_the_methods_say_what_was_done_and_nothing_else(quick, logistic_result, 
     assert ("Bardsley" in cited, "Lambert" in cited, "Hoffman" in cited) == (True, True, False)
 
 
+def test_a_formulas_priors_are_said_to_come_from_the_data(quick):
+    values = np.arange(30) + np.random.default_rng(0).normal(size=30)
+    result = lagfit.fit(
+        "a + b * t", (range(30), values), priors={"a": "normal(0, 5)"}, method="quick"
+    )
+    assert "those of b were weak defaults, centred on the best fit" in result.methods()
+    assert "defaults" not in quick.methods()
+    assert not any(
+        word in result.to_html(bands=False) for word in ("Chains pass", "exact likelihood")
+    )
+
+
 def test_the_methods_own_up_to_a_failure(logistic_result):
     summary, name = logistic_result.summary, logistic_result.selected
     failed = summary["fits"][name] | {"converged": False, "problems": ["3 transitions diverged"]}

@@ -43,7 +43,7 @@ def paragraph(summary: Summary, arrays: Mapping[str, Arrays], model: StoredModel
         *_model(summary, model),
         *_groups(summary),
         *_families(summary),
-        _priors(summary, fit),
+        _priors(summary, fit, model),
         *_estimation(summary, fit),
         _checks(summary, fit),
         _software(summary),
@@ -114,9 +114,10 @@ def _model(summary: Summary, model: StoredModel | None) -> list[str]:
     population = summary.get("population", {})
     if own := [name for name in model["own"] if name not in population]:
         sentences.append(f"Each experiment had its own {_joined(own)}")
-    if varying := [f"{name} on the {scale} scale" for name, scale in population.items()]:
+    on_scale = {x: [k for k in population if population[k] == x] for x in population.values()}
+    if varying := [f"{_joined(names)} on the {scale} scale" for scale, names in on_scale.items()]:
         sentences.append(
-            f"Independent normal random effects described the variation of {_joined(varying)}"
+            f"Independent normal random effects described the variation of {', and of '.join(varying)}"
         )
     return sentences
 
@@ -190,13 +191,22 @@ def _families(summary: Summary) -> list[str]:
     return [f"The likelihood of {output} was {called}" for output, called in named.items()]
 
 
-def _priors(summary: Summary, fit: FitEntry) -> str:
+def _priors(summary: Summary, fit: FitEntry, model: StoredModel | None) -> str:
     priors = {name: about["prior"] for name, about in summary["parameters"].items()}
     if text.is_sampled(fit):  # refits use none for the noise
         priors |= fit["noise_priors"]
-    stated = dict.fromkeys(f"{family(name)} ~ {prior}" for name, prior in priors.items())
+    kinds = Counter(stem for stem, _ in {(family(k), prior) for k, prior in priors.items()})
+    stated = dict.fromkeys(
+        f"{name if kinds[family(name)] > 1 else family(name)} ~ {prior}"
+        for name, prior in priors.items()
+    )
     fixed = [f"{k} was fixed at {v:g}" for k, v in fit["fixed"].items() if text.is_sampled(fit)]
-    return "; ".join([f"The priors were {_joined(stated)}", *fixed])
+    defaults = dict.fromkeys(
+        family(k) for k, x in summary["parameters"].items() if x.get("default")
+    )
+    source = "centred on the best fit" if model and model["tables"] else "scaled to the data"
+    weak = [f"those of {_joined(defaults)} were weak defaults, {source}"] * bool(defaults)
+    return "; ".join([f"The priors were {_joined(stated)}", *weak, *fixed])
 
 
 def _estimation(summary: Summary, fit: FitEntry) -> list[str]:

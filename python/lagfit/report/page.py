@@ -39,6 +39,7 @@ def render_report(
         key=Markup("".join(key.values())),
         failure=failure,
         bands=bands,
+        sampled=any(map(text.is_sampled, summary["fits"].values())),
         methods=methods.paragraph(summary, arrays, model),
     )
 
@@ -145,9 +146,12 @@ def _check_rows(summary: Summary) -> text.Rows:
 def _detail_rows(summary: Summary, fit: FitEntry) -> text.Rows:
     priors = {name: about["prior"] for name, about in summary["parameters"].items()}
     priors |= fit["noise_priors"]
-    rows = [["parameter", "median", "95% interval", "R-hat", "ESS", "prior"]]
+    rows = [["parameter", "estimate", "95% interval", "R-hat", "ESS", "prior"]]
     for name, p in fit["parameters"].items():
         checks = ["-" if p["rhat"] is None else f"{p['rhat']:.3f}", f"{p['ess'] or 0:.0f}"]
         estimate = [text.to_precision(p["median"], p["sd"]), text.interval(p, p["sd"])]
         rows.append([name, *estimate, *checks, priors.get(name, "derived")])
-    return rows
+    if text.is_sampled(fit):
+        return rows
+    # Refits have no chains, and use no prior for the noise.
+    return [[*row[:3], row[5]] for row in rows if row[0] in ["parameter", *reported(summary)]]
