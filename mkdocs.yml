@@ -43,6 +43,7 @@ nav:
       - counts.md
       - experiments.md
       - populations.md
+      - groups.md
       - nonmem.md
       - petab.md
       - electrophysiology.md

@@ -74,7 +74,9 @@ def numbers_are_as_shown(page, results):
     for name, (parameters, _) in SHOWN[page].items():
         table, shown = lagfit.load(results / name).table(), text.split(f"gallery/{name}.md")[1]
         for parameter in parameters:
-            row = re.search(rf"\| `{parameter}` \| (\S+) \|.*\| (\S+) to (\S+) \|", shown)
+            row = re.search(
+                rf"\| `{re.escape(parameter)}` \| (\S+) \|.*\| (\S+) to (\S+) \|", shown
+            )
             said = np.log([float(x.replace(",", "")) for x in row.groups()])
             found = np.log(table.loc[parameter, ["estimate", "lower", "upper"]].to_numpy(float))
             np.testing.assert_allclose(found, said, atol=0.12 * np.ptp(said))
