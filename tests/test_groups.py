@@ -143,7 +143,7 @@ def test_a_shared_parameter_has_one_value_and_a_formula_needs_no_priors():
 
 
 def test_groups_of_one_are_warned_of():
-    data, truth = lines({"none": 1, "drug": 1}, noise=0.05)
+    data = lines({"none": 1, "drug": 1}, noise=0.05)[0]
     result = lagfit.fit(LINE, data, group="arm", method="quick")
     slopes = [np.polyfit(x["time"], x["y"], 1)[0] for _, x in data.groupby("ID")]
     assert result.table().loc["b[drug]/b[none]", "estimate"] == pytest.approx(

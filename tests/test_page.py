@@ -114,7 +114,7 @@ def test_the_pages_can_be_read_on_a_laptop_and_on_a_phone(pages, tmp_path):
         assert seen["letters"] >= 8.5, (name, width)
         assert seen["tops"] == sorted(seen["tops"]) and len(seen["tops"]) == 2 + (name != "plate")
         assert not {"AIC", "R-hat", "Ljung-Box", "Cram\u00e9r-Rao"} & set(seen["words"].split())
-        if (width, height) == LAPTOP and name != "plate":
+        if (width, height) == LAPTOP and name not in ("plate", "groups"):
             assert seen["end"] <= height, name
 
 

@@ -116,9 +116,8 @@ def _model(summary: Summary, model: StoredModel | None) -> list[str]:
         sentences.append(f"Each experiment had its own {_joined(own)}")
     on_scale = {x: [k for k in population if population[k] == x] for x in population.values()}
     if varying := [f"{_joined(names)} on the {scale} scale" for scale, names in on_scale.items()]:
-        sentences.append(
-            f"Independent normal random effects described the variation of {', and of '.join(varying)}"
-        )
+        lead = "Independent normal random effects described the variation of "
+        sentences.append(lead + ", and of ".join(varying))
     return sentences
 
 
