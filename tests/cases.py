@@ -1,6 +1,9 @@
 """Seeded inputs that several test files share."""
 
+import os
+
 import numpy as np
+import pytest
 
 import lagfit
 from lagfit.inference.embedded import Density
@@ -72,3 +75,6 @@ def fading(size):
     """A decay to zero, from about this size at a rate of about 0.3."""
     priors = {"A": f"lognormal(log({size}), 2)", "k": "lognormal(log(0.3), 2)"}
     return lagfit.Model(parameters=priors, outputs={"y": "A * exp(-k * t)"})
+
+
+posix = pytest.mark.skipif(os.name != "posix", reason="it needs POSIX")

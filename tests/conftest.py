@@ -89,6 +89,8 @@ def cli(capfd):
 @pytest.fixture
 def launch():
     """Start the command as a process of its own, and see that it and its children end."""
+    if os.name != "posix":
+        pytest.skip("it needs POSIX's signals and process groups")
     started = []
 
     def heed_ctrl_c():  # a shell's background jobs inherit an ignored SIGINT

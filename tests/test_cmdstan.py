@@ -4,7 +4,9 @@ import inspect
 import json
 import re
 import shlex
+import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import cmdstanpy
@@ -16,6 +18,7 @@ import stanli
 import lagfit
 import problems
 import test_experiments as experiments
+from benchmarks.gallery import blocks
 from cases import fading
 from lagfit.inference import cmdstan
 from lagfit.inference.choice import choose_engine
@@ -159,6 +162,18 @@ def test_the_programs_of_the_paper_run_on_cmdstan(tmp_path):
         code = shipped("stan", "paper", f"{name}.stan").read_text()
         draws = run_briefly(code, example(name.split("_")[0]), "init.json", tmp_path)
         assert_lagfits_density(draws, posterior, 1e-4)
+
+
+@pytest.mark.cmdstan
+def test_the_manuals_example_gets_a_vir_with_no_lagfit(tmp_path):
+    page = Path(__file__).parents[1] / "docs" / "stan.md"
+    (code,) = [code for name, _, code in blocks(page) if name == "vir.py"]
+    shutil.copytree(shipped("stan"), tmp_path / "stan")
+    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    data = json.loads(example("logistic").read_text())
+    fit = lagfit.fit("logistic", (data["t"], data["y"]), noise="ar1", engine="embedded")
+    assert "lagfit" not in code
+    assert float(printed.split()[-1]) == pytest.approx(fit.table()["vir_theory"]["r"], rel=0.4)
 
 
 def assert_same_density(model, data, noise, exact=True, summed=(), **options):

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 import lagfit
-from cases import flat_posterior
+from cases import flat_posterior, posix
 from lagfit.inference.embedded import Density
 
 # The system may give a process's signal to any of its threads. This chooses one that is not main.
@@ -78,6 +78,7 @@ def test_workers_that_are_still_starting_leave_ctrl_c_to_the_parent(launch, tmp_
     assert_stopped_cleanly(process, workers)
 
 
+@posix
 def test_ctrl_c_inside_a_call_of_stan_stays_a_keyboard_interrupt():
     """ctypes would wrap one that arrived while it converted the arguments."""
     density = Density(flat_posterior(np.arange(20.0) % 3, "iid"))

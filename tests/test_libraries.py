@@ -16,6 +16,7 @@ from scipy.special import softmax
 
 import lagfit
 from cases import QUICK, fading
+from lagfit.inference.bridge import Bridge
 from lagfit.numerics.pareto import pareto_smoothed
 
 ROOT = Path(__file__).parents[1]
@@ -75,3 +76,51 @@ def test_the_package_has_one_version_and_a_citation():
     assert version("lagfit") == lagfit.__version__
     assert "version" not in {*project, *citation}
     assert citation["preferred-citation"]["doi"] in (ROOT / "README.md").read_text(encoding="utf-8")
+
+
+def test_results_and_diagnose_need_no_stanli_and_doctor_says_that_it_is_missing(tmp_path):
+    (tmp_path / "stanli.py").write_text("raise OSError('GLIBC_2.28 not found')")
+    code = (
+        "import sys; sys.path.insert(0, sys.argv[1]); import lagfit, numpy;"
+        "print(lagfit.load(sys.argv[2]), lagfit.diagnose(numpy.sin(numpy.arange(99) ** 2)));"
+        "from lagfit.cli import main;"
+        "main(['doctor']); sys.exit(main(['simulate', 'logistic']))"
+    )
+    stored = min((ROOT / "tests" / "stored").glob("*/summary.json")).parent
+    run = subprocess.run(
+        [sys.executable, "-c", code, tmp_path, stored], capture_output=True, text=True
+    )
+    said = "the embedded Stan cannot be loaded (GLIBC_2.28 not found)"
+    assert "corrected 95%" in run.stdout and f"failed: {said}" in run.stdout, run.stderr
+    assert run.returncode == 2 and said in run.stderr and "Traceback" not in run.stderr
+
+
+def test_stanlis_sampler_asks_its_interrupt_watch_whether_to_stop(monkeypatch):
+    class Impatient(stanli._InterruptWatch):
+        def __init__(self):
+            super().__init__()
+            assert not self.tripped
+            self.poll = stanli._SamplePollCallback(lambda _: 1)
+
+        def raise_interrupt(self):
+            raise TimeoutError
+
+    model = stanli.Model(stan_code="parameters { real x; } model { x ~ std_normal(); }")
+    monkeypatch.setattr(stanli, "_InterruptWatch", Impatient)
+    with pytest.raises(TimeoutError):
+        model.sample(chains=1, samples=1_000_000, refresh=0)
+
+
+def test_bridgestans_handles_give_its_own_values_errors_and_prints():
+    code = 'parameters { real x; } model { print(""); if (x > 9) reject("far"); x ~ std_normal(); }'
+    model, heard = stanli.bridgestan_model(stan_code=code, capture_stan_prints=False), []
+    listener = bridgestan.model.c_print_callback(lambda *_: heard.append(1))
+    model._set_print_callback(listener, None)
+    try:
+        value, gradient = Bridge(model).log_density_gradient(np.array([2.0]))
+        with pytest.raises(RuntimeError, match="far"):
+            Bridge(model).log_density(np.array([10.0]))
+    finally:
+        model._set_print_callback(bridgestan.model.c_print_callback(), None)
+    assert (value, gradient[0]) == (-2, -2) and heard
+    assert callable(bridgestan.model.windows_dll_path_setup)

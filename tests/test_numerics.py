@@ -1,4 +1,4 @@
-"""What stands in for scipy.stats, scipy.signal and ArviZ, which are slow to import, against those."""
+"""What stands in for scipy.stats and scipy.signal, which are slow to import, against those."""
 
 import pickle
 
@@ -48,7 +48,7 @@ def test_a_filter_is_lfilter(b, a, shape):
 @pytest.mark.parametrize("d", [1, 6, 20])
 def test_sobol_points_are_as_even_as_scipys(d):
     ours, theirs = sobol(d, 512, np.random.default_rng(0)), stats.qmc.Sobol(d, seed=0).random(512)
-    assert (np.sort(np.floor(512 * ours), axis=0).T == np.arange(512)).all()
+    assert (np.arange(512) == np.sort(np.floor(512 * ours), axis=0).T).all()
     assert stats.qmc.discrepancy(ours) < 1.3 * stats.qmc.discrepancy(theirs)
 
 

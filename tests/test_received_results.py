@@ -9,6 +9,7 @@ import h5py
 import pytest
 
 import lagfit
+from cases import posix
 from lagfit.report import store
 
 STORED = Path(__file__).parent / "stored" / "format-1-with-model"
@@ -64,6 +65,7 @@ def test_a_staged_file_replaces_nobody_elses(name, folder):
     refused(folder, f"cannot be finished.*{name}")
 
 
+@posix
 def test_staged_files_are_not_taken_from_elsewhere(folder, tmp_path):
     elsewhere = staged(folder).rename(tmp_path / "another result")
     (folder / ".lagfit-ready").symlink_to(elsewhere)
@@ -75,6 +77,7 @@ def test_staged_files_are_not_taken_from_elsewhere(folder, tmp_path):
     refused(folder, "holds a link")
 
 
+@posix
 @pytest.mark.parametrize("name", ["summary.json", "model.json", "ar1.nc"])
 def test_a_link_or_a_pipe_is_not_read(name, folder):
     (folder / name).unlink()

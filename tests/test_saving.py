@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 
 import lagfit
+from cases import posix
 from lagfit.batch import runner
 from lagfit.inference import cmdstan
 from lagfit.inference.choice import choose_engine
@@ -23,7 +24,6 @@ from lagfit.runtime.locks import locked
 OLD = Path(__file__).parent / "stored" / "format-1"
 IID = {"noise": "iid", "engine": "embedded", "draws": 200, "threads": 1}
 OPTIONS = [word for key, value in IID.items() for word in (f"--{key}", str(value))]
-posix = pytest.mark.skipif(os.name != "posix", reason="it needs POSIX")
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ from cases import GRIDS, random_process
 from lagfit.noise.process import Process
 from lagfit.noise.spec import parse_noise
 from lagfit.series.grid import Grid
-from lagfit.theory.nonlinear import Sensitivities, nonlinear_vir, sandwich_vir, variances
+from lagfit.theory.nonlinear import Sensitivities, variances
 
 # For r, kappa and x0 of the paper's logistic series, computed independently of lagfit.
 REFERENCE = {
@@ -76,13 +76,12 @@ def test_against_dense_matrices_with_gaps(noise):
     )
     bread = np.linalg.inv(j.T @ j)
     claimed, grid = s[0, 0] * np.diag(bread), Grid.from_steps(step)
+    found = variances([Sensitivities(j, grid, process, process.variance)])
     np.testing.assert_allclose(
-        nonlinear_vir(j, process, grid),
+        found.vir,
         np.diag(np.linalg.inv(j.T @ np.linalg.solve(s, j))) / claimed,
     )
-    np.testing.assert_allclose(
-        sandwich_vir(j, process, grid), np.diag(bread @ j.T @ s @ j @ bread) / claimed
-    )
+    np.testing.assert_allclose(found.sandwich_vir, np.diag(bread @ j.T @ s @ j @ bread) / claimed)
 
 
 def test_a_random_walk_cannot_identify_an_offset():

@@ -82,7 +82,8 @@ def test_a_hopeless_well_gets_its_verdict_with_little_work(curve, flag):
     assert result.flags[0] == flag
     assert "out_of_time" not in result.flags
     for fit in result.summary["fits"].values():
-        assert fit["leapfrog_steps"] * fit["chains"] * (fit["warmup"] + fit["draws"]) < 100_000
+        steps = max(fit["leapfrog_steps"], 1) * fit["chains"] * (fit["warmup"] + fit["draws"])
+        assert 0 < steps + fit.get("evaluations", 0) < 100_000
 
 
 def test_outliers_are_named_and_can_be_left_out(tmp_path):

@@ -115,3 +115,64 @@ vector arma_rng(vector rho, vector phi, real sigma, vector steps) {
   }
   return e;
 }
+
+/** The first-order noise whose whitened values are w, at sigma = 1. */
+vector first_order_coloured(vector w, real rho, real white, vector spacing) {
+  int n = rows(w);
+  real total = 1 / (1 - square(rho));
+  vector[n] kept = append_row(pow(rho, spacing), 0);
+  vector[n] e;
+  real x = 0;
+  real P = (1 - white) * total;
+  for (i in 1:n) {
+    real variance = P + white * total;
+    e[i] = x + sqrt(variance) * w[i];
+    x = kept[i] * (x + P / variance * (e[i] - x));
+    P = square(kept[i]) * P * (1 - P / variance) + (1 - white) * total * (1 - square(kept[i]));
+  }
+  return e;
+}
+
+/** The same for ARMA noise. */
+vector arma_coloured(vector w, vector rho, vector phi, vector steps) {
+  int n = rows(w);
+  int r = rows(rho) > rows(phi) ? rows(rho) : rows(phi) + 1;
+  matrix[r, 2 * r] both = arma_state_space(rho, phi);
+  matrix[r, r] T = both[:, 1:r];
+  matrix[r, r] Q = both[:, (r + 1):(2 * r)];
+  matrix[r, r] P = stationary_covariance(T, Q);
+  vector[r] x = rep_vector(0, r);
+  vector[n] e;
+  for (i in 1:n) {
+    real now = steps[i];
+    vector[r] root = P[:, 1] / sqrt(P[1, 1]);
+    x += w[i] * root;
+    e[i] = x[1];
+    P -= root * root';
+    while (i < n && now < steps[i < n ? i + 1 : n]) {
+      x = T * x;
+      P = sandwich(T, P) + Q;
+      now += 1;
+    }
+  }
+  return e;
+}
+
+/** A sum of the waves of slow.stan, whose amplitudes are normal with these means and variances. */
+vector waves_rng(vector centre, vector spread, matrix waves, vector progress) {
+  int n = rows(progress);
+  int K = rows(waves);
+  vector[K] amplitudes = centre + sqrt(spread) .* to_vector(normal_rng(rep_vector(0, K), 1));
+  if (n == 1) {
+    return amplitudes;
+  } else {
+    int stride = knot_stride(n);
+    vector[K] at_knots = waves[:, 1:K]' * amplitudes;
+    vector[n] total;
+    for (i in 1:n) {
+      int k = min((i - 1) %/% stride + 1, K - 1);
+      total[i] = (1 - progress[i]) * at_knots[k] + progress[i] * at_knots[k + 1];
+    }
+    return total;
+  }
+}

@@ -89,16 +89,16 @@ matrix slow_waves(data vector time, data real span) {
 }
 
 /**
- * The square of how much of each wave the whitened values hold.
+ * How much of each wave the whitened values hold.
  *
  * @param filtered What the fast noise's filter returned, with the whitened values
  * @param waves From slow_waves
  * @param progress From knot_progress
  */
-vector wave_powers(vector filtered, data matrix waves, data vector progress) {
+vector wave_amplitudes(vector filtered, data matrix waves, data vector progress) {
   int n = rows(progress);
   if (n == 1) {
-    return square(filtered[3:3]);
+    return filtered[3:3];
   } else {
     int K = rows(waves);
     int stride = knot_stride(n);
@@ -111,8 +111,15 @@ vector wave_powers(vector filtered, data matrix waves, data vector progress) {
     vector[K - 1] onward = (ones * weighted)';
     vector[K] at_knots = append_row((ones * white)' - onward, filtered[n + 2])
                          + append_row(0, onward);
-    return square(shapes * at_knots);
+    return shapes * at_knots;
   }
+}
+
+/** Their squares. */
+vector wave_powers(vector filtered, data matrix waves, data vector progress) {
+  vector[rows(progress) == 1 ? 1 : rows(waves)] amplitudes
+      = wave_amplitudes(filtered, waves, progress);
+  return square(amplitudes);
 }
 
 /**

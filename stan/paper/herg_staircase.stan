@@ -61,31 +61,52 @@ parameters {
   real<lower=0> sigma;
   real<lower=0, upper=1> rho;
 }
+transformed parameters {
+  vector[N] signal;
+  {
+    vector[2] x = relaxed([0, 1]', p, v_from[1], hold);
+    vector[N] both_open;
+    for (k in 1:n_segments) {
+      int n = first[k + 1] - first[k];
+      int before = first[k] + k - 2; // in stops
+      array[n + 1] vector[2] path;
+      if (slope[k] == 0) {
+        for (i in 1:(n + 1)) path[i] = relaxed(x, p, v_from[k], stops[before + i]);
+      } else {
+        path = ode_rk45_tol(on_ramp, x, 0, stops[(before + 1):(before + n + 1)], 1e-8, 1e-10, 100000,
+                            p, v_from[k], slope[k]);
+      }
+      for (i in 1:n) both_open[first[k] + i - 1] = path[i, 1] * path[i, 2];
+      x = path[n + 1];
+    }
+    signal = g_kr * both_open .* (voltage - e_k);
+  }
+}
 model {
-  vector[2] x = relaxed([0, 1]', p, v_from[1], hold);
-  vector[N] both_open;
-  vector[N] e;
+  vector[N] e = y - signal;
   vector[N - 1] kept = pow(rho, lag);
   real marginal_sd = sigma / sqrt(1 - square(rho));
-  for (k in 1:n_segments) {
-    int n = first[k + 1] - first[k];
-    int before = first[k] + k - 2; // in stops
-    array[n + 1] vector[2] path;
-    if (slope[k] == 0) {
-      for (i in 1:(n + 1)) path[i] = relaxed(x, p, v_from[k], stops[before + i]);
-    } else {
-      path = ode_rk45_tol(on_ramp, x, 0, stops[(before + 1):(before + n + 1)], 1e-8, 1e-10, 100000,
-                          p, v_from[k], slope[k]);
-    }
-    for (i in 1:n) both_open[first[k] + i - 1] = path[i, 1] * path[i, 2];
-    x = path[n + 1];
-  }
-  e = y - g_kr * both_open .* (voltage - e_k);
-
   g_kr ~ lognormal(10.5, 1);
   p ~ lognormal([-2.5, 4.5, -3.5, 4, 4.5, 3, 2, 3.5], [3, 1, 1.5, 0.5, 0.5, 1.5, 0.5, 0.5]);
   sigma ~ gamma(2.5, 0.05);
   rho ~ beta(4, 2);
   e[1] ~ normal(0, marginal_sd);
   e[2:N] ~ normal(kept .* e[1:(N - 1)], marginal_sd * sqrt(1 - square(kept)));
+}
+generated quantities {
+  vector[N] log_lik; // of each value given all the others, as leave-one-out checks need
+  vector[N] y_rep;
+  {
+    vector[N + 2] e = append_row(0, append_row(y - signal, 0)); // a 0 stands at each end
+    vector[N + 1] kept = append_row(0, append_row(pow(rho, lag), 0));
+    vector[N + 1] variance = square(sigma) * (1 - square(kept)) / (1 - square(rho));
+    real noise = 0;
+    for (i in 1:N) {
+      real precision = 1 / variance[i] + square(kept[i + 1]) / variance[i + 1];
+      real pull = kept[i] * e[i] / variance[i] + kept[i + 1] * e[i + 2] / variance[i + 1];
+      log_lik[i] = normal_lpdf(e[i + 1] | pull / precision, inv_sqrt(precision));
+      noise = normal_rng(kept[i] * noise, sqrt(variance[i]));
+      y_rep[i] = signal[i] + noise;
+    }
+  }
 }

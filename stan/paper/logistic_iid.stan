@@ -21,12 +21,23 @@ parameters {
   real<lower=0, upper=10> x0; // x at time 0
   real<lower=0> sigma;
 }
+transformed parameters {
+  vector[N] signal;
+  {
+    array[N] vector[1] x = ode_rk45_tol(growth, [x0]', 0, times, 1e-8, 1e-8, 100000, r, kappa);
+    signal = to_vector(x[:, 1]);
+  }
+}
 model {
-  array[N] vector[1] x = ode_rk45_tol(growth, [x0]', 0, times, 1e-8, 1e-8, 100000, r, kappa);
-  vector[N] e = y - to_vector(x[:, 1]);
+  vector[N] e = y - signal;
   r ~ normal(1, 1);
   kappa ~ normal(50, 20);
   x0 ~ normal(1, 0.5);
   sigma ~ normal(1, 1);
   e ~ normal(0, sigma);
+}
+generated quantities {
+  vector[N] log_lik;
+  vector[N] y_rep = to_vector(normal_rng(signal, sigma));
+  for (i in 1:N) log_lik[i] = normal_lpdf(y[i] | signal[i], sigma);
 }

@@ -29,7 +29,8 @@ def on_dask(jobs: Sequence[Job], address: str, progress: Progress) -> Finished:
         ) from error
     with client:
         if not client.nthreads():  # a queue may take hours to supply them, so this is no error
-            text = f"the Dask scheduler has no workers yet; start some with `dask worker {address}`"
+            command = f"dask worker {address} --nthreads 1"
+            text = f"the Dask scheduler has no workers yet; start some with `{command}`"
             if progress is silent:
                 warnings.warn(text, stacklevel=3)
             progress(WARNING + text, None)

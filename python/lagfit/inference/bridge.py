@@ -7,17 +7,20 @@ cheap density does, and Ctrl-C there would come out as a `ctypes.ArgumentError`.
 from collections.abc import Callable
 from ctypes import CFUNCTYPE, addressof, c_bool, c_char_p, c_double, c_int, c_void_p
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
-from bridgestan import StanModel
 
 from lagfit.numerics.arrays import Floats
+
+if TYPE_CHECKING:
+    from bridgestan import StanModel
 
 
 class Bridge:
     """Points are unconstrained. A method raises RuntimeError where Stan rejects the point."""
 
-    def __init__(self, model: StanModel) -> None:
+    def __init__(self, model: "StanModel") -> None:
         self.model, self._rng = model, model.new_rng(1)
         self.size = model.param_num(include_gq=True)  # of the parameters and generated quantities
         self._point, self._gradient = np.zeros((2, model.param_unc_num()))

@@ -12,12 +12,11 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import count
+from typing import Any
 
-import bridgestan.model
 import numpy as np
-import stanli
 
 from lagfit.errors import InputError
 from lagfit.inference.bridge import Bridge
@@ -42,25 +41,37 @@ LONG_LOOP = 32  # trips, from which stanli may keep a loop and not unroll it
 # stanli has no switch for stanc's optimiser, but skips it for a program with this much nested code.
 _TOO_DEEP = f"void never_called(int n) {{ {'if (n) {' * 50}{'print(n);' * 450}{'}' * 50} }} "
 _BUILDING = threading.Lock()  # building touches the process's environment and its standard error
-# On Windows this downloads BridgeStan's source, to find libraries that stanli does not need.
-bridgestan.model.windows_dll_path_setup = lambda: None
 
 
-class _Watch(stanli._InterruptWatch):
-    """stanli's sampler asks this whether to stop. It has no other way to be given a time limit."""
+@cache
+def _stanli() -> Any:
+    """Imported when it is first needed, so that results open where it cannot run."""
+    try:
+        import bridgestan.model
+        import stanli
+    except (ImportError, OSError) as error:
+        raise InputError(
+            f"the embedded Stan cannot be loaded ({error}), so no model can run here; run "
+            "`pip install stanli bridgestan`, on Linux with glibc 2.28 or later, macOS or Windows"
+        ) from None
 
-    def __init__(self) -> None:
-        super().__init__()
-        deadline = current_deadline()
-        self.poll = stanli._SamplePollCallback(lambda _: int(self.tripped or deadline.passed))
+    class Watch(stanli._InterruptWatch):
+        """The sampler asks this whether to stop. It has no other way to be given a time limit."""
 
-    def raise_interrupt(self) -> None:
-        if not self.tripped:
-            check_time()
-        super().raise_interrupt()
+        def __init__(self) -> None:
+            super().__init__()
+            deadline = current_deadline()
+            self.poll = stanli._SamplePollCallback(lambda _: int(self.tripped or deadline.passed))
 
+        def raise_interrupt(self) -> None:
+            if not self.tripped:
+                check_time()
+            super().raise_interrupt()
 
-stanli._InterruptWatch = _Watch
+    stanli._InterruptWatch = Watch
+    # On Windows this downloads BridgeStan's source, to find libraries that stanli does not need.
+    bridgestan.model.windows_dll_path_setup = lambda: None
+    return stanli
 
 
 class Density:
@@ -125,9 +136,9 @@ class Density:
         return lambda z, theta: given.log_density(np.append(z[order], signal.in_stan(theta)))
 
     @cached_property
-    def _sampler(self) -> stanli.Model:
+    def _sampler(self) -> Any:
         with _building(self._program) as mir:
-            return stanli.Model(mir=mir, data=to_json(self._program.data))
+            return _stanli().Model(mir=mir, data=to_json(self._program.data))
 
     def sample(self, run: Run, report: Report) -> Chains:
         run = run.reordered(self._order)
@@ -235,15 +246,17 @@ def count_rate_calls(problem: Problem, points: Floats) -> float:
         return 0.0
     printing = problem.signal.definitions.replace("return rate;", 'print(""); return rate;')
     signal = Signal(replace(problem, signal=replace(problem.signal, definitions=printing)))
+    from bridgestan.model import c_print_callback
+
     calls = count()
-    listener = bridgestan.model.c_print_callback(lambda *_: next(calls))
+    listener = c_print_callback(lambda *_: next(calls))
     with _BUILDING:  # the process has one listener
         signal._model.model._set_print_callback(listener, None)
         try:
             for z in points:
                 signal(z)
         finally:
-            signal._model.model._set_print_callback(bridgestan.model.c_print_callback(), None)
+            signal._model.model._set_print_callback(c_print_callback(), None)
     return next(calls) / len(points)
 
 
@@ -253,7 +266,9 @@ def rhat_and_ess(draws: Floats) -> Floats:
     `draws` is (chains, draws, quantities), and the result (quantities, 3).
     """
     names = [f"x{i}" for i in range(draws.shape[-1])]
-    found = stanli.Fit(names, draws, np.zeros((*draws.shape[:2], len(STATISTICS))), 0, 0).summary()
+    found = (
+        _stanli().Fit(names, draws, np.zeros((*draws.shape[:2], len(STATISTICS))), 0, 0).summary()
+    )
     tails = [tail_ess(each) for each in np.moveaxis(draws, -1, 0)]
     return np.column_stack([found.r_hat, found.ess_bulk, tails])
 
@@ -261,7 +276,7 @@ def rhat_and_ess(draws: Floats) -> Floats:
 def _built(program: Program) -> Bridge:
     with _building(program) as mir:
         data = to_json(program.data)
-        return Bridge(stanli.bridgestan_model(mir=mir, data=data, capture_stan_prints=False))
+        return Bridge(_stanli().bridgestan_model(mir=mir, data=data, capture_stan_prints=False))
 
 
 def _apart(problem: Problem) -> list[dict[int, Bools]]:
@@ -312,12 +327,12 @@ def _translated(program: str) -> str:
 
 def _stanc(program: str) -> str:
     if sys.__stderr__ is None:
-        return str(stanli.stan_to_mir(program))
+        return str(_stanli().stan_to_mir(program))
     kept = os.dup(2)
     try:
         with open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), 2)
-        return str(stanli.stan_to_mir(program))
+        return str(_stanli().stan_to_mir(program))
     finally:
         os.dup2(kept, 2)
         os.close(kept)

@@ -99,18 +99,6 @@ def parameter_variances(information: Floats) -> Floats:
     return np.where(known, np.diag(inverse), np.nan)
 
 
-def nonlinear_vir(
-    jacobian: Floats, process: Process, grid: Grid | None = None, exact: bool = True
-) -> Floats:
-    """Each parameter's VIR under stationary noise. A vector of sensitivities is one parameter."""
-    return variances([_alone(jacobian, process, grid)], exact).vir
-
-
-def sandwich_vir(jacobian: Floats, process: Process, grid: Grid | None = None) -> Floats:
-    """The IID estimate's real variance, (J'J)^-1 J'SJ (J'J)^-1, over the one that it claims."""
-    return variances([_alone(jacobian, process, grid)]).sandwich_vir
-
-
 def initial_state_vir(jacobian: Floats, rho: float, initial_state: int) -> Floats:
     """The paper's variant for AR(1) noise and an unknown initial state, the given column.
 
@@ -121,11 +109,6 @@ def initial_state_vir(jacobian: Floats, rho: float, initial_state: int) -> Float
     whitened[0, initial_state] += rho
     claimed = np.linalg.inv(jacobian[1:].T @ jacobian[1:]) / (1 - rho**2)
     return np.diag(np.linalg.inv(whitened.T @ whitened)) / np.diag(claimed)
-
-
-def _alone(jacobian: Floats, process: Process, grid: Grid | None) -> Sensitivities:
-    columns = np.asarray(jacobian, dtype=float).reshape(len(jacobian), -1)
-    return Sensitivities(columns, grid or Grid.even(len(columns)), process, process.variance)
 
 
 def _score_variance(s: Sensitivities) -> Floats:

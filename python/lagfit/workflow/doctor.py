@@ -1,7 +1,7 @@
 """What this installation will do, and a check that it can."""
 
 import platform
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 
 from lagfit import __version__
 from lagfit.errors import InputError
@@ -11,6 +11,13 @@ from lagfit.runtime.files import cache_folder, shipped
 from lagfit.runtime.progress import Progress
 from lagfit.workflow.fit import fit
 from lagfit.workflow.simulate import simulate
+
+
+def _version(package: str) -> str:
+    try:
+        return version(package)
+    except PackageNotFoundError:
+        return "missing"
 
 
 def examine(progress: Progress) -> dict[str, str]:
@@ -34,7 +41,8 @@ def examine(progress: Progress) -> dict[str, str]:
     except InputError as error:
         cache = f"none, which a single fit does not need: {error}"
     libraries = ", ".join(
-        f"{name} {version(name)}" for name in ("stanli", "cmdstanpy", "arviz", "numpy")
+        f"{name} {_version(name)}"
+        for name in ("stanli", "bridgestan", "cmdstanpy", "arviz", "numpy")
     )
     present = [name for name, recording in recordings().items() if recording.present]
     return {

@@ -2,6 +2,7 @@
 
 import os
 import textwrap
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Unpack
@@ -17,7 +18,10 @@ from lagfit.models.codegen.likelihood import GENERATED
 from lagfit.models.codegen.program import compose
 from lagfit.reading.sources import Data
 from lagfit.runtime.files import require_writable, write_atomically
-from lagfit.runtime.progress import Progress, silent
+from lagfit.runtime.progress import WARNING, Progress, silent
+from lagfit.workflow.anchored import Anchor
+from lagfit.workflow.anchoring import Anchoring, Trial, why_anchored
+from lagfit.workflow.cautions.misfit import signs_of_misfit
 from lagfit.workflow.fitting import approximate, best_fit
 from lagfit.workflow.noise_plan import examine, plan_noise
 from lagfit.workflow.options import FitKeywords, Options, named_keywords
@@ -82,19 +86,32 @@ def export(
             raise InputError(f"{folder / name} exists and is not from lagfit; choose another --out")
     with threadpool_limits(1):
         curve = best_fit(problem, chosen.seed, progress)
-        plans = plan_noise(examine(curve, chosen, progress), curve.problem, chosen)
+        findings = examine(curve, chosen, progress)
+        plans = plan_noise(findings, curve.problem, chosen)
         plan = plans.each[0 if any(problem.noise.families) else plans.ranking[0]]
         approximation = approximate(curve, plan, chosen, progress)
         approximation.rescale = False  # so that the program has the priors as they were given
         approximation.adapt(4000, 4096)
         nuts = Nuts(approximation, 1000, "cmdstan", 1)
-    posterior = nuts.density.posterior
+        posterior = nuts.density.posterior
+        sampled = Trial(approximation.posterior.unconstrain(approximation.modes[0])[: len(curve.z)])
+        misfits = bool(signs_of_misfit(curve, findings))
+        reason = plans.automatic and why_anchored(
+            Anchor(curve, curve.z, findings), misfits, sampled
+        )
+    caution = _instead_of_anchored(reason, posterior.name) if reason else ""
+    if caution and progress is silent:
+        warnings.warn(caution, stacklevel=2)
+    elif caution:
+        progress(WARNING + caution, None)
     program = compose(posterior, literal=True, generate=wanted)
     synthetic = " The data is synthetic." * problem.dataset.synthetic
     command = textwrap.wrap(COMMAND, 90)
     header = [f"{_MARK}{synthetic} Compile it with CmdStan's make, then run this, as one line:"]
+    header += [f"//   {part}" for part in command]
+    header += [f"// {part}" for part in textwrap.wrap(f"Warning: {caution}." * bool(caution), 95)]
     contents = [
-        "\n".join([*header, *(f"//   {part}" for part in command), "//", program.code]),
+        "\n".join([*header, "//", program.code]),
         to_json(program.data),
         to_json(program.by_name(posterior.constrain(nuts.centre))),
         to_json({"inv_metric": nuts.metric[np.ix_(program.order, program.order)]}),
@@ -102,3 +119,15 @@ def export(
     for name, content in zip(_FILES, contents, strict=True):
         write_atomically(folder / name, content)
     return path
+
+
+def _instead_of_anchored(reason: Anchoring, noise: str) -> str:
+    said = (
+        f"`lagfit fit` would report the anchored fit, because {reason.value}. That has no program"
+    )
+    if reason is Anchoring.FAMILY or noise == "iid":
+        return f"{said}, so this one takes the values as independent, and may be too sure"
+    return (
+        f"{said}, so this one has {noise} noise, under which the curve may leave the data; "
+        "--noise iid gives the anchored fit's curve"
+    )

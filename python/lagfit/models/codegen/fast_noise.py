@@ -1,12 +1,22 @@
 """Which Stan functions serve each kind of fast noise, and with what arguments."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from lagfit.models.codegen.observations import Observations
 from lagfit.models.codegen.text import call
 from lagfit.noise.spec import IID, NoiseSpec
 
 MANY_RUNS = 100  # beyond which stan/noise/many_gaps.stan is quicker than taking each in turn
+
+
+class Pointwise(NamedTuple):
+    """Stan code for generated quantities."""
+
+    declarations: list[str]
+    density: str  # of each residual, given the others
+    drawn: str  # new noise
+    coloured: str  # the noise at sigma = 1 whose whitened values are `whitened`
 
 
 class FastNoise:
@@ -57,17 +67,18 @@ class FastNoise:
             lines, found = [*lines, f"vector[4] of_pulse = {found};"], "one_sample(of_pulse, e[1])"
         return [*lines, f"filtered = {found};", *self._guard]
 
-    def pointwise(self, sigma: str) -> tuple[list[str], str, str]:
-        """Declarations, each residual's log density given the others, and a draw of new noise."""
+    def pointwise(self, sigma: str) -> Pointwise:
         spec, n = self.spec, self._seen.count
         if spec == IID:
             density = f"-0.5 * square(e / {sigma}) - log({sigma} * sqrt(2 * pi()))"
-            return [], density, f"to_vector(normal_rng(rep_vector(0, {n}), {sigma}))"
+            drawn = f"to_vector(normal_rng(rep_vector(0, {n}), {sigma}))"
+            return Pointwise([], density, drawn, "whitened")
         steps = "" if spec.continuous else call("grid_steps", [*self._seen.runs, n])
         if spec.q or spec.p > 1:
             lines = [*self._vectors, f"vector[{n}] steps = {steps};"]
             arguments = ["ar", "ma", sigma, "steps"]
-            return lines, call("arma_loo", ["e", *arguments]), call("arma_rng", arguments)
+            density, drawn = call("arma_loo", ["e", *arguments]), call("arma_rng", arguments)
+            return Pointwise(lines, density, drawn, "arma_coloured(whitened, ar, ma, steps)")
         if spec.continuous:
             lines, spacing = [], f"({n} > 1 ? {self._spacing} : rep_vector(1, 0))"
         elif self._seen.most_runs > 1:
@@ -77,7 +88,12 @@ class FastNoise:
         else:
             lines, spacing = [], f"rep_vector(1, {n} - 1)"
         arguments = [*[*self._scalars, "0.0"][:2], sigma, spacing]
-        return lines, call("first_order_loo", ["e", *arguments]), call("first_order_rng", arguments)
+        density, drawn = (
+            call("first_order_loo", ["e", *arguments]),
+            call("first_order_rng", arguments),
+        )
+        coloured = call("first_order_coloured", ["whitened", *arguments[:2], spacing])
+        return Pointwise(lines, density, drawn, coloured)
 
     @property
     def _scalars(self) -> list[str]:

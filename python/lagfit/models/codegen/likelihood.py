@@ -1,6 +1,7 @@
 """The noise's parameters and the likelihood of the observations, given `signal`."""
 
 from collections.abc import Collection
+from functools import cached_property
 from itertools import groupby
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from lagfit.errors import InputError
 from lagfit.models.codegen.blocks import Blocks
 from lagfit.models.codegen.families import FamilyCode
-from lagfit.models.codegen.fast_noise import FastNoise
+from lagfit.models.codegen.fast_noise import FastNoise, Pointwise
 from lagfit.models.codegen.observations import Observations
 from lagfit.models.codegen.text import block, call
 from lagfit.models.posterior import Posterior
@@ -82,14 +83,12 @@ class _Group:
     def log_likelihood(self) -> list[str]:
         if self.family:
             return self._each_series(self.family.log_likelihood())
-        seen, n = self.seen, self.seen.count
         lines = self._residuals()
         lines += ["target += -sum(log_size);"] * bool(self._log_sizes)
         lines += self._censoring()
-        lone = self.spec != IID and any(len(seen.series[i].values) == 1 for i in self.series)
         if SLOW in self.spec:
-            lines += [f"vector[{n} + 2] filtered;", *self._filtered(lone), *self._slow()]
-        elif lone:
+            lines += [*self._filtered, *self._slow]
+        elif self._has_lone_sample:
             alone = ["vector[3] filtered;", *self.fast.filtered(alone=True)]
             alone += [f"target += filtered_density(filtered, 1, {self.sigma});"]
             lines += _either(alone, self.fast.log_likelihood(self.sigma, self.posterior.exact))
@@ -108,21 +107,61 @@ class _Group:
         """`log_lik` scores each value given all the others, as leave-one-out checks need."""
         if self.family:
             return self._each_series(self.family.generated(names))
-        if SLOW in self.spec or not self.spec.stationary:
+        if not self.spec.stationary:
             raise InputError(
                 f"an exported program cannot generate {' or '.join(names)} with {self.spec.name}; "
-                "name a stationary noise model without +slow, as in --noise ar1, or get both from "
-                "the result of a fit with to_arviz()"
+                "name a stationary noise model, as in --noise ar1, or get both from the result "
+                "of a fit with to_arviz()"
             )
-        declared, score, noise = self.fast.pointwise(self.sigma)
-        sized, of_series = bool(self._log_sizes), self.seen.part
-        lines = [*self._residuals(), *declared]
-        lines += [f"{of_series('log_lik')} = {score}{' - log_size' * sized};"] * (
-            "log_lik" in names
+        code, sized, of_series = (
+            self.fast.pointwise(self.sigma),
+            bool(self._log_sizes),
+            self.seen.part,
         )
+        lines, noise = [*self._residuals(), *code.declarations], code.drawn
+        if SLOW in self.spec:
+            lines, noise = self._less_slow_noise(code), f"(new_slow + {noise})"
+        score = code.density + " - log_size" * sized
+        lines += [f"{of_series('log_lik')} = {score};"] * ("log_lik" in names)
         noise = "exp(log_size) .* " * sized + noise
         lines += [f"{of_series('y_rep')} = {self.mean} + {noise};"] * ("y_rep" in names)
-        return self._each_series(lines)
+        if not self.marginalised:
+            return self._each_series(lines) if self.seen.several else block("", lines)
+        weighing = [x for x in [*self._residuals(), *self._filtered, *self._slow] if _is_local(x)]
+        count, total = len(self.outputs), f"by_spectrum{self.suffix}"
+        picked = f"picked{self.suffix}"
+        return [
+            f"matrix[n_spectra, {count}] {total} = log_weight{self.suffix};",
+            f"array[{count}] int {picked};",
+            *block("", self._each_series(weighing)),
+            f"for (k in 1:{count}) {picked}[k] = categorical_rng(softmax({total}[:, k]));",
+            *block("", self._each_series(lines)),
+        ]
+
+    def _less_slow_noise(self, code: Pointwise) -> list[str]:
+        """Take a draw of it from its posterior off `e`, and set `new_slow` to one from its prior.
+        The first counts as one more parameter, which leaves cross-validation exact."""
+        (which, waves, progress), n = self.seen.waves, self.seen.count
+        if self.marginalised:
+            row = f"picked{self.suffix}[{'k' if self.size else '1'}]"
+            share = f"shares{self.suffix}[{row}, {which}]'"
+        else:
+            slow = ", ".join(map(self.value, _SLOW))
+            share = f"inv_logit(slow_log_gain([{slow}]', col({waves}, rows({waves}) + 1)))"
+        held = call("wave_amplitudes", ["filtered", waves, progress])
+        return [
+            *self._residuals(),
+            f"vector[rows({waves})] share = {share};",
+            "vector[rows(share)] held; // by the whitened residuals, of each wave",
+            f"vector[{n}] whitened;",
+            f"vector[{n}] new_slow;",
+            *block("", [*filter(_is_local, self._filtered), f"held = {held} / {self.sigma};"]),
+            *code.declarations,
+            f"whitened = {call('waves_rng', ['share .* held', 'share', waves, progress])};",
+            f"e -= {self.sigma} * {code.coloured};",
+            f"whitened = {call('waves_rng', ['0 * held', 'exp(logit(share))', waves, progress])};",
+            f"new_slow = {self.sigma} * {code.coloured};",
+        ]
 
     def _declare(self) -> None:
         posterior, spec = self.posterior, self.spec
@@ -212,10 +251,17 @@ class _Group:
             lines += [f"target += censored_independent(margin, {sigma});"]
         return block(f"if ({count} > 0)", lines)
 
-    def _filtered(self, lone: bool) -> list[str]:
-        usual = self.fast.filtered()
-        return _either(self.fast.filtered(alone=True), usual) if lone else usual
+    @property
+    def _has_lone_sample(self) -> bool:
+        return self.spec != IID and any(len(self.seen.series[i].values) == 1 for i in self.series)
 
+    @property
+    def _filtered(self) -> list[str]:
+        lines = self.fast.filtered()
+        lines = _either(self.fast.filtered(alone=True), lines) if self._has_lone_sample else lines
+        return [f"vector[{self.seen.count} + 2] filtered;", *lines]
+
+    @cached_property  # as it declares data
     def _slow(self) -> list[str]:
         which, waves, progress = self.seen.waves
         if not self.marginalised:
@@ -254,6 +300,10 @@ class _Group:
 def _has_sd(problem: Problem, output: int) -> bool:
     """A family's working sizes are not its likelihood's."""
     return (problem.sampled if problem.family_of(output) else problem.dataset).has_sd(output)
+
+
+def _is_local(statement: str) -> bool:
+    return not statement.lstrip().startswith("target +=")
 
 
 def _either(alone: list[str], usual: list[str]) -> list[str]:
