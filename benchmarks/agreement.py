@@ -57,11 +57,11 @@ def beside_nuts(kind: str, index: int) -> dict[str, Any]:
     data, noise, options = KINDS[kind](index, np.random.default_rng(index))
     long = sample_one(DECAY, data, noise, method="nuts", draws=2000, attempts=2, **options)
     row: dict[str, Any] = {"kind": kind, "noise": noise, "reference": long.converged}
-    for role in ("default", "weights first"):
+    for role in ("default", "Metropolis first"):
         fit = sample_one(DECAY, data, noise, role != "default", seed=index + 2, **options)
         gaps = np.abs(_ends(fit) - _ends(long)).max(axis=0) / np.ptp(_ends(long), axis=0)
         row[role] = gaps.tolist()
-        row[f"{role}, by weights"] = fit.draws.details["method"] == "metropolis"
+        row[f"{role}, made by Metropolis"] = fit.draws.details["method"] == "metropolis"
         row[f"{role}, converged"] = fit.converged
     return row
 
@@ -76,11 +76,11 @@ def agreement_table(results: pd.DataFrame) -> pd.DataFrame:
     lines = []
     for kind, rows in [*results.groupby("kind", sort=False), ("all", results)]:
         line = {"series": kind, "fits": len(rows), "long run failed": (~rows["reference"]).sum()}
-        for role in ("default", "weights first"):
+        for role in ("default", "Metropolis first"):
             gaps = np.concatenate(rows[role].tolist())
             line[f"{role}: agree"] = f"{np.mean(gaps <= 0.1):.1%}"
             line[f"{role}: largest gap"] = f"{gaps.max():.2f}"
-            line[f"{role}: by weights"] = rows[f"{role}, by weights"].sum()
+            line[f"{role}: made by Metropolis"] = rows[f"{role}, by weights"].sum()
         lines.append(line)
     return pd.DataFrame(lines)
 

@@ -92,8 +92,7 @@ if __name__ == "__main__":
             {"model": name, "signal, ms": f"{value:.1f}", "gradient, ms": f"{gradient:.1f}"}
         )
         rows[-1] |= {"over the built-in's": over}
-        rows[-1] |= (
-            {f"times as fast as {against}": f"{then[name][0] / gradient:.1f}"} if then else {}
-        )
+        if then:
+            print(f"{name}: {then[name][0] / gradient:.1f} times as fast as {against}")
     publish("benchmark/linear.md", pd.DataFrame(rows))
     publish("benchmark/myokit.md", beside_myokit())

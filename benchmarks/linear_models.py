@@ -1,6 +1,6 @@
 """Linear models as a user would write them, and the time of their gradients. The data is synthetic.
 
-Run as a module, it prints the times. It imports nothing that 79136a2 lacks, so it runs there too.
+Run as a module, it prints the times. It imports little, so that it runs at earlier commits too.
 """
 
 import json

@@ -25,7 +25,7 @@ MEDIANS = {"r": 0.5, "kappa": 50.0, "x0": 1.0, "sigma": 1.0}  # of log-normal pr
 LOG_SD = 0.2
 RANGES = {"ar1": {"rho": (-0.5, 0.95)}, "arma11": {"rho": (0.2, 0.9), "phi": (0.0, 0.8)}}
 RANGES["ar1+slow"] = {"rho": (-0.5, 0.8)}
-METHODS = ("default", "weights first")
+METHODS = ("default", "Metropolis first")
 KEPT, BINS = 99, 10
 SIMULATIONS = 400
 

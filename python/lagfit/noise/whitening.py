@@ -1,6 +1,6 @@
 """Whitened residuals and log likelihoods, in time linear in the length of the series.
 
-These serve diagnosis and theory. Every likelihood that is sampled is in Stan. Where the noise's
+These serve diagnosis and theory; the samplers use Stan's. Where the noise's
 size changes, divide the values by that size first.
 """
 
