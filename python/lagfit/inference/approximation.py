@@ -20,6 +20,7 @@ from lagfit.numerics.arrays import Floats
 from lagfit.numerics.importance import Weighted
 from lagfit.runtime.progress import Progress
 
+LONG = 100_000  # values, from which built programs take most of the memory
 ENOUGH_ESS = 1200  # that weighted draws aim for: three times what the checks ask
 
 
@@ -51,6 +52,8 @@ class Approximation:
         self.rescale = not posterior.centring
         self.samples: list[Weighted] = []  # that the proposal has learnt from
         self.evaluations = 0
+        if len(curve.residuals) > LONG:  # it may wait while other fits are sampled
+            self._pinned.release()
 
     @cached_property
     def conditional(self) -> Conditional:

@@ -87,6 +87,11 @@ class Density:
     def _model(self) -> Bridge:
         return _built(self._program)
 
+    def release(self) -> None:
+        """Free its built programs, until it is next used."""
+        self._evaluators = []
+        vars(self).pop("_model", None)
+
     def __call__(self, z: Floats) -> tuple[float, Floats]:
         """The log density and its gradient; minus infinity where Stan rejects the point."""
         check_time()

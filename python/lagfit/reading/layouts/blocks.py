@@ -89,6 +89,10 @@ def of_columns(
     above += list(cells.comments.values())[:50]
     synthetic = any(re.match(r"synthetic\b", line, re.IGNORECASE) for line in above)
     notes = cells.notes + [f"read the sheet {cells.sheet!r}"] * bool(cells.sheet)
+    if len(lines) and all(
+        b - a == 1 for a, b in pairwise(lines)
+    ):  # which saves a long file's memory
+        lines = range(lines[0], lines[-1] + 1)
     return Table(source, columns, lines, mark, synthetic, notes, row_word="line")
 
 
