@@ -1,4 +1,4 @@
-"""What stands in for scipy.stats, scipy.signal and ArviZ, which are slow to import, against those."""
+"""What stands in for scipy.stats and scipy.signal, which are slow to import, against those."""
 
 import pickle
 
