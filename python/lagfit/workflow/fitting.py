@@ -72,7 +72,7 @@ class Fitting:
             if lacking := why_no_profiles(self.curve):
                 raise InputError(f"--method profile cannot allow for {lacking}; leave it out")
             self._profile()
-        else:
+        elif not self._needs_no_chains:
             for left in reversed(range(RESTARTS + 1)):
                 if not (better := self._sample(may_move=left > 0)):
                     break
@@ -138,6 +138,15 @@ class Fitting:
         return None
 
     @property
+    def _needs_no_chains(self) -> bool:
+        """Groups that the model misses are anchored. Their IID posterior is then only there for
+        comparison, and its many loose spreads make it far the dearest part."""
+        problem, asked = self.curve.problem, self.plans and self.plans.named
+        free = self.options.method == "auto" and not (asked or self.options.attempts)
+        missed = problem.groups and problem.population and self.signs
+        return bool(free and missed and not problem.sampled.censored)
+
+    @property
     def _may_profile(self) -> bool:
         """A user who counts the attempts wants the sampler's. A hopeless curve has no best fit."""
         free = self.options.method == "auto" and not self.options.attempts
@@ -196,7 +205,7 @@ class Fitting:
         fits, plans, curve = dict(self.fits), self.plans, self.curve
         self.findings = self.findings or findings
         ranking = plans.ranking if plans else []
-        if plans and (self.options.method == "quick" or self.profiling):
+        if plans and (self.options.method == "quick" or self.profiling or self._needs_no_chains):
             fits[0] = self._refitted(replace(self._anchor, independent=True), deadline)
         if ranking and ranking[0] not in {*fits, 0} and not self.why_anchored:
             self.trial = Trial(fault=Anchoring.UNFINISHED)
