@@ -70,7 +70,7 @@ def result_figures(
         else:
             chart = experiments_chart(summary, members, order)
             sections["per_experiment"][f"each experiment's {stem}"] = chart
-    if len(summary["parameters"]) > 1:
+    if len(summary["parameters"]) > 1 and "groups" not in summary:
         sections["pairs"]["pairs"] = pair_chart(summary, arrays, order)
     if len(order) > 1:
         sections["vir"]["VIR"] = vir_chart(summary, order)
