@@ -151,12 +151,13 @@ class Anchor:
         estimates their sandwich covariance."""
         problem, effects = self.curve.problem, effects_at(self.curve.problem, self.z)
         fixed = (self.rows / spreads(problem))[:, : problem.n_fixed]
-        bends = None if self.independent else bends_at(self.curve, self.z, fixed, self.weights)
+        curved = problem.groups and not self.independent
+        bends = bends_at(self.curve, self.z, fixed, self.weights) if curved else None
         lengths = [len(series.values) for series in problem.dataset.series]
         subject, forms = np.repeat(list(chain(*effects.groups)), lengths), []
         for i in range(len(effects.values)):
             basis = _basis(self.rows[:, : problem.n_fixed] * (subject == i)[:, None])
-            slopes = basis.T @ fixed
+            slopes: Floats = basis.T @ fixed
             if bends is not None:
                 slopes = with_curvature(slopes, bends, fixed, residuals * (subject == i))
             seen = np.column_stack([slopes @ effects.of_fixed, slopes, basis.T @ residuals])
