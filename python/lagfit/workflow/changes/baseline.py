@@ -1,0 +1,173 @@
+"""The fit that is to be improved: its data, its weights, and its model as a file would have it."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lagfit.diagnosis.residuals import ResidualDiagnosis
+from lagfit.inference.embedded import Signal
+from lagfit.inference.optimum import IidOptimum
+from lagfit.models.assembly import assemble
+from lagfit.models.catalogue import find_model
+from lagfit.models.custom.definition import Model
+from lagfit.models.priors import Prior
+from lagfit.models.problem import MODELLED, Problem, SignalModel
+from lagfit.numerics.arrays import Floats, Ints
+from lagfit.series.dataset import Dataset
+from lagfit.series.experiment import GivenSettings, family
+from lagfit.workflow.changes.draft import Draft
+
+# The built-in models that are a formula, with the settings that are its constants.
+_FORMULAS = {
+    "constant": ("mu", ()),
+    "logistic": ("kappa / (1 + (kappa / x0 - 1) * exp(-r * (t - t0)))", ("t0",)),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """`weighted` says if the reported fit weighs the values by a noise whose size grows."""
+
+    curve: IidOptimum
+    findings: Sequence[ResidualDiagnosis]
+    weighted: bool = False
+
+    @property
+    def problem(self) -> Problem:
+        return self.curve.problem
+
+    @cached_property
+    def model(self) -> SignalModel:
+        name, recipe = self.problem.name, self.problem.recipe
+        return find_model(Model(name, **recipe.tables) if recipe.tables else name, recipe.settings)
+
+    @cached_property
+    def time(self) -> Floats:
+        """Of each observation."""
+        return np.concatenate([series.time for series in self.problem.dataset.series])
+
+    @cached_property
+    def column(self) -> Ints:
+        """Of each observation, the place of its output among the model's."""
+        return self.problem.each_observation(lambda s: self.problem.column_of(s.output))
+
+    @cached_property
+    def logged(self) -> Ints:
+        return self.problem.each_observation(lambda s: s.output in self.problem.log_outputs)
+
+    @cached_property
+    def noise_size(self) -> Floats:
+        """Of each observation, up to a factor for each output unless the model gives that."""
+        problem, sd = self.problem, self.problem.sd
+        if MODELLED in problem.noise.given_sizes:
+            sd = np.exp(self.curve.signal.with_log_sizes(self.curve.z)[len(sd) :])
+        return sd
+
+    @cached_property
+    def growth(self) -> Floats:
+        """What the residuals show that size to be multiplied by."""
+        return np.concatenate([found.sizes for found in self.findings])
+
+    @cached_property
+    def size(self) -> Floats:
+        """What a refit divides each residual by, as the reported fit did."""
+        return self.noise_size * self.growth**self.weighted
+
+    @cached_property
+    def origin(self) -> float:
+        """When the model starts; or when the data do, if that is earlier or far later."""
+        source, first = self.model.source, float(self.time.min())
+        start = self.problem.recipe.settings.get("t0", 0) if source is None else source.start_time
+        return float(start) if 0 <= first - start <= np.ptp(self.time) / 2 else first  # type: ignore[arg-type, operator]
+
+    @cached_property
+    def own(self) -> list[str]:
+        """The parameters that each experiment has for itself."""
+        problem = self.problem
+        return list(dict.fromkeys(family(k) for k in problem.owners if k not in problem.effects))
+
+    @cached_property
+    def priors(self) -> dict[str, Prior]:
+        """Of each of the model's parameters."""
+        given = {family(k): prior for k, prior in self.problem.priors.items()}
+        given |= {family(k): each.prior for k, each in self.problem.bounded.items()}
+        return {name: given[name] for name in self.model.parameters}
+
+    @cached_property
+    def runs(self) -> tuple[str, list[str], Ints]:
+        """What a parameter may differ between: the word, the labels, and each series' place."""
+        dataset = self.problem.sampled
+        if len(dataset.experiments) > 1:
+            labels = [each.label for each in dataset.experiments]
+            return "experiment", labels, np.array([s.experiment for s in dataset.series])
+        labels = list(dict.fromkeys(s.replicate for s in dataset.series))
+        places = [labels.index(s.replicate) for s in dataset.series]
+        if self.own:  # which would have to be split too
+            labels, places = labels[:1], [0] * len(places)
+        return "replicate", labels, np.array(places)
+
+    def draft(self) -> Draft | None:
+        """None unless the model is written in expressions."""
+        source, name = self.model.source, self.problem.name
+        if source:
+            return None if source.stan_code else Draft(name, source.tables)
+        if name not in _FORMULAS:
+            return None
+        formula = "baseline + " * ("baseline" in self.priors) + _FORMULAS[name][0]
+        units = {family(k): unit for k, unit in self.problem.units.items()}
+        parameters = {
+            k: {"prior": str(p), "unit": units.get(k, "")} for k, p in self.priors.items()
+        }
+        tables = {
+            "parameters": parameters,
+            "constants": self.settings,
+            "outputs": {"value": formula},
+        }
+        return Draft(name, tables)
+
+    @property
+    def settings(self) -> GivenSettings:
+        """Those that apply to the draft."""
+        given = self.problem.recipe.settings
+        return (
+            given if self.model.source else {k: given[k] for k in _FORMULAS[self.problem.name][1]}
+        )
+
+    def signal(self, draft: Draft | None, own: Collection[str] = ()) -> Signal:
+        """Of the draft, or else of the model as it was, with these parameters for each run."""
+        problem, dataset = self.problem, self._as_read
+        if own and len(dataset.experiments) == 1:
+            _, labels, places = self.runs
+            pairs = zip(dataset.series, places.tolist(), strict=True)
+            dataset = replace(
+                dataset,
+                series=[replace(s, experiment=place) for s, place in pairs],
+                experiments=[replace(dataset.experiments[0], label=label) for label in labels],
+            )
+        bound = assemble(
+            find_model(draft.model()) if draft else self.model,
+            dataset,
+            self.settings if draft else problem.recipe.settings,
+            self.priors,
+            [*self.own, *own],
+            population={name: each.prior for name, each in problem.population.items()},
+        )
+        priors = {name: problem.priors.get(name, prior) for name, prior in bound.priors.items()}
+        solver = bound.solver and (problem.solver or bound.solver)
+        return Signal(replace(bound, priors=priors, solver=solver))
+
+    @cached_property
+    def _as_read(self) -> Dataset:
+        """With the model's own outputs, and no logarithm taken."""
+        problem, outputs = self.problem, list(self.model.outputs)
+        series = [
+            replace(
+                s,
+                output=problem.column_of(s.output),
+                values=np.exp(s.values) if s.output in problem.log_outputs else s.values,
+            )
+            for s in problem.sampled.series
+        ]
+        return replace(problem.sampled, series=series, labels=outputs, units=[""] * len(outputs))

@@ -1,0 +1,101 @@
+"""A model file's tables, and the edits that changes make to their text."""
+
+import copy
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from lagfit.errors import InputError
+from lagfit.models.custom.definition import Model
+from lagfit.models.custom.expression import parse
+from lagfit.models.custom.keys import TomlTable
+
+_WORD = re.compile(r"(?<![\w.])[A-Za-z]\w*\b(?!\s*\()", re.ASCII)  # that is no function
+_MAIN_KEYS = {"parameters": "prior", "outputs": "value", "inputs": "column", "derived": "value"}
+
+
+def replaced(text: object, words: Mapping[str, str]) -> str:
+    """The expression, with those in place of their names."""
+    return _WORD.sub(lambda found: words.get(found[0], found[0]), str(text))
+
+
+def bracketed(text: object) -> str:
+    return str(text) if re.fullmatch(r"[\w.]+", str(text)) else f"({text})"
+
+
+def since(origin: float) -> str:
+    """The time since then, as an expression."""
+    return f"(t {'+' if origin < 0 else '-'} {abs(float(origin))!r})" if origin else "t"
+
+
+class Draft:
+    """Entries that a file may abbreviate are whole tables here."""
+
+    def __init__(self, name: str, tables: TomlTable) -> None:
+        self.name = name
+        self.tables: dict[str, Any] = {k: copy.deepcopy(dict(v)) for k, v in tables.items()}
+        for section, main in _MAIN_KEYS.items():
+            for key, entry in self.tables.get(section, {}).items():
+                self[section][key] = dict(entry) if isinstance(entry, Mapping) else {main: entry}
+
+    def __getitem__(self, section: str) -> dict[str, Any]:
+        return self.tables.setdefault(section, {})  # type: ignore[no-any-return]
+
+    def model(self) -> Model:
+        return Model(self.name, **self.tables)
+
+    def unused(self, name: str) -> str:
+        """That name, or one like it that neither the model nor its results have."""
+        name = re.sub(r"\W+", "_", name, flags=re.ASCII)[:56].strip("_")
+        while any(name in table for table in self.tables.values()):
+            name += "2"
+        return name
+
+    def vary(self, name: str, text: str) -> None:
+        """Put that expression in place of a name, in the rates and the outputs.
+
+        Initial values, doses and derived quantities may not vary in time, so they keep the name.
+        An expression that they share with the rates or the outputs is copied.
+        """
+        model = self.model()
+        steady = model.needed([parse(x, name, self._names) for x in self._steady_texts()])
+        words, expressions = {name: self.unused(f"{name}_now")}, self["expressions"]
+        for key, node in model.expressions.items():
+            if key in steady and node.names & words.keys():
+                words[key] = self.unused(f"{key}_now")
+                expressions[words[key]] = replaced(expressions[key], words)
+            elif key not in steady:
+                expressions[key] = replaced(expressions[key], words)
+        for section, part in [("states", "rate"), ("outputs", "value")]:
+            for entry in self[section].values():
+                entry[part] = replaced(entry[part], words)
+        expressions[words[name]] = text
+
+    def scale_rates(self, factor: str) -> None:
+        for state in self["states"].values():
+            state["rate"] = f"{factor} * {bracketed(state['rate'])}"
+
+    def at_start(self, text: str) -> str:
+        """An expression's value at the model's start, in parameters and constants."""
+        model = self.model()
+        used = model.needed([parse(text, "an output", model.names)])
+        if used & model.inputs.keys():
+            raise InputError("an output that uses an input has no initial value")
+        words = {"t": bracketed(repr(float(model.start_time)))}
+        words |= {k: bracketed(state["initial"]) for k, state in self["states"].items()}
+        for key, node in model.expressions.items():
+            if key in used and node.names & words.keys():
+                words[key] = self.unused(f"{key}_first")
+                self["expressions"][words[key]] = replaced(self["expressions"][key], words)
+        return replaced(text, words)
+
+    @property
+    def _names(self) -> set[str]:
+        return {"t"}.union(*self.tables.values())
+
+    def _steady_texts(self) -> Iterator[object]:
+        others = ("rate", "dose", "reset", "cmt")
+        for state in self["states"].values():
+            yield from (text for part, text in state.items() if part not in others)
+        for section, part in [("inputs", "delay"), ("derived", "value"), ("outputs", "sd")]:
+            yield from (entry[part] for entry in self[section].values() if part in entry)

@@ -1,0 +1,166 @@
+"""Screen every change, refit the best few, and try a second on top of the best."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lagfit.errors import InputError
+from lagfit.inference.optimum import evaluation_seconds
+from lagfit.runtime.progress import Progress, silent
+from lagfit.workflow.changes.baseline import Baseline
+from lagfit.workflow.changes.catalogue import changes_to
+from lagfit.workflow.changes.change import Change, Values
+from lagfit.workflow.changes.judgement import Judge, misfit_of, squares_of
+from lagfit.workflow.changes.screen import Lead, Screen
+from lagfit.workflow.changes.variant import Refit, Variant
+
+FALSE_SUPPORT = 0.05  # the chance that any change is supported, if the model is right
+WORTHWHILE = 0.1  # of the misfit. A change that removes less does not mend the model.
+MOST_REFITS, SECOND_REFITS, FEWEST_REFITS = 10, 6, 3  # in a round
+ROUND_SECONDS = 5.0  # nominal
+ITERATIONS = 40
+SAME_FIT = 0.5  # in log likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """One change, or two. `fit` is None if the last was only screened."""
+
+    changes: tuple[Change, ...]
+    values: Values
+    taken: float  # from the first fit's weighted sum of squares
+    fit: Refit | None = None
+    log_bayes_factor: float = np.nan  # over the model as it was
+    helps: bool = False  # beyond what noise would, and by enough to matter
+
+    @property
+    def name(self) -> str:
+        return "_and_".join(change.name for change in self.changes)
+
+    @property
+    def words(self) -> str:
+        return ", and ".join(change.worded(self.values) for change in self.changes)
+
+
+class Search:
+    """By Markov's inequality, the chance that one of n Bayes factors beats n / FALSE_SUPPORT is at
+    most FALSE_SUPPORT. That is the `bar`, as a logarithm. Two changes must clear it twice."""
+
+    def __init__(self, base: Baseline, progress: Progress = silent) -> None:
+        self.base, self.progress, self.changes = base, progress, changes_to(base)
+        self.first = Refit.of(base)
+        self.bar = float(np.log(len(self.changes) / FALSE_SUPPORT))
+        self.attempts: list[Attempt] = []
+
+    def try_each(self, most: int = MOST_REFITS) -> None:
+        self._add(self._round(self.first, self.changes, most, "trying changes"))
+
+    def try_pairs(self) -> None:
+        """On top of the change that the data favour, and of the one that removes most.
+
+        Half a cure may leave so smooth a misfit that it earns little by itself.
+        """
+        singles = [each for each in self.attempts if each.fit]
+        made = {attempt.name for attempt in self.attempts}
+        for best in dict.fromkeys([*singles[:1], *sorted(singles, key=self.removes)[-1:]]):
+            if best.fit and (best.helps or self.removes(best) > 0.5):
+                made.remove(best.name)
+                others = [change for change in self.changes if change.name in made]
+                self._add(
+                    replace(each, log_bayes_factor=odds, helps=each.helps and odds > 2 * self.bar)
+                    for each in self._round(
+                        best.fit, others, SECOND_REFITS, "trying a second change"
+                    )
+                    for odds in [each.log_bayes_factor + best.log_bayes_factor]
+                    if each.fit
+                )
+
+    def removes(self, attempt: Attempt) -> float:
+        """Its share of the misfit."""
+        return float(np.clip(attempt.taken / self._misfit, 0, 1))
+
+    def beats(self, one: Attempt, other: Attempt) -> bool:
+        """Whether the data decisively favour it, and it leaves under half as much misfit."""
+        closer = 1 - self.removes(one) < (1 - self.removes(other)) / 2
+        return one.helps and closer and self._merit(one) > self._merit(other) + self.bar
+
+    def supports(self, attempt: Attempt) -> bool:
+        """Whether it helps, and nothing that is as simple beats it."""
+        rivals = (each for each in self.attempts if len(each.changes) <= len(attempt.changes))
+        return attempt.helps and not any(self.beats(each, attempt) for each in rivals)
+
+    def _merit(self, attempt: Attempt) -> float:
+        return attempt.log_bayes_factor - self.bar * len(attempt.changes)
+
+    def _add(self, attempts: Iterable[Attempt]) -> None:
+        """And keep the best first. Of those that do not help, that is the one that removes most."""
+        self.attempts += attempts
+        self._misfit = misfit_of(self.first, [self.first, *(a.fit for a in self.attempts if a.fit)])
+        self.attempts = sorted(
+            self.attempts,
+            key=lambda a: (
+                not self.supports(a),
+                not a.helps,
+                not a.fit,
+                len(a.changes) * (not a.helps),
+                -(self._merit(a) if a.helps else a.taken),
+            ),
+        )
+
+    def _round(
+        self, before: Refit, changes: Sequence[Change], most: int, stage: str
+    ) -> Iterator[Attempt]:
+        self.progress(stage, None)
+        leads, judge = Screen(before).leads(changes), Judge(before)
+        affordable = ROUND_SECONDS / (ITERATIONS * iteration_seconds(before))
+        count = int(np.clip(affordable, FEWEST_REFITS, most))
+        # Correlated noise only weakens the case that independent noise would make.
+        least = max(self.bar, WORTHWHILE * misfit_of(before, [before]) / 4)
+        for i, lead in enumerate(leads):
+            self.progress(stage, min(i / count, 0.99))
+            tried = (*before.variant.changes, lead.change)
+            if i >= count or lead.taken < least:
+                yield Attempt(tried, lead.starts[0], lead.taken)
+            elif fit := _refitted(before, lead, affordable > MOST_REFITS):
+                odds, gain = (
+                    judge.log_bayes_factor(fit),
+                    squares_of(before, before) - squares_of(before, fit),
+                )
+                helps = odds > self.bar and gain > WORTHWHILE * misfit_of(before, [fit])
+                taken = squares_of(self.first, self.first) - squares_of(self.first, fit)
+                yield Attempt(tried, fit.values, taken, fit, odds, helps)
+
+
+def _refitted(before: Refit, lead: Lead, thorough: bool) -> Refit | None:
+    """Terms may swap. Of fits that are the same, this is the one in which the change does least."""
+    change, fits, programs = lead.change, [], {}
+    for start in lead.starts[: None if thorough else 1]:
+        held = {**before.variant.held, **{name: start[name] for name in change.held}}
+        try:
+            key = tuple(held.values())
+            programs[key] = variant = programs.get(key) or Variant(
+                before.variant.base, [*before.variant.changes, change], held
+            )
+        except InputError:
+            return None
+        points = [variant.point(x) for x in (start, {**start, **before.values})]
+        values = np.nan_to_num([Refit(variant, z).objective for z in points], nan=np.inf)
+        fit = variant.fit(points[int(np.argmin(values))], ITERATIONS)
+        fits += [fit] if np.isfinite(fit.objective) else []
+        if fits and change.needs_program and fit.objective < before.objective:
+            break
+    least = min((fit.objective - fit.penalty for fit in fits), default=np.inf)
+    same = [fit for fit in fits if fit.objective - fit.penalty < least + SAME_FIT]
+    return min(same, key=lambda fit: _added(before, fit), default=None)
+
+
+def _added(before: Refit, fit: Refit) -> float:
+    """How far the curve is from that of the same values without the change."""
+    without = before.variant(before.variant.point({**before.values, **fit.values}))
+    return float(np.nan_to_num(np.linalg.norm((fit.curve - without) * before.weights), nan=np.inf))
+
+
+def iteration_seconds(fit: Refit) -> float:
+    problem = fit.variant.signal.problem
+    return (len(problem.priors) + 3) * (evaluation_seconds(problem) + 1e-7 * len(fit.curve))
