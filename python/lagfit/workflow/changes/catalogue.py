@@ -44,7 +44,7 @@ def _of_time(base: Baseline, draft: Draft | None) -> Iterator[Change]:
             lambda _: [{name: x} for x in spaced(step / 4, span / 2)],
             exact=False,
         ),
-        places=3,
+        places=lambda _: 3,
     )
     if draft and model and (model.states or "t" in model.needed(model.columns)):
         power = draft.unused("stretch")

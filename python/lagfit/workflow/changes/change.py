@@ -49,7 +49,8 @@ class Change:
     own: str = ""
     neutral: float = 0.0
     held: Sequence[str] = ()  # values that the screen sets, and that a refit keeps
-    places: float = 1.0  # how many distinct shapes the screen chooses from
+    # How many distinct shapes like the fitted one the data had to choose from.
+    places: Callable[[Values], float] = lambda _: 1.0
     reworded: Callable[[Values], str] | None = None  # where the words depend on a sign
 
     def worded(self, values: Values) -> str:

@@ -11,8 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lagfit.diagnosis.periodogram import Periodogram
-from lagfit.diagnosis.spectra import Spectra
+from lagfit.diagnosis.evidence import log_evidence
 from lagfit.numerics.arrays import Floats
 from lagfit.series.dataset import MIN_POINTS
 from lagfit.theory.linearised import Linearised
@@ -60,7 +59,7 @@ class Judge:
         used = max(len(residuals) - float(residuals @ residuals), 0) / spread**2 / 2
         penalties = self._penalty(after, variant.priors.keys() & self.before.variant.priors.keys())
         evidence = self._log_evidence(residuals, old, directions * spread) - used - penalties
-        return float(evidence - self._of_before - np.log(change.places))
+        return float(evidence - self._of_before - np.log(change.places(after.values)))
 
     @cached_property
     def _of_before(self) -> float:
@@ -90,7 +89,7 @@ class Judge:
             own = rows[:, used[used < old.shape[1]]]
             if len(values) >= MIN_POINTS + len(used):
                 series = [part._replace(jacobian=part.jacobian[:, used]) for part in series]
-                total += Spectra.of(Periodogram(series, np.ones(len(used)))).log_evidence
+                total += log_evidence(series)
                 total += _log_volume(own)
             else:  # too few to show a spectrum, or how far their own scatter can be trusted
                 total += _log_volume(own) - _log_volume(rows) - float(values @ values) / 2

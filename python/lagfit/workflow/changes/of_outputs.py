@@ -131,11 +131,14 @@ class OfOutput:
             {"rise_size": size, "rise_from": within, "rise_to": within},
             ["rise_size"],
             shapes,
-            places=20,
         )
         height, begin, end = change.priors
         fall = f"a gradual fall in {self.label}"
-        return replace(change, reworded=lambda x: fall * (x[height] * (x[end] - x[begin]) < 0))
+        return replace(
+            change,
+            places=lambda x: 3 * (1 + span / max(abs(x[end] - x[begin]), step)),
+            reworded=lambda x: fall * (x[height] * (x[end] - x[begin]) < 0),
+        )
 
     def _lag(self, step: float) -> Change:
         """d sensor / dt = (y - sensor) / lag, for a sensor that has settled at the start."""
@@ -161,7 +164,7 @@ class OfOutput:
                 lambda _: [{name: x} for x in spaced(lowest, self.span / 2)],
                 exact=False,
             ),
-            places=3,
+            places=lambda _: 3,
         )
         try:
             if draft := self.base.draft():
@@ -198,7 +201,7 @@ class OfOutput:
                 [names[name] for name in sizes],
             ),
             held=[names[name] for name in held],
-            places=places,
+            places=lambda _: places,
         )
 
     def _edit(self, text: str, names: Mapping[str, str], draft: Draft) -> None:

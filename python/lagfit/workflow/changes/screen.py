@@ -83,7 +83,8 @@ class Screen:
             effect = np.nan_to_num(columns @ found if sizes else columns[:, 0], posinf=0, neginf=0)
             thinned = effect[:: len(effect) // COMPARED + 1].copy()
             trials.append(_Trial(taken, shape, effect @ self._basis, thinned))
-        chosen = list(_unlike(trials))
+        most = max(trial.taken for trial in trials)
+        chosen = list(_unlike([trial for trial in trials if trial.taken >= most / 4]))
         return Lead(change, chosen[0].taken, [self._start(t.values, t.along) for t in chosen])
 
     def _of_difference(self, change: Change) -> Lead:

@@ -13,14 +13,13 @@ from lagfit.workflow.changes.catalogue import changes_to
 from lagfit.workflow.changes.change import Change, Values
 from lagfit.workflow.changes.judgement import Judge, misfit_of, squares_of
 from lagfit.workflow.changes.screen import Lead, Screen
-from lagfit.workflow.changes.variant import Refit, Variant
+from lagfit.workflow.changes.variant import ITERATIONS, Refit, Variant
 
 FALSE_SUPPORT = 0.05  # the chance that any change is supported, if the model is right
 WORTHWHILE = 0.1  # of the misfit. A change that removes less does not mend the model.
 MOST_REFITS, SECOND_REFITS, FEWEST_REFITS = 10, 6, 3  # in a round
 ROUND_SECONDS = 5.0  # nominal
-ITERATIONS = 40
-SAME_FIT = 0.5  # in log likelihood
+ROUGH = 1e-3  # of what a change takes: the gain at which a first descent stops
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,26 +132,29 @@ class Search:
 
 
 def _refitted(before: Refit, lead: Lead, thorough: bool) -> Refit | None:
-    """Terms may swap. Of fits that are the same, this is the one in which the change does least."""
-    change, fits, programs = lead.change, [], {}
+    """Terms may swap, or cancel. Of fits that are as good, this is the one whose change does least.
+
+    Each start is followed roughly, and only that one to the end.
+    """
+    change, fits = lead.change, []
+    held = {**before.variant.held, **{name: lead.starts[0][name] for name in change.held}}
+    try:
+        variant = Variant(before.variant.base, [*before.variant.changes, change], held)
+    except InputError:
+        return None
     for start in lead.starts[: None if thorough else 1]:
-        held = {**before.variant.held, **{name: start[name] for name in change.held}}
-        try:
-            key = tuple(held.values())
-            programs[key] = variant = programs.get(key) or Variant(
-                before.variant.base, [*before.variant.changes, change], held
-            )
-        except InputError:
-            return None
         points = [variant.point(x) for x in (start, {**start, **before.values})]
         values = np.nan_to_num([Refit(variant, z).objective for z in points], nan=np.inf)
-        fit = variant.fit(points[int(np.argmin(values))], ITERATIONS)
+        fit = variant.fit(points[int(np.argmin(values))], ROUGH * lead.taken, ITERATIONS // 3)
         fits += [fit] if np.isfinite(fit.objective) else []
-        if fits and change.needs_program and fit.objective < before.objective:
+        if change.needs_program and fit.objective < before.objective:
             break
-    least = min((fit.objective - fit.penalty for fit in fits), default=np.inf)
-    same = [fit for fit in fits if fit.objective - fit.penalty < least + SAME_FIT]
-    return min(same, key=lambda fit: _added(before, fit), default=None)
+    if not fits:
+        return None
+    best = min(fits, key=lambda fit: fit.objective)
+    slack = max(WORTHWHILE * misfit_of(best, [best]), 1) / 2
+    same = [fit for fit in fits if fit.objective <= best.objective + slack]
+    return variant.fit(min(same, key=lambda fit: _added(before, fit)).z)
 
 
 def _added(before: Refit, fit: Refit) -> float:

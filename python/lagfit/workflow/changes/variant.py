@@ -16,6 +16,7 @@ from lagfit.workflow.changes.baseline import Baseline
 from lagfit.workflow.changes.change import Change, OnCurve, Values
 from lagfit.workflow.changes.draft import Draft
 
+ITERATIONS = 40
 STEP = 1e-6  # of a prior's spread, for the differences of a formula
 
 
@@ -89,18 +90,22 @@ class Variant:
         slopes = (np.hstack([nudged[:, 1:], *others]) - nudged[:, :1]) / steps
         return np.nan_to_num(slopes, posinf=0, neginf=0)
 
-    def fit(self, start: Floats, iterations: int) -> "Refit":
+    def fit(self, start: Floats, tolerance: float = 0.01, iterations: int = ITERATIONS) -> "Refit":
         """It minimises what the first fit did: each output's sigma is at its best, unless given."""
-        best = minimise(
-            lambda z: Refit(self, z).objective, self._derivatives, start, 0.02, iterations
-        )
-        return Refit(self, best.x)
+        latest = Refit(self, start)
 
-    def _derivatives(self, z: Floats) -> tuple[Floats, Floats]:
-        at = Refit(self, z)
-        rows = at.jacobian * at.weights[:, None]
-        gradient = self.pull * (z - self.centre) - (at.residuals * at.weights) @ rows
-        return gradient, np.diag(self.pull) + rows.T @ rows
+        def at(z: Floats) -> Refit:
+            nonlocal latest
+            latest = latest if z is latest.z else Refit(self, z)
+            return latest
+
+        def derivatives(z: Floats) -> tuple[Floats, Floats]:
+            fit = at(z)
+            rows = fit.jacobian * fit.weights[:, None]
+            gradient = self.pull * (z - self.centre) - (fit.residuals * fit.weights) @ rows
+            return gradient, np.diag(self.pull) + rows.T @ rows
+
+        return at(minimise(lambda z: at(z).objective, derivatives, start, tolerance, iterations).x)
 
     @cached_property
     def _typical(self) -> Floats:
@@ -133,7 +138,7 @@ class Refit:
     def of(cls, base: Baseline) -> "Refit":
         """With no change."""
         variant = Variant(base, (), {})
-        return variant.fit(base.curve.z, 10) if base.weighted else cls(variant, base.curve.z)
+        return variant.fit(base.curve.z) if base.weighted else cls(variant, base.curve.z)
 
     @cached_property
     def values(self) -> Mapping[str, float]:
