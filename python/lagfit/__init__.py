@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from lagfit.models.custom.definition import Model
     from lagfit.published.recordings import RecordingUnavailable
     from lagfit.report.diagnosis import Diagnosis
+    from lagfit.report.improvement import Improvement
     from lagfit.report.plan import Plan
     from lagfit.report.result import Result, load, predict
     from lagfit.workflow.compare import compare
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from lagfit.workflow.evaluate import Evaluation, evaluate
     from lagfit.workflow.export import export
     from lagfit.workflow.fit import Interrupted, NotSaved, fit
+    from lagfit.workflow.improve import improve
     from lagfit.workflow.options import FitKeywords
     from lagfit.workflow.plan import plan
     from lagfit.workflow.simulate import simulate
@@ -34,6 +36,7 @@ _HOMES = {
     "Diagnosis": "report.diagnosis",
     "Evaluation": "workflow.evaluate",
     "FitKeywords": "workflow.options",
+    "Improvement": "report.improvement",
     "InputError": "errors",
     "Interrupted": "workflow.fit",
     "Job": "batch.jobs",
@@ -51,6 +54,7 @@ _HOMES = {
     "fit": "workflow.fit",
     "fit_each_column": "batch.plate",
     "fit_job": "batch.jobs",
+    "improve": "workflow.improve",
     "load": "report.result",
     "plan": "workflow.plan",
     "predict": "report.result",
@@ -63,6 +67,7 @@ __all__ = [
     "Diagnosis",
     "Evaluation",
     "FitKeywords",
+    "Improvement",
     "InputError",
     "Interrupted",
     "Job",
@@ -80,6 +85,7 @@ __all__ = [
     "fit",
     "fit_each_column",
     "fit_job",
+    "improve",
     "load",
     "plan",
     "predict",

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 import lagfit
+from lagfit.cli.improve import improve
 from lagfit.cli.plan import plan
 from lagfit.cli.progress import TerminalProgress
 from lagfit.cli.report import report
@@ -273,6 +274,7 @@ COMMANDS: dict[str, Callable[[Namespace], int]] = {
         predict,
         derive,
         report,
+        improve,
         plan,
         compare,
         evaluate,

@@ -5,7 +5,7 @@ import re
 from typing import Any, NoReturn
 
 from lagfit import __version__
-from lagfit.cli import plan, report
+from lagfit.cli import improve, plan, report
 from lagfit.cli.groups import (
     Sources,
     add_engine,
@@ -57,6 +57,7 @@ def build_parser() -> argparse.ArgumentParser:
     _predict(command("predict", "a fit's signal or a new observation, with its band, at any times"))
     _derive(command("derive", "both intervals and the VIR of quantities that follow from a fit"))
     report.add_arguments(command("report", report.PURPOSE))
+    improve.add_arguments(command("improve", improve.PURPOSE))
     plan.add_arguments(command("plan", plan.PURPOSE))
     _compare(command("compare", "which of several fits of the same data the evidence favours"))
     _evaluate(command("evaluate", "a PEtab problem's likelihood at its nominal parameters"))

@@ -81,6 +81,7 @@ class Recipe:
     settings: GivenSettings = field(default_factory=dict)  # for series that are already prepared
     settings_from: Mapping[str, str] = field(default_factory=dict)  # each one's column
     tables: TomlTable = field(default_factory=dict)  # of a model file
+    derived: TomlTable = field(default_factory=dict)  # the formulas that options gave
 
 
 @dataclass(frozen=True, eq=False)

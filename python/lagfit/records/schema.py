@@ -207,6 +207,7 @@ class StoredModel(TypedDict):
     population: NotRequired[dict[str, PriorRow]]  # for each that varies, its spread's prior
     priors: dict[str, PriorRow]
     families: NotRequired[list[str]]  # for each of the model's outputs, if any has one
+    derived: NotRequired[dict[str, Any]]  # the formulas that options gave
     bounded: NotRequired[dict[str, PriorRow]]  # the priors of parameters that others bound
     noise_priors: dict[str, PriorRow]
     fixed: dict[str, float]

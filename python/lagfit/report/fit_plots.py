@@ -98,7 +98,7 @@ class FitPlots:
         traces, marks = self.traces[output], [level()]
         for trace in traces:
             left = trace.y - trace.signal
-            kept, faint = _envelope(left), 0.6 if len(traces) > MOST_NAMED else 0.9
+            kept, faint = envelope(left), 0.6 if len(traces) > MOST_NAMED else 0.9
             marks.append(
                 Mark("line", trace.time[kept], left[kept], trace.colour, 1, trace.label, faint)
             )
@@ -144,7 +144,7 @@ class FitPlots:
         marks = []
         for trace in self.traces[output]:
             if trace.experiment == experiment:
-                kept = _envelope(signal := self.arrays[name].signal[trace.rows])
+                kept = envelope(signal := self.arrays[name].signal[trace.rows])
                 marks.append(Mark("line", trace.time[kept], signal[kept], ink, width))
         return marks
 
@@ -156,7 +156,7 @@ class FitPlots:
         return colour_of(name != "iid")
 
     def _dots(self, trace: _Trace, values: Floats) -> Mark:
-        kept, n = _envelope(values), len(values)
+        kept, n = envelope(values), len(values)
         size = 5 if n <= SPARSE else 3.2 if n < 300 else 2.2
         alpha = 1 if n <= SPARSE else 0.8 if n < 1000 else 0.5
         return Mark("o", trace.time[kept], values[kept], trace.colour, size, trace.label, alpha)
@@ -273,7 +273,7 @@ class FitPlots:
             time = dataset.times_of(e)
             if len(time) > BAND_POINTS[1]:
                 outlines = [
-                    s.time[_envelope(y, BAND_POINTS[1])] for s, y in parts if s.experiment == e
+                    s.time[envelope(y, BAND_POINTS[1])] for s, y in parts if s.experiment == e
                 ]
                 time = np.unique(np.concatenate([time[:1], *outlines]))
             elif len(time) < BAND_POINTS[0] and not restored.model.masks:
@@ -287,7 +287,7 @@ class FitPlots:
         return bands(restored, self.shown, request)
 
 
-def _envelope(values: Floats, most: int = MOST_POINTS) -> Ints:
+def envelope(values: Floats, most: int = MOST_POINTS) -> Ints:
     """All indices, or for a long series those of the extremes of each short stretch."""
     width = 2 * len(values) // most
     if width < 4:

@@ -19,6 +19,7 @@ TABLE_COLUMNS = (
 _SEALS = {
     ".txt": "\n(Written by lagfit, which replaces this file unless you edit it. {})\n",
     ".svg": "<!-- lagfit {} -->\n",
+    ".toml": "\n# lagfit replaces this file unless you edit it. {}\n",
     ".pdf": "% lagfit {}\n",
 }
 

@@ -148,7 +148,7 @@ def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
             for name, prior in problem.priors.items()
         },
         derived=derived_quantities(model, problem, options.derived),
-        recipe=replace(problem.recipe, settings_from=columns),
+        recipe=replace(problem.recipe, settings_from=columns, derived=options.derived),
     )
     if spreads:
         problem = replace(problem, notes=[*problem.notes, _population_note(problem)])
