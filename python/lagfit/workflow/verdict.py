@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from lagfit.diagnosis.misfit import MOST_OF
 from lagfit.diagnosis.residuals import ResidualDiagnosis
 from lagfit.noise.spec import GROWING, IID
 from lagfit.records.caution import Caution, Flag
@@ -14,6 +15,8 @@ from lagfit.records.schema import Misfit, Ratios
 from lagfit.report.verdict import short, span, widening
 from lagfit.workflow.cautions.families import extra_dispersion
 from lagfit.workflow.cautions.noise import MUCH_WIDER
+from lagfit.workflow.changes.baseline import Baseline
+from lagfit.workflow.changes.search import best_change
 from lagfit.workflow.fitted import Fit
 
 SLIGHT = 0.02  # of the data's range: a misfit that a plot of the curve hardly shows
@@ -41,20 +44,25 @@ def verdict(
     lead = ", and ".join(doubts[:2]) + " (and more: see the warnings)" * (len(doubts) > 2)
     lead = lead[:1].upper() + lead[1:] if lead.startswith(("the", "corr")) else lead
     if void:
-        cure = " Use --noise anchored for intervals of the closest curve."
+        cure = " Use --noise anchored for the closest curve, and `lagfit improve` for a better one."
         return f"{lead}, so these intervals and VIRs cannot be trusted." + cure * (
             wrong and not fit.anchored
         )
     virs = [x for each in ratios.values() if np.isfinite(x := each["empirical"] or np.nan)] or [1]
     if wrong:
-        finding = _misfit_sentences(misfit, virs * iid.converged)
+        hurried = Flag.OUT_OF_TIME in flags
+        change = "" if hurried else best_change(Baseline(iid.curve, findings, misfits=True))
+        finding = _misfit_sentences(misfit, virs * iid.converged, change)
     elif not iid.converged:
         finding = "Without a sound IID fit, the VIRs cannot be trusted."
     else:
         finding = _noise_sentence(fit, fit is iid, virs, findings, sure=not doubts)
         finding += ", by the Laplace approximation" * laplace
         finding += ", by profile likelihood" * (fit.draws.details["method"] == "profile") + "."
-        finding += " The intervals are for this model's closest curve." * fit.anchored
+        if fit.anchored:
+            wanders = any(found.slow_share > MOST_OF for found in findings)
+            finding += " The intervals are for this model's closest curve"
+            finding += "; `lagfit improve` looks for a better model" * wanders + "."
     if not doubts:
         return finding
     doubt = f"{lead}, so these intervals may not hold."
@@ -63,7 +71,7 @@ def verdict(
     return f"{doubt} {finding}" if first else f"{finding} {doubt}"
 
 
-def _misfit_sentences(misfit: Mapping[str, Misfit], virs: list[float]) -> str:
+def _misfit_sentences(misfit: Mapping[str, Misfit], virs: list[float], change: str) -> str:
     shares = {
         output: float(np.nan_to_num(each["over_range"] or 0)) for output, each in misfit.items()
     }
@@ -73,7 +81,9 @@ def _misfit_sentences(misfit: Mapping[str, Misfit], virs: list[float]) -> str:
         f"The model does not fit the data{' exactly' * slight}: it misses {worst} by "
         f"{short(100 * shares[worst])}% of its range. The intervals are for its closest curve"
         + (f" (VIR {span(virs)})" if virs else "")
-        + ", and may not hold for the real system" * (not slight)
+        + ", may not hold for the real system," * (not slight)
+        + " and do not cover the choice of model: run `lagfit improve`"
+        + (f", which finds {change}" if change else "")
         + "."
     )
 

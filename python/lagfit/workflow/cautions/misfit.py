@@ -17,7 +17,7 @@ from lagfit.report.verdict import short
 from lagfit.workflow.fitted import Fit
 
 LEAVES_DATA = 1.4  # times the best fit's residuals: the curve then misses by as much as they are
-_CURE = "look at the residuals, and add what the model lacks, such as a baseline or a second phase"
+_CURE = "Look at the residuals, and run `lagfit improve` for what the model may lack"
 
 
 def misfit_cautions(
@@ -31,7 +31,7 @@ def misfit_cautions(
     if shown := "; ".join(chain(*signs.values())):
         yield Caution(
             Flag.MODEL_MISFIT,
-            f"the model is probably wrong: {shown}. {_CURE.capitalize()}",
+            f"the model is probably wrong: {shown}. {_CURE}",
             "the model does not fit the data",
         )
     if iid.problem.lacks_baseline and any(found.lacks_offset for found in findings):

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lagfit.diagnosis.residuals import ResidualDiagnosis
+from lagfit.errors import number
 from lagfit.inference.embedded import Signal
 from lagfit.inference.optimum import IidOptimum
 from lagfit.models.assembly import assemble
@@ -15,7 +16,7 @@ from lagfit.models.custom.definition import Model
 from lagfit.models.priors import Prior
 from lagfit.models.problem import MODELLED, Problem, SignalModel
 from lagfit.numerics.arrays import Floats, Ints
-from lagfit.series.dataset import Dataset
+from lagfit.series.dataset import Dataset, Series
 from lagfit.series.experiment import GivenSettings, family
 from lagfit.workflow.changes.draft import Draft
 
@@ -28,11 +29,10 @@ _FORMULAS = {
 
 @dataclass(frozen=True, eq=False)
 class Baseline:
-    """`weighted` says if the reported fit weighs the values by a noise whose size grows."""
-
     curve: IidOptimum
     findings: Sequence[ResidualDiagnosis]
-    weighted: bool = False
+    misfits: bool  # whether the residuals show a sign that no noise would
+    weighted: bool = False  # whether the reported fit weighs the values by a size that grows
 
     @property
     def problem(self) -> Problem:
@@ -79,8 +79,11 @@ class Baseline:
     def origin(self) -> float:
         """When the model starts; or when the data do, if that is earlier or far later."""
         source, first = self.model.source, float(self.time.min())
-        start = self.problem.recipe.settings.get("t0", 0) if source is None else source.start_time
-        return float(start) if 0 <= first - start <= np.ptp(self.time) / 2 else first  # type: ignore[arg-type, operator]
+        start = (
+            source.start_time if source else number(self.problem.recipe.settings.get("t0", 0), "t0")
+        )
+        near = 0 <= first - start <= np.ptp(self.time) / 2
+        return float(start) if near or (source and source.responses) else first
 
     @cached_property
     def own(self) -> list[str]:
@@ -96,17 +99,16 @@ class Baseline:
         return {name: given[name] for name in self.model.parameters}
 
     @cached_property
-    def runs(self) -> tuple[str, list[str], Ints]:
-        """What a parameter may differ between: the word, the labels, and each series' place."""
+    def runs(self) -> tuple[str, list[str]]:
+        """What a parameter may differ between, and their labels."""
         dataset = self.problem.sampled
-        if len(dataset.experiments) > 1:
-            labels = [each.label for each in dataset.experiments]
-            return "experiment", labels, np.array([s.experiment for s in dataset.series])
-        labels = list(dict.fromkeys(s.replicate for s in dataset.series))
-        places = [labels.index(s.replicate) for s in dataset.series]
-        if self.own:  # which would have to be split too
-            labels, places = labels[:1], [0] * len(places)
-        return "replicate", labels, np.array(places)
+        if len(dataset.experiments) > 1 or self.own:
+            return "experiment", [each.label for each in dataset.experiments]
+        return "replicate", list(dict.fromkeys(s.replicate for s in dataset.series))
+
+    def run_of(self, series: Series) -> int:
+        word, labels = self.runs
+        return series.experiment if word == "experiment" else labels.index(series.replicate)
 
     def draft(self) -> Draft | None:
         """None unless the model is written in expressions."""
@@ -137,37 +139,38 @@ class Baseline:
 
     def signal(self, draft: Draft | None, own: Collection[str] = ()) -> Signal:
         """Of the draft, or else of the model as it was, with these parameters for each run."""
-        problem, dataset = self.problem, self._as_read
-        if own and len(dataset.experiments) == 1:
-            _, labels, places = self.runs
-            pairs = zip(dataset.series, places.tolist(), strict=True)
-            dataset = replace(
-                dataset,
-                series=[replace(s, experiment=place) for s, place in pairs],
-                experiments=[replace(dataset.experiments[0], label=label) for label in labels],
-            )
+        problem = self.problem
         bound = assemble(
             find_model(draft.model()) if draft else self.model,
-            dataset,
+            self._as_read(problem.sampled, bool(own)),
             self.settings if draft else problem.recipe.settings,
             self.priors,
             [*self.own, *own],
             population={name: each.prior for name, each in problem.population.items()},
         )
-        priors = {name: problem.priors.get(name, prior) for name, prior in bound.priors.items()}
-        solver = bound.solver and (problem.solver or bound.solver)
-        return Signal(replace(bound, priors=priors, solver=solver))
+        return Signal(
+            replace(
+                bound,
+                dataset=self._as_read(problem.dataset, bool(own)),
+                complete=bound.sampled,
+                priors={name: problem.priors.get(name, p) for name, p in bound.priors.items()},
+                solver=bound.solver and (problem.solver or bound.solver),
+            )
+        )
 
-    @cached_property
-    def _as_read(self) -> Dataset:
-        """With the model's own outputs, and no logarithm taken."""
-        problem, outputs = self.problem, list(self.model.outputs)
+    def _as_read(self, dataset: Dataset, by_run: bool) -> Dataset:
+        """With the model's own outputs and no logarithm taken; `by_run`, as an experiment each."""
+        problem, outputs, (word, labels) = self.problem, list(self.model.outputs), self.runs
         series = [
             replace(
                 s,
                 output=problem.column_of(s.output),
                 values=np.exp(s.values) if s.output in problem.log_outputs else s.values,
+                experiment=self.run_of(s) if by_run else s.experiment,
             )
-            for s in problem.sampled.series
+            for s in dataset.series
         ]
-        return replace(problem.sampled, series=series, labels=outputs, units=[""] * len(outputs))
+        if by_run and word == "replicate":
+            runs = [replace(dataset.experiments[0], label=label) for label in labels]
+            dataset = replace(dataset, experiments=runs)
+        return replace(dataset, series=series, labels=outputs, units=[""] * len(outputs))

@@ -9,8 +9,8 @@ from lagfit.models.custom.switches import switching_parameters
 from lagfit.models.priors import Prior
 from lagfit.numerics.arrays import Floats
 from lagfit.workflow.changes.baseline import Baseline
-from lagfit.workflow.changes.change import Change, OnCurve
-from lagfit.workflow.changes.draft import Draft, bracketed, since
+from lagfit.workflow.changes.change import Change, OnCurve, Values
+from lagfit.workflow.changes.draft import Draft, since, summand
 from lagfit.workflow.changes.of_outputs import FEWEST_SAMPLES, OfOutput, spaced, spacing
 
 _ANY = Prior.of("normal", 0, 1)  # until the screen finds how far a parameter moves the curve
@@ -47,11 +47,11 @@ def _of_time(base: Baseline, draft: Draft | None) -> Iterator[Change]:
         places=lambda _: 3,
     )
     if draft and model and (model.states or "t" in model.needed(model.columns)):
-        power = draft.unused("stretch")
+        power = draft.unused("stretch_power")
         yield Change(
             "stretch",
             "stretch",
-            "a stretch of time, by a power",
+            "a stretch of time",
             {power: Prior.of("lognormal", 0, 0.7)},
             partial(_stretch, power, origin, _pivot(base)),
             neutral=1,
@@ -67,7 +67,7 @@ def _delay(name: str, origin: float, draft: Draft) -> None:
     driving = [(entry, "delay") for entry in draft["inputs"].values()]
     driving += [(state, "lag") for state in draft["states"].values() if "dose" in state]
     for entry, key in driving:
-        entry[key] = f"{bracketed(entry[key])} + {name}" if key in entry else name
+        entry[key] = f"{summand(entry[key])} + {name}" if key in entry else name
     if not driving:
         model = draft.model()
         start = float(model.start_time) if model.states else origin
@@ -115,7 +115,7 @@ def _drifts(base: Baseline, draft: Draft) -> Iterator[Change]:
         signed = name in stand_ins or base.priors[name].lower >= 0
         text = f"{name} * exp({change})" if signed else f"{name} + {change}"
         edit = partial(Draft.vary, name=name, text=text)
-        yield Change(f"drift_of_{name}", "drift", f"{name} drifts in time", {rate: _ANY}, edit)
+        yield Change(f"drift_of_{name}", "drift", f"a drift of {name} in time", {rate: _ANY}, edit)
 
 
 def _of_states(draft: Draft) -> Iterator[Change]:
@@ -135,20 +135,22 @@ def _of_states(draft: Draft) -> Iterator[Change]:
             )
 
 
-def _if_negative(name: str, words: str, values: dict[str, float]) -> str:
-    return words * (values[name] < 0)
+def _if_negative(name: str, words: str, values: Values) -> str:
+    return words if values[name] < 0 else ""
 
 
 def _add_to_rate(state: str, term: str, draft: Draft) -> None:
     entry = draft["states"][state]
-    entry["rate"] = f"{bracketed(entry['rate'])} {term}"
+    entry["rate"] = f"{summand(entry['rate'])} {term}"
 
 
 def _differences(base: Baseline) -> Iterator[Change]:
-    problem, (word, labels, _) = base.problem, base.runs
+    problem, (word, labels) = base.problem, base.runs
     bounds = [name for each in problem.bounded.values() for name in each.others]
     taken = {*problem.population, *problem.reach, *bounds}
     for name in base.model.parameters if len(labels) > 1 else ():
         sampled = problem.bounded[name].quantile if name in problem.bounded else name
         if sampled in problem.of_signal and name not in taken:
-            yield Change(f"own_{name}", "difference", f"{name} differs between {word}s", own=name)
+            yield Change(
+                f"own_{name}", "difference", f"a difference in {name} between {word}s", own=name
+            )

@@ -12,6 +12,12 @@ from lagfit.models.custom.keys import TomlTable
 
 _WORD = re.compile(r"(?<![\w.])[A-Za-z]\w*\b(?!\s*\()", re.ASCII)  # that is no function
 _MAIN_KEYS = {"parameters": "prior", "outputs": "value", "inputs": "column", "derived": "value"}
+_STEADY_KEYS = [
+    ("inputs", "delay"),
+    ("derived", "value"),
+    ("outputs", "sd"),
+    ("outputs", "background"),
+]
 
 
 def replaced(text: object, words: Mapping[str, str]) -> str:
@@ -21,6 +27,11 @@ def replaced(text: object, words: Mapping[str, str]) -> str:
 
 def bracketed(text: object) -> str:
     return str(text) if re.fullmatch(r"[\w.]+", str(text)) else f"({text})"
+
+
+def summand(text: object) -> str:
+    """In brackets if it has an operator that binds more loosely than a sum."""
+    return f"({text})" if re.search("[?<>=&|]", str(text)) else str(text)
 
 
 def since(origin: float) -> str:
@@ -71,6 +82,18 @@ class Draft:
                 entry[part] = replaced(entry[part], words)
         expressions[words[name]] = text
 
+    def has_response(self, output: str) -> bool:
+        """Whether an instrument stands between its value and what is measured."""
+        entry = self["outputs"][output]
+        return "response" in entry or entry.get("gained", False) is not False
+
+    def measured(self, output: str) -> str:
+        """The value of an output with no response, which takes in any background."""
+        entry = self["outputs"][output]
+        if "background" in entry:
+            entry["value"] = f"{summand(entry['value'])} + {summand(entry.pop('background'))}"
+        return str(entry["value"])
+
     def scale_rates(self, factor: str) -> None:
         for state in self["states"].values():
             state["rate"] = f"{factor} * {bracketed(state['rate'])}"
@@ -97,5 +120,8 @@ class Draft:
         others = ("rate", "dose", "reset", "cmt")
         for state in self["states"].values():
             yield from (text for part, text in state.items() if part not in others)
-        for section, part in [("inputs", "delay"), ("derived", "value"), ("outputs", "sd")]:
+        for section, part in _STEADY_KEYS:
             yield from (entry[part] for entry in self[section].values() if part in entry)
+        for entry in self["outputs"].values():
+            if isinstance(response := entry.get("response"), Mapping):
+                yield from (text for part, text in response.items() if part != "column")

@@ -15,10 +15,11 @@ from lagfit.models.priors import Prior
 from lagfit.numerics.arrays import Floats
 from lagfit.workflow.changes.baseline import Baseline
 from lagfit.workflow.changes.change import Change, Left, OnCurve, Values
-from lagfit.workflow.changes.draft import Draft, bracketed, replaced, since
+from lagfit.workflow.changes.draft import Draft, replaced, since, summand
 
 FEWEST_CYCLES = 2  # of a ripple, since it must be seen to repeat
 FEWEST_SAMPLES = 3  # on each side of a step. Fewer are outliers.
+_ADDED = "y + "
 
 
 def spaced(low: float, high: float, factor: float = 1.6) -> list[float]:
@@ -94,7 +95,7 @@ class OfOutput:
         limits = spaced(0.7 * self.top, 100 * self.top)
         yield self._formula(
             "saturation",
-            "a detector of {} that saturates",
+            "a saturating detector of {}",
             "y / (1 + (abs(y) / ceiling + 1e-12)^sharpness)^(1 / sharpness)",
             {
                 "ceiling": Prior.of("lognormal", np.log(3 * self.top), 2),
@@ -137,7 +138,7 @@ class OfOutput:
         return replace(
             change,
             places=lambda x: 3 * (1 + span / max(abs(x[end] - x[begin]), step)),
-            reworded=lambda x: fall * (x[height] * (x[end] - x[begin]) < 0),
+            reworded=lambda x: fall if x[height] * (x[end] - x[begin]) < 0 else "",
         )
 
     def _lag(self, step: float) -> Change:
@@ -148,14 +149,14 @@ class OfOutput:
             if not draft["states"]:
                 draft["time"]["start"] = self.base.origin
             entry, state = draft["outputs"][self.label], draft.unused("sensor")
-            rate = f"({entry['value']} - {state}) / {name}"
+            rate = f"({summand(draft.measured(self.label))} - {state}) / {name}"
             draft["states"][state] = {"initial": draft.at_start(entry["value"]), "rate": rate}
             entry["value"] = state
 
         change = Change(
-            self._name("lag"),
+            self._name("lag", taken=False),
             "lag",
-            f"a sensor of {self.label} that lags",
+            f"a lagging sensor of {self.label}",
             {name: Prior.of("loguniform", lowest, self.span / 2)},
             edit,
             OnCurve(
@@ -167,7 +168,7 @@ class OfOutput:
             places=lambda _: 3,
         )
         try:
-            if draft := self.base.draft():
+            if (draft := self.base.draft()) and not draft.has_response(self.label):
                 change.apply(draft, {})
                 return change
         except InputError:
@@ -188,12 +189,15 @@ class OfOutput:
         """`text` is the new output, in terms of the old one, y."""
         names = {name: self._name(name) for name in [*priors, *held]}
         node = parse(replaced(text, names), kind, ["y", "t", *names.values()])
+        writable = self.draft and (
+            text.startswith(_ADDED) or not self.draft.has_response(self.label)
+        )
         return Change(
             self._name(kind, taken=False),
             kind,
             words.format(self.label),
             {names[name]: prior for name, prior in priors.items()},
-            partial(self._edit, text, names) if self.draft else None,
+            partial(self._edit, text, names) if writable else None,
             OnCurve(
                 self.output,
                 lambda time, y, values: evaluate(node, {**values, "t": time[:, None], "y": y}),
@@ -206,11 +210,12 @@ class OfOutput:
 
     def _edit(self, text: str, names: Mapping[str, str], draft: Draft) -> None:
         entry = draft["outputs"][self.label]
-        if text.startswith("y + "):
-            entry["value"] = bracketed(entry["value"]) if _is_logic(entry) else entry["value"]
-            entry["value"] = replaced(text, {**names, "y": str(entry["value"])})
+        if text.startswith(_ADDED):
+            key = "background" if draft.has_response(self.label) else "value"
+            term = replaced(text.removeprefix(_ADDED), names)
+            entry[key] = f"{summand(entry[key])} + {term}" if key in entry else term
         else:
-            draft["expressions"][true := draft.unused("true_signal")] = entry["value"]
+            draft["expressions"][true := draft.unused("true_signal")] = draft.measured(self.label)
             entry["value"] = replaced(text, {**names, "y": true})
 
     def _name(self, name: str, taken: bool = True) -> str:
@@ -219,11 +224,6 @@ class OfOutput:
             plain = self.label.isascii() and self.label.isidentifier() and len(self.label) < 36
             name += f"_{self.label if plain else self.output + 1}"
         return self.names.unused(name) if taken else name
-
-
-def _is_logic(entry: Mapping[str, object]) -> bool:
-    """Whether it has an operator that binds more loosely than a sum."""
-    return any(sign in str(entry["value"]) for sign in "?<>=&|")
 
 
 def lagged(time: Floats, curves: Floats, lag: float) -> Floats:

@@ -91,10 +91,7 @@ class Screen:
         problem, fit = self.base.problem, self.fit
         name = problem.bounded[change.own].quantile if change.own in problem.bounded else change.own
         slopes = fit.jacobian[:, list(fit.variant.priors).index(name)] * fit.weights
-        word, labels, _ = self.base.runs
-        run = problem.each_observation(
-            lambda s: s.experiment if word == "experiment" else labels.index(s.replicate)
-        )
+        run, labels = problem.each_observation(self.base.run_of), self.base.runs[1]
         taken = self._regressed(slopes[:, None] * (run[:, None] == np.arange(1, len(labels))))[0]
         return Lead(change, taken, [fit.values])
 

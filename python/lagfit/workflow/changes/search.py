@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lagfit.diagnosis.misfit import MOST_OF
 from lagfit.errors import InputError
 from lagfit.inference.optimum import evaluation_seconds
 from lagfit.runtime.progress import Progress, silent
@@ -19,6 +20,7 @@ FALSE_SUPPORT = 0.05  # the chance that any change is supported, if the model is
 WORTHWHILE = 0.1  # of the misfit. A change that removes less does not mend the model.
 MOST_REFITS, SECOND_REFITS, FEWEST_REFITS = 10, 6, 3  # in a round
 ROUND_SECONDS = 5.0  # nominal
+BRIEF_REFITS, BRIEF_SECONDS = 5, 1.0  # for a verdict
 ROUGH = 1e-3  # of what a change takes: the gain at which a first descent stops
 
 
@@ -63,7 +65,7 @@ class Search:
         singles = [each for each in self.attempts if each.fit]
         made = {attempt.name for attempt in self.attempts}
         for best in dict.fromkeys([*singles[:1], *sorted(singles, key=self.removes)[-1:]]):
-            if best.fit and (best.helps or self.removes(best) > 0.5):
+            if best.fit and (best.helps or self.removes(best) > MOST_OF):
                 made.remove(best.name)
                 others = [change for change in self.changes if change.name in made]
                 self._add(
@@ -89,6 +91,11 @@ class Search:
         rivals = (each for each in self.attempts if len(each.changes) <= len(attempt.changes))
         return attempt.helps and not any(self.beats(each, attempt) for each in rivals)
 
+    def equals_best(self, attempt: Attempt) -> bool:
+        """Whether it is supported, and removes about as much as the best does."""
+        least = self.removes(self.attempts[0]) - WORTHWHILE
+        return self.supports(attempt) and self.removes(attempt) >= least
+
     def _merit(self, attempt: Attempt) -> float:
         return attempt.log_bayes_factor - self.bar * len(attempt.changes)
 
@@ -112,7 +119,7 @@ class Search:
     ) -> Iterator[Attempt]:
         self.progress(stage, None)
         leads, judge = Screen(before).leads(changes), Judge(before)
-        affordable = ROUND_SECONDS / (ITERATIONS * iteration_seconds(before))
+        affordable = ROUND_SECONDS / (ITERATIONS * _iteration_seconds(before))
         count = int(np.clip(affordable, FEWEST_REFITS, most))
         # Correlated noise only weakens the case that independent noise would make.
         least = max(self.bar, WORTHWHILE * misfit_of(before, [before]) / 4)
@@ -126,9 +133,22 @@ class Search:
                     judge.log_bayes_factor(fit),
                     squares_of(before, before) - squares_of(before, fit),
                 )
-                helps = odds > self.bar and gain > WORTHWHILE * misfit_of(before, [fit])
+                share = gain / misfit_of(before, [fit])
+                # If the fit's own tests have ruled out noise, it remains to mend most of the fault.
+                known = self.base.misfits and before is self.first and share > MOST_OF
+                helps = share > WORTHWHILE and odds > self.bar * (not known)
                 taken = squares_of(self.first, self.first) - squares_of(self.first, fit)
                 yield Attempt(tried, fit.values, taken, fit, odds, helps)
+
+
+def best_change(base: Baseline) -> str:
+    """In words, after a short search. It is empty if that would be slow, or nothing is supported."""
+    with np.errstate(all="ignore"):
+        if BRIEF_REFITS * ITERATIONS * _iteration_seconds(Refit.of(base)) > BRIEF_SECONDS:
+            return ""
+        search = Search(base)
+        search.try_each(BRIEF_REFITS)
+    return next((each.words for each in search.attempts if each.helps), "")
 
 
 def _refitted(before: Refit, lead: Lead, thorough: bool) -> Refit | None:
@@ -163,6 +183,6 @@ def _added(before: Refit, fit: Refit) -> float:
     return float(np.nan_to_num(np.linalg.norm((fit.curve - without) * before.weights), nan=np.inf))
 
 
-def iteration_seconds(fit: Refit) -> float:
+def _iteration_seconds(fit: Refit) -> float:
     problem = fit.variant.signal.problem
     return (len(problem.priors) + 3) * (evaluation_seconds(problem) + 1e-7 * len(fit.curve))
