@@ -10,8 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.fft import dct
 from scipy.linalg import block_diag, orth
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, fdtrc, logsumexp
 
+from lagfit.diagnosis.evidence import log_evidence
 from lagfit.noise.process import Process
 from lagfit.noise.whitening import whiten
 from lagfit.numerics.arrays import Floats
@@ -30,6 +31,7 @@ SOME_OF = 0.03  # the same for one column that was named beforehand
 NEARLY_ALL = 0.75  # the same for smooth curves, which also follow any one event in real noise
 # Of it too: a few parameters seldom follow so much of even a random walk, whatever the odds say.
 ALL_BUT_SCATTER = 0.95
+WEIGHED = 4  # series, whose evidence is worked out one by one
 BLOCK = 16_384  # rows
 JUMP = 3.0  # times the change in the signal before it and after it
 
@@ -115,6 +117,39 @@ def explained_share(series: Sequence[Linearised], columns: Floats) -> float:
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), "r"))
     left = triangle[:, -1] - triangle[:, :-1] @ least_squares_step(triangle)
     return float(1 - (left @ left) / (values @ values))
+
+
+def each_is_smooth(series: Sequence[Linearised], signal: Floats) -> bool:
+    """Whether each series follows a smooth curve of its own, as when every experiment is missed in
+    another way. The evidence is that of the few with the largest residuals, each under its own noise.
+    """
+    signals = np.split(signal, np.cumsum([len(part.values) for part in series])[:-1])
+    alone = [part._replace(jacobian=_directions(part)) for part in series]
+    sets = [smooth_curves([part], x) for part, x in zip(alone, signals, strict=True)]
+    squares = np.array([part.values @ part.values for part in series])
+    shares = np.zeros(len(series))
+    for i, (part, each) in enumerate(zip(alone, sets, strict=True)):
+        if len(each) == len(SCALES) and squares[i]:  # a short series is smooth by chance
+            shares[i] = explained_share([part], each[-1])
+    if shares @ squares <= NEARLY_ALL * squares.sum():
+        return False
+    odds = 0.0
+    for i in np.argsort(-shares * squares)[:WEIGHED]:
+        size = np.sqrt(squares[i] / len(signals[i]))
+        parts = [
+            alone[i]._replace(jacobian=np.hstack([alone[i].jacobian, size * x])) for x in sets[i]
+        ]
+        if shares[i]:
+            each = [log_evidence([part]) for part in parts]
+            odds += logsumexp(each, b=1 / len(each)) - log_evidence([alone[i]])
+    return bool(odds > -np.log(CHANCE))
+
+
+def _directions(part: Linearised) -> Floats:
+    """In which the fit can move this series, each as far as a flat prior would let it."""
+    scaled = part.jacobian / (np.linalg.norm(part.jacobian, axis=0) + 1e-300)
+    basis = orth(scaled, 1e-6) if scaled.any() else np.zeros((len(scaled), 1))
+    return 1e3 * np.linalg.norm(part.values) * basis
 
 
 def repeated_share(series: Sequence[Linearised]) -> float:

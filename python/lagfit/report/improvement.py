@@ -51,10 +51,11 @@ class Improvement:
     def table(self) -> pd.DataFrame:
         """A row for each change or pair of changes, best first.
 
-        `change` is its words, and `removes` its share of the misfit, from 0 to 1. `supported` says
-        whether the data support it, and `equal_best` whether it also fits about as well as the best.
-        One that is `beaten` helps, but far less than another. One that was not `refitted` has only
-        the screen's figure. The last columns have the estimates under each change in `moved`.
+        `change` is its words. `removes` is the share of the misfit that it takes, from 0 to 1, and
+        `of_residuals` that of the residuals' variance. `supported` says whether the data support
+        it, and `equal_best` whether it also fits about as well as the best. One that is `beaten`
+        helps, but far less than another. One that was not `refitted` has the screen's figures. The
+        last columns have the estimates under each change in `moved`.
         """
         names = [name for name in self.quantities if name not in self.changes]
         estimates = {k: each.loc[names, "estimate"] for k, each in self.moved.items()}
@@ -99,7 +100,7 @@ class Improvement:
         """The residuals of the fit, and beneath them those of the best changes."""
         from lagfit.report.matplotlib_figures import figure
 
-        titles = {"": "as fitted"} | {
+        titles = {"": "the fit's residuals"} | {
             name: improvement_text.title(self.changes.loc[name]) for name in self.moved
         }
         rows = {titles[name]: series for name, series in self.residuals.items()}

@@ -83,7 +83,10 @@ def _finding(summary: Summary, changes: pd.DataFrame) -> str:
             + (doubt * bool((changes["removes"][changes["refitted"]] > 0.5).any()))
         )
     best, ties = changes.iloc[0], changes["equal_best"].sum() - 1
-    sentence = f"The best change removes {best['removes']:.0%} of the misfit: {best['change']}."
+    sentence = (
+        f"The best is {best['change']}. It removes {best['removes']:.0%} of the misfit, and "
+        f"{best['of_residuals']:.0%} of the residuals' variance."
+    )
     if ties > 0:
         others = "Another fits" if ties == 1 else f"{ties} others fit"
         sentence += f" {others} about as well, so the data do not pick the mechanism."

@@ -23,6 +23,7 @@ from lagfit.runtime.progress import Progress, silent
 from lagfit.series.experiment import family
 from lagfit.workflow.changes.baseline import Baseline
 from lagfit.workflow.changes.estimates import Quantities, estimates_of
+from lagfit.workflow.changes.judgement import squares_of
 from lagfit.workflow.changes.model_file import toml_text, written
 from lagfit.workflow.changes.search import Attempt, Search
 from lagfit.workflow.changes.variant import Refit
@@ -87,6 +88,7 @@ def _summarised(search: Search, restored: Restored) -> Improvement:
         {
             "change": each.words,
             "removes": search.removes(each),
+            "of_residuals": each.taken / squares_of(search.first, search.first),
             "supported": each in supported,
             "equal_best": search.equals_best(each),
             "beaten": each.helps and each not in supported,

@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from lagfit.diagnosis.misfit import MOST_OF
 from lagfit.diagnosis.residuals import ResidualDiagnosis
 from lagfit.noise.spec import GROWING, IID
 from lagfit.records.caution import Caution, Flag
@@ -44,10 +43,9 @@ def verdict(
     lead = ", and ".join(doubts[:2]) + " (and more: see the warnings)" * (len(doubts) > 2)
     lead = lead[:1].upper() + lead[1:] if lead.startswith(("the", "corr")) else lead
     if void:
-        cure = " Use --noise anchored for the closest curve, and `lagfit improve` for a better one."
-        return f"{lead}, so these intervals and VIRs cannot be trusted." + cure * (
-            wrong and not fit.anchored
-        )
+        cure = "Use --noise anchored for the closest curve, and" if not fit.anchored else "Run"
+        cure = f" {cure} `lagfit improve` for a better model." * wrong
+        return f"{lead}, so these intervals and VIRs cannot be trusted.{cure}"
     virs = [x for each in ratios.values() if np.isfinite(x := each["empirical"] or np.nan)] or [1]
     if wrong:
         hurried = Flag.OUT_OF_TIME in flags
@@ -60,7 +58,7 @@ def verdict(
         finding += ", by the Laplace approximation" * laplace
         finding += ", by profile likelihood" * (fit.draws.details["method"] == "profile") + "."
         if fit.anchored:
-            wanders = any(found.slow_share > MOST_OF for found in findings)
+            wanders = any(found.slow_share > 0 for found in findings)
             finding += " The intervals are for this model's closest curve"
             finding += "; `lagfit improve` looks for a better model" * wanders + "."
     if not doubts:

@@ -5,7 +5,12 @@ from itertools import chain
 
 import numpy as np
 
-from lagfit.diagnosis.misfit import differing_parameters, jump_excess, repeated_share
+from lagfit.diagnosis.misfit import (
+    differing_parameters,
+    each_is_smooth,
+    jump_excess,
+    repeated_share,
+)
 from lagfit.diagnosis.residuals import ResidualDiagnosis
 from lagfit.errors import listed
 from lagfit.inference.optimum import IidOptimum
@@ -101,6 +106,10 @@ def _signs(curve: IidOptimum, output: int, found: ResidualDiagnosis) -> Iterator
         yield f"the residuals{of} step once from one level to another"
     elif found.smooth_misfit:
         yield f"the residuals{of} follow a smooth curve, which no noise would"
+    elif len(set(found.conditions)) > 1 and each_is_smooth(
+        found.standardised, found.relative_signal
+    ):
+        yield f"the residuals{of} follow a smooth curve in each {run}, which no noise would"
     elif share := _missed_share(curve, output):
         yield f"the best fit misses {share:.0%} of the variance of the data{of}, and not by scatter"
     signal = problem.by_output((problem.observed - curve.residuals) / problem.sd)[output]

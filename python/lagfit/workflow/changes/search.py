@@ -8,6 +8,7 @@ import numpy as np
 from lagfit.diagnosis.misfit import MOST_OF
 from lagfit.errors import InputError
 from lagfit.inference.optimum import evaluation_seconds
+from lagfit.models.problem import Problem
 from lagfit.runtime.progress import Progress, silent
 from lagfit.workflow.changes.baseline import Baseline
 from lagfit.workflow.changes.catalogue import changes_to
@@ -119,7 +120,9 @@ class Search:
     ) -> Iterator[Attempt]:
         self.progress(stage, None)
         leads, judge = Screen(before).leads(changes), Judge(before)
-        affordable = ROUND_SECONDS / (ITERATIONS * _iteration_seconds(before))
+        affordable = ROUND_SECONDS / (
+            ITERATIONS * _iteration_seconds(before.variant.signal.problem)
+        )
         count = int(np.clip(affordable, FEWEST_REFITS, most))
         # Correlated noise only weakens the case that independent noise would make.
         least = max(self.bar, WORTHWHILE * misfit_of(before, [before]) / 4)
@@ -144,7 +147,7 @@ class Search:
 def best_change(base: Baseline) -> str:
     """In words, after a short search. It is empty if that would be slow, or nothing is supported."""
     with np.errstate(all="ignore"):
-        if BRIEF_REFITS * ITERATIONS * _iteration_seconds(Refit.of(base)) > BRIEF_SECONDS:
+        if BRIEF_REFITS * ITERATIONS * _iteration_seconds(base.problem) > BRIEF_SECONDS:
             return ""
         search = Search(base)
         search.try_each(BRIEF_REFITS)
@@ -183,6 +186,7 @@ def _added(before: Refit, fit: Refit) -> float:
     return float(np.nan_to_num(np.linalg.norm((fit.curve - without) * before.weights), nan=np.inf))
 
 
-def _iteration_seconds(fit: Refit) -> float:
-    problem = fit.variant.signal.problem
-    return (len(problem.priors) + 3) * (evaluation_seconds(problem) + 1e-7 * len(fit.curve))
+def _iteration_seconds(problem: Problem) -> float:
+    """Nominal, as a clock would give other answers on a busy machine."""
+    solving = evaluation_seconds(problem) + 1e-7 * len(problem.observed)
+    return (len(problem.priors) + 3) * solving

@@ -136,9 +136,8 @@ class Refit:
 
     @classmethod
     def of(cls, base: Baseline) -> "Refit":
-        """With no change."""
-        variant = Variant(base, (), {})
-        return variant.fit(base.curve.z) if base.weighted else cls(variant, base.curve.z)
+        """With no change. It is fitted too, or a change would be credited with finishing that."""
+        return Variant(base, (), {}).fit(base.curve.z)
 
     @cached_property
     def values(self) -> Mapping[str, float]:
