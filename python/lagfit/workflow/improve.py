@@ -158,6 +158,12 @@ def _notes(
     what = "is built in" if restored.model.source is None else "is a Stan function"
     if not summary["converged"]:
         yield "The fit did not converge, so a change may only make up for that."
+    if event := search.disturbance:
+        when = event.values[list(event.changes[0].priors)[1]]
+        yield (
+            f"The residuals hold {event.words} from time {when:.6g}, which explains more than any "
+            "change does. If it is an artefact, leave it out with --exclude and try again."
+        )
     if base.draft() is None:
         yield (
             f"The model {what}, so it cannot be written as a model file, and no change to its "

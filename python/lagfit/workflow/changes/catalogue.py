@@ -8,6 +8,7 @@ import numpy as np
 from lagfit.models.custom.switches import switching_parameters
 from lagfit.models.priors import Prior
 from lagfit.numerics.arrays import Floats
+from lagfit.series.dataset import MIN_POINTS
 from lagfit.workflow.changes.baseline import Baseline
 from lagfit.workflow.changes.change import Change, OnCurve, Values
 from lagfit.workflow.changes.draft import Draft, since, summand
@@ -24,6 +25,13 @@ def changes_to(base: Baseline) -> list[Change]:
     if draft and timed:
         changes += [*_drifts(base, draft), *_of_states(draft)]
     return [*changes, *_differences(base)]
+
+
+def disturbances(base: Baseline) -> list[Change]:
+    """Of each output that has one series. In replicates, they cannot pass for a shared change."""
+    outputs = [base.problem.column_of(s.output) for s in base.problem.dataset.series]
+    lone = [OfOutput(base, k) for k in outputs if outputs.count(k) == 1]
+    return [each.event() for each in lone if len(each.times) >= MIN_POINTS and each.wide]
 
 
 def _of_time(base: Baseline, draft: Draft | None) -> Iterator[Change]:

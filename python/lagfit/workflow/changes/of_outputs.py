@@ -19,6 +19,7 @@ from lagfit.workflow.changes.draft import Draft, replaced, since, summand
 
 FEWEST_CYCLES = 2  # of a ripple, since it must be seen to repeat
 FEWEST_SAMPLES = 3  # on each side of a step. Fewer are outliers.
+PASSING = 0.1  # of the recording: the longest decay of a disturbance that comes and goes
 _ADDED = "y + "
 
 
@@ -106,6 +107,41 @@ class OfOutput:
             places=3,
         )
         yield self._lag(step)
+
+    def event(self) -> Change:
+        """A disturbance that sets in at once and dies away, as a knock or a synaptic current does.
+
+        It is noise, though no spectrum describes it. So it is no cure, but a rival to the cures.
+        """
+        span, step = self.span, spacing(self.times)
+        begins, longest = float(self.times[FEWEST_SAMPLES - 1]), max(PASSING * span, 2 * step)
+        elapsed = "fmax(t - event_time, 0)"
+        change = self._formula(
+            "event",
+            "a passing disturbance of {}",
+            f"y + event_size * (1 - exp(-{elapsed} / event_rise)) * exp(-{elapsed} / event_decay)",
+            {
+                "event_size": Prior.of("normal", 0, 2 * self.wide),
+                "event_time": Prior.of("uniform", begins, self.first + span),
+                "event_rise": Prior.of("loguniform", step / 10, longest / 4),
+                "event_decay": Prior.of("loguniform", step, longest),
+            },
+            ["event_size"],
+            lambda left: (
+                [
+                    {"event_time": time, "event_rise": decay / ratio, "event_decay": decay}
+                    for time in _onsets(left)
+                    for decay in spaced(max(step, longest / 30), longest, 2.5)
+                    for ratio in (4, 9)
+                    if time > begins
+                ]
+                or [
+                    {"event_time": begins + step, "event_rise": step / 4, "event_decay": 1.5 * step}
+                ]
+            ),
+        )
+        rise = list(change.priors)[2]
+        return replace(change, places=lambda x: span / max(x[rise], step))
 
     def _rise(self, size: Prior, step: float) -> Change:
         """A logistic curve, which has a tenth of its size at one time and nine tenths at the other.
@@ -250,6 +286,15 @@ def _peaks(left: Left, step: float) -> list[float]:
     peak = (power >= np.roll(power, 1)) & (power >= np.roll(power, -1))
     peak &= (frequency > FEWEST_CYCLES / span) & (frequency < 0.49 / step)
     return frequency[peak][np.argsort(-power[peak])[:3]].tolist() or [1.1 * FEWEST_CYCLES / span]
+
+
+def _onsets(left: Left) -> Iterator[float]:
+    """Where the residuals begin their largest change, over a few samples and over more."""
+    total = np.append(0, np.cumsum(left.residuals))
+    for width in {max(len(left.time) // parts, 1) for parts in (400, 150, 50)}:
+        means = total[width:] - total[:-width]
+        middle = int(np.argmax(np.abs(means[width:] - means[:-width]))) + width
+        yield from left.time[[middle - 1, middle - width // 2 - 1]].tolist()
 
 
 def _best_step(left: Left) -> float:

@@ -11,7 +11,7 @@ from lagfit.inference.optimum import evaluation_seconds
 from lagfit.models.problem import Problem
 from lagfit.runtime.progress import Progress, silent
 from lagfit.workflow.changes.baseline import Baseline
-from lagfit.workflow.changes.catalogue import changes_to
+from lagfit.workflow.changes.catalogue import changes_to, disturbances
 from lagfit.workflow.changes.change import Change, Values
 from lagfit.workflow.changes.judgement import Judge, misfit_of, squares_of
 from lagfit.workflow.changes.screen import Lead, Screen
@@ -54,9 +54,20 @@ class Search:
         self.first = Refit.of(base)
         self.bar = float(np.log(len(self.changes) / FALSE_SUPPORT))
         self.attempts: list[Attempt] = []
+        self.disturbance: Attempt | None = None  # if it explains more than any change does
 
     def try_each(self, most: int = MOST_REFITS) -> None:
+        """A change that would help must also beat a passing disturbance in its place."""
         self._add(self._round(self.first, self.changes, most, "trying changes"))
+        if any(each.helps or self.removes(each) > MOST_OF for each in self.attempts):
+            rivals = self._round(self.first, disturbances(self.base), most, "trying changes")
+            rival = max((x for x in rivals if x.fit), key=self._merit, default=None)
+            if rival and rival.log_bayes_factor > self.bar:
+                others = [self._merit(x) for x in self.attempts if x.fit]
+                self.disturbance = rival if self._merit(rival) > max(others, default=0) else None
+        if self.disturbance:
+            attempts, self.attempts = self.attempts, []
+            self._add(replace(each, helps=False) for each in attempts)
 
     def try_pairs(self) -> None:
         """On top of the change that the data favour, and of the one that removes most.
@@ -66,7 +77,7 @@ class Search:
         singles = [each for each in self.attempts if each.fit]
         made = {attempt.name for attempt in self.attempts}
         for best in dict.fromkeys([*singles[:1], *sorted(singles, key=self.removes)[-1:]]):
-            if best.fit and (best.helps or self.removes(best) > MOST_OF):
+            if best.fit and (best.helps or self.removes(best) > MOST_OF) and not self.disturbance:
                 made.remove(best.name)
                 others = [change for change in self.changes if change.name in made]
                 self._add(
