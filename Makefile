@@ -87,6 +87,7 @@ calibration: $(VENV)/.calibration
 	$(BIN)/python -m benchmarks.coverage $(ARGS)
 	$(BIN)/python -m benchmarks.elsewhere $(ARGS)
 	$(BIN)/python -m benchmarks.wrong_models $(ARGS)
+	$(BIN)/python -m benchmarks.improvements $(ARGS)
 	$(BIN)/python -m benchmarks.answers $(ARGS)
 	$(BIN)/python -m benchmarks.populations $(ARGS)
 	$(BIN)/python -m benchmarks.plans $(ARGS)

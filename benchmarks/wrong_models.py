@@ -100,11 +100,11 @@ def closest(name: str, time: Floats) -> dict[str, float]:
     return dict(zip(start, found, strict=True))
 
 
-def series(name: str, index: int) -> pd.DataFrame:
+def series(name: str, index: int, faults: Faults = WRONG) -> pd.DataFrame:
     """The noise is in turn independent, AR(1) and on two timescales; and every other six, quiet."""
     rng, time = np.random.default_rng([index, *name.encode()]), np.linspace(0, 1, POINTS[index % 2])
     parts, size = [], NOISE / (1, 5)[index // 6 % 2]
-    for i, curve in enumerate(WRONG[name][1](time)):
+    for i, curve in enumerate(faults[name][1](time)):
         noises = [unit_ar1(rho, len(time), rng) for rho in (0, 0.7)]
         noise = [*noises, two_timescales(time, curve, rng)][index % 3]
         parts.append(pd.DataFrame({"time": time, "y": curve + size * noise, "replicate": i}))
