@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagfit.diagnosis.misfit import MOST_OF
+from lagfit.diagnosis.misfit import ALL_BUT_SCATTER, MOST_OF
 from lagfit.errors import InputError
 from lagfit.inference.optimum import evaluation_seconds
 from lagfit.models.problem import Problem
@@ -136,7 +136,7 @@ class Search:
         )
         count = int(np.clip(affordable, FEWEST_REFITS, most))
         # Correlated noise only weakens the case that independent noise would make.
-        least = max(self.bar, WORTHWHILE * misfit_of(before, [before]) / 4)
+        least = max(2 * self.bar, WORTHWHILE * misfit_of(before, [before]) / 4)
         for i, lead in enumerate(leads):
             self.progress(stage, min(i / count, 0.99))
             tried = (*before.variant.changes, lead.change)
@@ -148,9 +148,9 @@ class Search:
                     squares_of(before, before) - squares_of(before, fit),
                 )
                 share = gain / misfit_of(before, [fit])
-                # If the fit's own tests have ruled out noise, it remains to mend most of the fault.
-                known = self.base.misfits and before is self.first and share > MOST_OF
-                helps = share > WORTHWHILE and odds > self.bar * (not known)
+                helps = share > WORTHWHILE and odds > self.bar
+                if self.base.misfits and before is self.first:  # the fit's tests ruled out noise
+                    helps |= share > (MOST_OF if odds > 0 else ALL_BUT_SCATTER)
                 taken = squares_of(self.first, self.first) - squares_of(self.first, fit)
                 yield Attempt(tried, fit.values, taken, fit, odds, helps)
 
