@@ -120,8 +120,9 @@ def explained_share(series: Sequence[Linearised], columns: Floats) -> float:
 
 
 def each_is_smooth(series: Sequence[Linearised], signal: Floats) -> bool:
-    """Whether each series follows a smooth curve of its own, as when every experiment is missed in
-    another way. The evidence is that of the few with the largest residuals, each under its own noise.
+    """Whether each series follows a smooth curve of its own, as if each were missed in its own way.
+
+    The evidence is that of the few with the largest residuals, each under its own noise.
     """
     signals = np.split(signal, np.cumsum([len(part.values) for part in series])[:-1])
     alone = [part._replace(jacobian=_directions(part)) for part in series]
@@ -140,8 +141,8 @@ def each_is_smooth(series: Sequence[Linearised], signal: Floats) -> bool:
             alone[i]._replace(jacobian=np.hstack([alone[i].jacobian, size * x])) for x in sets[i]
         ]
         if shares[i]:
-            each = [log_evidence([part]) for part in parts]
-            odds += logsumexp(each, b=1 / len(each)) - log_evidence([alone[i]])
+            smooth = [log_evidence([part]) for part in parts]
+            odds += logsumexp(smooth, b=1 / len(smooth)) - log_evidence([alone[i]])
     return bool(odds > -np.log(CHANCE))
 
 

@@ -71,7 +71,7 @@ class Improvement:
         given = self.summary["fits"][self.summary["selected"]]["parameters"]
         rows = {
             k: [given[k][part] for part in ("median", "lower", "upper")] for k in self.quantities
-        }  # type: ignore[literal-required]
+        }
         table = pd.DataFrame.from_dict(rows, "index", float, ["estimate", "lower", "upper"])
         supported = self.changes.index[self.changes["supported"]]
 

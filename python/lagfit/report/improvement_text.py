@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -101,9 +102,7 @@ def _ranges(ranges: pd.DataFrame) -> Rows:
         whole = (row["range_upper"] - row["range_lower"]) / 4
         error = float(np.nanmin([_error(row), whole]))
         pairs = [["lower", "upper"], ["least", "most"], ["range_lower", "range_upper"]]
-        cells = [
-            span(row[pair].tolist(), lambda x, error=error: _rounded(x, error)) for pair in pairs
-        ]  # type: ignore[misc]
+        cells = [span(row[pair].tolist(), partial(_rounded, error=error)) for pair in pairs]
         rows.append([str(name), _rounded(row["estimate"], error), *cells])
     return rows
 

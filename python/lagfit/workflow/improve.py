@@ -117,7 +117,7 @@ def _quantities(restored: Restored) -> Quantities:
     formulas = derived_quantities(restored.model, problem, restored.stored.get("derived", {}))
     quantiles = [each.quantile for each in problem.bounded.values()]
     known = {name: itemgetter(name) for name in problem.priors if name not in quantiles}
-    every = {**known, **formulas}
+    every: Quantities = {**known, **formulas}
     return {
         name: every[name]
         for name in reported(restored.summary)
@@ -172,7 +172,7 @@ def _notes(
     elif unwritten and is_petab(summary["data"]):
         yield "A PEtab problem cannot be written as a model file; make the change in its SBML."
     elif unwritten:
-        yield f"A model file cannot express {listed(unwritten)} on such an output, so none is written."
+        yield f"No file is written for {listed(unwritten)}, which one cannot express here."
     made = {attempt.name for attempt in search.attempts}
     if failed := [change.name for change in search.changes if change.name not in made]:
         yield f"These could not be made or solved: {listed(failed)}."
@@ -185,6 +185,6 @@ def _notes(
         **restored.stored.get("derived", {}),
     }
     if formulas and any(each.helps for each in search.attempts):
-        yield f"Each model keeps the formula of {listed(formulas)}, which knows nothing of a change."
+        yield f"Each model keeps the formula of {listed(formulas)}, which ignores any added term."
     if lost:
-        yield f"This result has no formula for {listed(lost)}; fit it again to see where that moves."
+        yield f"This result has no formula for {listed(lost)}; fit it again to include that."

@@ -15,6 +15,11 @@ from lagfit.workflow.changes.draft import Draft, since, summand
 from lagfit.workflow.changes.of_outputs import FEWEST_SAMPLES, OfOutput, spaced, spacing
 
 _ANY = Prior.of("normal", 0, 1)  # until the screen finds how far a parameter moves the curve
+# Each term of a rate, and its words if its parameter is positive and if it is negative.
+_OF_A_STATE = {
+    "loss": ("- {0} * {1}", "a first-order loss of {}", "a first-order growth of {}"),
+    "source": ("+ {0}", "a steady source of {}", "a steady drain of {}"),
+}
 
 
 def changes_to(base: Baseline) -> list[Change]:
@@ -128,10 +133,7 @@ def _drifts(base: Baseline, draft: Draft) -> Iterator[Change]:
 
 def _of_states(draft: Draft) -> Iterator[Change]:
     for state in draft["states"]:
-        for kind, term, words, opposite in [
-            ("loss", "- {0} * {1}", "a loss of {0}, in proportion to it", "a growth of {0}, in proportion to it"),
-            ("source", "+ {0}", "a steady source of {0}", "a steady drain of {0}"),
-        ]:  # fmt: skip
+        for kind, (term, words, opposite) in _OF_A_STATE.items():
             name = draft.unused(f"{state[:48]}_{kind}")
             yield Change(
                 f"{kind}_of_{state}",

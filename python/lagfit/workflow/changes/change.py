@@ -63,6 +63,6 @@ class Change:
 
     def apply(self, draft: Draft, values: Values) -> None:
         assert self.edit
-        draft["parameters"].update({k: {"prior": str(p)} for k, p in self.priors.items()})
+        draft["parameters"].update({k: {"prior": f"{p:.13g}"} for k, p in self.priors.items()})
         draft["constants"].update({name: values[name] for name in self.held})
         self.edit(draft)

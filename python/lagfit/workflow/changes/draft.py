@@ -50,7 +50,7 @@ class Draft:
                 self[section][key] = dict(entry) if isinstance(entry, Mapping) else {main: entry}
 
     def __getitem__(self, section: str) -> dict[str, Any]:
-        return self.tables.setdefault(section, {})  # type: ignore[no-any-return]
+        return self.tables.setdefault(section, {})
 
     def model(self) -> Model:
         return Model(self.name, **self.tables)

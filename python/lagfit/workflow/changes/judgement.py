@@ -83,7 +83,7 @@ class Judge:
         """The columns are for coefficients with standard normal priors. The volume of the `old`
         ones is left out, or a change would gain by idling a parameter that has a wide prior."""
         total = 0.0
-        for k, series in enumerate(by_series(self.base, residuals, np.hstack([old, added]))):
+        for series in by_series(self.base, residuals, np.hstack([old, added])):
             rows, values = (np.concatenate([part[i] for part in series]) for i in (2, 1))
             used = np.flatnonzero(np.any(rows != 0, axis=0))
             own = rows[:, used[used < old.shape[1]]]
@@ -91,13 +91,21 @@ class Judge:
                 series = [part._replace(jacobian=part.jacobian[:, used]) for part in series]
                 total += log_evidence(series)
                 total += _log_volume(own)
-            else:  # too few to show a spectrum, or how far their own scatter can be trusted
-                total += _log_volume(own) - _log_volume(rows) - float(values @ values) / 2
+            else:  # too few to show a spectrum
+                total += _as_independent(values, rows) + _log_volume(own)
         return total
 
 
+def _as_independent(values: Floats, rows: Floats) -> float:
+    """The log evidence at the likeliest sigma. That stays 1 if too little is left to tell."""
+    strength = np.linalg.svd(rows, compute_uv=False) ** 2
+    left, squares = len(values) - np.sum(strength / (1 + strength)), float(values @ values)
+    sigma = np.sqrt(squares / left + 1e-30) if left > 2 else 1.0
+    return float(-len(values) * np.log(sigma) - squares / sigma**2 / 2 - _log_volume(rows / sigma))
+
+
 def _log_volume(rows: Floats) -> float:
-    return float(np.linalg.slogdet(np.eye(rows.shape[1]) + rows.T @ rows)[1]) / 2
+    return float(np.log1p(np.linalg.svd(rows, compute_uv=False) ** 2).sum()) / 2
 
 
 def squares_of(before: Refit, after: Refit) -> float:

@@ -33,11 +33,11 @@ def written(fit: Refit, derived: TomlTable) -> Draft | None:
     priors |= {name: prior for name, prior in base.priors.items() if prior != as_filed[name]}
     for name, entry in draft["parameters"].items():
         if name in priors:
-            entry["prior"] = f"{priors[name]:.10g}"
+            entry["prior"] = f"{priors[name]:.13g}"
         entry["start"] = float(np.median([x for k, x in values.items() if family(k) == name]))
         rounded, prior = float(f"{entry['start']:.7g}"), priors.get(name, as_filed[name])
-        inside = prior.lower < rounded < prior.upper and "ripple" not in name
-        entry["start"] = rounded if inside else entry["start"]
+        if prior.lower < rounded < prior.upper and prior.family != "uniform":  # as a time may be
+            entry["start"] = rounded
         if name in [*base.own, *variant.own]:
             entry["per"] = "experiment"
         if name in base.problem.population:

@@ -71,8 +71,8 @@ class OfOutput:
         yield self._formula(
             "ripple",
             "a periodic ripple in {}",
-            "y + ripple_sin * sin(2 * pi() * ripple_frequency * {0})"
-            " + ripple_cos * cos(2 * pi() * ripple_frequency * {0})".format(since(first)),
+            f"y + ripple_sin * sin(2 * pi() * ripple_frequency * {since(first)})"
+            f" + ripple_cos * cos(2 * pi() * ripple_frequency * {since(first)})",
             {
                 "ripple_sin": size,
                 "ripple_cos": size,

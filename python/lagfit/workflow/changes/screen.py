@@ -69,7 +69,7 @@ class Screen:
         nothing, trials = dict.fromkeys(sizes, 0.0), []
         for shape in how.shapes(left):
             check_time()
-            tried = [{**shape, **nothing, k: x} for k, x in sizes.items()] or [shape]
+            tried = [{**shape, **nothing, k: x} for k, x in sizes.items()] or [{**shape}]
             curves = np.hstack([acted_on(base, how, fit.curve[:, None], x) for x in tried])
             columns = (curves - fit.curve[:, None]) * fit.weights[:, None]
             taken, found = self._regressed(columns)
@@ -157,12 +157,13 @@ class Screen:
 
 
 def _unlike(trials: list[_Trial]) -> Iterator[_Trial]:
-    """Best first. Of two that take the same, the one that adds less to the curve is the better."""
+    """Best first. Of two that take the same, a later one is better if it adds far less."""
     for _ in range(STARTS):
         if trials:
             most = max(trial.taken for trial in trials)
-            tied = (trial for trial in trials if trial.taken >= 0.999 * most)
-            yield (best := min(tied, key=lambda trial: trial.effect @ trial.effect))
+            tied = [trial for trial in trials if trial.taken >= 0.999 * most]
+            least = min(np.linalg.norm(trial.effect) for trial in tied)
+            yield (best := next(x for x in tied if np.linalg.norm(x.effect) <= 2 * least))
             trials = [
                 each
                 for each in trials

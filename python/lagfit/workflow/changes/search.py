@@ -136,7 +136,9 @@ class Search:
         )
         count = int(np.clip(affordable, FEWEST_REFITS, most))
         # Correlated noise only weakens the case that independent noise would make.
-        least = max(2 * self.bar, WORTHWHILE * misfit_of(before, [before]) / 4)
+        total, n = squares_of(before, before), len(before.curve)
+        by_chance = min(2 * self.bar, -total * np.expm1(-2 * self.bar / n))
+        least = max(by_chance, WORTHWHILE * misfit_of(before, [before]) / 4)
         for i, lead in enumerate(leads):
             self.progress(stage, min(i / count, 0.99))
             tried = (*before.variant.changes, lead.change)
@@ -145,7 +147,7 @@ class Search:
             elif fit := _refitted(before, lead, affordable > MOST_REFITS):
                 odds, gain = (
                     judge.log_bayes_factor(fit),
-                    squares_of(before, before) - squares_of(before, fit),
+                    total - squares_of(before, fit),
                 )
                 share = gain / misfit_of(before, [fit])
                 helps = share > WORTHWHILE and odds > self.bar
@@ -156,7 +158,7 @@ class Search:
 
 
 def best_change(base: Baseline) -> str:
-    """In words, after a short search. It is empty if that would be slow, or nothing is supported."""
+    """In words, after a short search. It is empty if that would be slow, or finds none."""
     with np.errstate(all="ignore"):
         if BRIEF_REFITS * ITERATIONS * _iteration_seconds(base.problem) > BRIEF_SECONDS:
             return ""
