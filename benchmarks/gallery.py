@@ -27,7 +27,7 @@ DPI = 120
 # For each result of a page, the parameters to report and the plots to show.
 SHOWN = {
     "gallery": {
-        "recovery": (["tau_fast", "tau_slow", "mean_time"], ["fit", "residuals"]),
+        "recovery": (["plateau", "tau_fast", "tau_slow"], ["fit", "residuals"]),
         "plate": (["r", "kappa"], ["fit", "each experiment's r"]),
         "channel": (["g_kr"], ["fit", "residuals"]),
         "dosing": (["clearance", "half_life"], ["fit", "each experiment's clearance"]),
@@ -67,10 +67,29 @@ def draw(file: str, result: lagfit.Result, names: list[str], inches: tuple[float
     strip.save(DOCS / "figures" / file, optimize=True)
 
 
-def reported(result: lagfit.Result, names: list[str]) -> pd.DataFrame:
-    def number(x: float) -> str:
-        return f"{float(f'{x:.3g}'):,.0f}" if abs(x) >= 100 else f"{x:#.3g}"
+def number(x: float) -> str:
+    return f"{float(f'{x:.3g}'):,.0f}" if abs(x) >= 100 else f"{x:#.3g}"
 
+
+def ranges(found: lagfit.Improvement, names: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "parameter": f"`{name}`",
+            "as fitted": number(row["estimate"]),
+            **{f"`{k}`": number(each.loc[name, "estimate"]) for k, each in found.moved.items()},
+            "range to report": f"{number(row['range_lower'])} to {number(row['range_upper'])}",
+        }
+        for name, row in found.ranges().loc[names].iterrows()
+    )
+
+
+def show_improvement(result: lagfit.Result) -> None:
+    found = lagfit.improve(result)
+    publish("gallery/improved.md", ranges(found, SHOWN["gallery"]["recovery"][0]))
+    write_atomically(DOCS / "figures" / "gallery-improved.png", rendered(found.figure(), "png", DPI))
+
+
+def reported(result: lagfit.Result, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "parameter": f"`{name}`",
@@ -110,6 +129,8 @@ if __name__ == "__main__":
                 result = lagfit.load(folders / name)
                 publish(f"gallery/{name}.md", reported(result, parameters))
                 draw(f"gallery-{name}.png", result, plots, (4.4, 3.3))
+            if stem == "gallery":
+                show_improvement(lagfit.load(folders / "recovery"))
             if stem == "two-models":
                 table = lagfit.compare(*(lagfit.load(folders / x) for x in ("delay", "sensor")))
                 table = table[["log_evidence", "iid_log_evidence"]].round(1)
