@@ -46,6 +46,7 @@ nav:
       - petab.md
       - electrophysiology.md
       - anchored.md
+      - improve.md
       - answers.md
       - two-models.md
       - many-fits.md
