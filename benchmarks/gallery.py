@@ -86,7 +86,9 @@ def ranges(found: lagfit.Improvement, names: list[str]) -> pd.DataFrame:
 def show_improvement(result: lagfit.Result) -> None:
     found = lagfit.improve(result)
     publish("gallery/improved.md", ranges(found, SHOWN["gallery"]["recovery"][0]))
-    write_atomically(DOCS / "figures" / "gallery-improved.png", rendered(found.figure(), "png", DPI))
+    write_atomically(
+        DOCS / "figures" / "gallery-improved.png", rendered(found.figure(), "png", DPI)
+    )
 
 
 def reported(result: lagfit.Result, names: list[str]) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """Screen every change, refit the best few, and try a second on top of the best."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -62,12 +63,13 @@ class Search:
         if any(each.helps or self.removes(each) > MOST_OF for each in self.attempts):
             rivals = self._round(self.first, disturbances(self.base), most, "trying changes")
             rival = max((x for x in rivals if x.fit), key=self._merit, default=None)
-            if rival and rival.log_bayes_factor > self.bar:
-                others = [self._merit(x) for x in self.attempts if x.fit]
-                self.disturbance = rival if self._merit(rival) > max(others, default=0) else None
-        if self.disturbance:
-            attempts, self.attempts = self.attempts, []
-            self._add(replace(each, helps=False) for each in attempts)
+            if (
+                rival
+                and self._merit(rival) > 0
+                and not any(self._outdoes(x, rival) for x in self.attempts)
+            ):
+                attempts, self.attempts, self.disturbance = self.attempts, [], rival
+                self._add(replace(each, helps=False) for each in attempts)
 
     def try_pairs(self) -> None:
         """On top of the change that the data favour, and of the one that removes most.
@@ -80,11 +82,10 @@ class Search:
             if best.fit and (best.helps or self.removes(best) > MOST_OF) and not self.disturbance:
                 made.remove(best.name)
                 others = [change for change in self.changes if change.name in made]
+                pairs = self._round(best.fit, others, SECOND_REFITS, "trying a second change")
                 self._add(
                     replace(each, log_bayes_factor=odds, helps=each.helps and odds > 2 * self.bar)
-                    for each in self._round(
-                        best.fit, others, SECOND_REFITS, "trying a second change"
-                    )
+                    for each in pairs
                     for odds in [each.log_bayes_factor + best.log_bayes_factor]
                     if each.fit
                 )
@@ -94,9 +95,9 @@ class Search:
         return float(np.clip(attempt.taken / self._misfit, 0, 1))
 
     def beats(self, one: Attempt, other: Attempt) -> bool:
-        """Whether the data decisively favour it, and it leaves under half as much misfit."""
-        closer = 1 - self.removes(one) < (1 - self.removes(other)) / 2
-        return one.helps and closer and self._merit(one) > self._merit(other) + self.bar
+        """Whether the data decisively favour it, and it fits far more closely."""
+        decisive = self._merit(one) > self._merit(other) + self.bar
+        return one.helps and decisive and self._is_closer(one, other)
 
     def supports(self, attempt: Attempt) -> bool:
         """Whether it helps, and nothing that is as simple beats it."""
@@ -107,6 +108,13 @@ class Search:
         """Whether it is supported, and removes about as much as the best does."""
         least = self.removes(self.attempts[0]) - WORTHWHILE
         return self.supports(attempt) and self.removes(attempt) >= least
+
+    def _outdoes(self, one: Attempt, rival: Attempt) -> bool:
+        return self._merit(one) > self._merit(rival) or (one.helps and self._is_closer(one, rival))
+
+    def _is_closer(self, one: Attempt, other: Attempt) -> bool:
+        """Whether it leaves under half as much misfit."""
+        return 1 - self.removes(one) < (1 - self.removes(other)) / 2
 
     def _merit(self, attempt: Attempt) -> float:
         return attempt.log_bayes_factor - self.bar * len(attempt.changes)
@@ -131,9 +139,8 @@ class Search:
     ) -> Iterator[Attempt]:
         self.progress(stage, None)
         leads, judge = Screen(before).leads(changes), Judge(before)
-        affordable = ROUND_SECONDS / (
-            ITERATIONS * _iteration_seconds(before.variant.signal.problem)
-        )
+        problem = before.variant.signal.problem
+        affordable = ROUND_SECONDS / (ITERATIONS * _iteration_seconds(problem))
         count = int(np.clip(affordable, FEWEST_REFITS, most))
         # Correlated noise only weakens the case that independent noise would make.
         total, n = squares_of(before, before), len(before.curve)
@@ -144,27 +151,29 @@ class Search:
             tried = (*before.variant.changes, lead.change)
             if i >= count or lead.taken < least:
                 yield Attempt(tried, lead.starts[0], lead.taken)
-            elif fit := _refitted(before, lead, affordable > MOST_REFITS):
-                odds, gain = (
-                    judge.log_bayes_factor(fit),
-                    total - squares_of(before, fit),
-                )
-                share = gain / misfit_of(before, [fit])
-                helps = share > WORTHWHILE and odds > self.bar
-                if self.base.misfits and before is self.first:  # the fit's tests ruled out noise
-                    helps |= share > (MOST_OF if odds > 0 else ALL_BUT_SCATTER)
-                taken = squares_of(self.first, self.first) - squares_of(self.first, fit)
-                yield Attempt(tried, fit.values, taken, fit, odds, helps)
+            else:
+                with suppress(InputError, np.linalg.LinAlgError):  # it is then reported as untried
+                    if fit := _refitted(before, lead, affordable > MOST_REFITS):
+                        yield self._judged(before, fit, judge.log_bayes_factor(fit))
+
+    def _judged(self, before: Refit, fit: Refit, odds: float) -> Attempt:
+        share = (squares_of(before, before) - squares_of(before, fit)) / misfit_of(before, [fit])
+        helps = share > WORTHWHILE and odds > self.bar
+        if self.base.misfits and before is self.first:  # the fit's own tests ruled out noise
+            helps |= share > (MOST_OF if odds > 0 else ALL_BUT_SCATTER)
+        taken = squares_of(self.first, self.first) - squares_of(self.first, fit)
+        return Attempt(fit.variant.changes, fit.values, taken, fit, odds, helps)
 
 
 def best_change(base: Baseline) -> str:
     """In words, after a short search. It is empty if that would be slow, or finds none."""
-    with np.errstate(all="ignore"):
-        if BRIEF_REFITS * ITERATIONS * _iteration_seconds(base.problem) > BRIEF_SECONDS:
-            return ""
-        search = Search(base)
-        search.try_each(BRIEF_REFITS)
-    return next((each.words for each in search.attempts if each.helps), "")
+    if BRIEF_REFITS * ITERATIONS * _iteration_seconds(base.problem) <= BRIEF_SECONDS:
+        # A hint is not worth the loss of a finished fit.
+        with np.errstate(all="ignore"), suppress(InputError, np.linalg.LinAlgError):
+            search = Search(base)
+            search.try_each(BRIEF_REFITS)
+            return next((each.words for each in search.attempts if each.helps), "")
+    return ""
 
 
 def _refitted(before: Refit, lead: Lead, thorough: bool) -> Refit | None:
@@ -174,10 +183,7 @@ def _refitted(before: Refit, lead: Lead, thorough: bool) -> Refit | None:
     """
     change, fits = lead.change, []
     held = {**before.variant.held, **{name: lead.starts[0][name] for name in change.held}}
-    try:
-        variant = Variant(before.variant.base, [*before.variant.changes, change], held)
-    except InputError:
-        return None
+    variant = Variant(before.variant.base, [*before.variant.changes, change], held)
     for start in lead.starts[: None if thorough else 1]:
         points = [variant.point(x) for x in (start, {**start, **before.values})]
         values = np.nan_to_num([Refit(variant, z).objective for z in points], nan=np.inf)
