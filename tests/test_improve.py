@@ -1,5 +1,6 @@
 """`lagfit improve`, on synthetic faults and against SciPy's fits of the same changed models."""
 
+import re
 import tomllib
 from xml.etree import ElementTree
 
@@ -12,7 +13,8 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 import lagfit
-from benchmarks.common import real_folder
+from benchmarks.common import DOCS, real_folder
+from benchmarks.gallery import blocks
 from benchmarks.settings import DECAY, WIDE, decay, unit_ar1
 from lagfit.diagnosis.misfit import each_is_smooth
 from lagfit.inference.embedded import Signal
@@ -116,6 +118,7 @@ def test_slow_noise_is_not_sold_as_a_mechanism():
     assert max(removed) > 0.5
 
 
+@pytest.mark.long
 def test_a_passing_disturbance_is_named_and_is_no_second_rise():
     time = np.linspace(0, 1, 400)
     since = np.maximum(time - 0.8, 0)
@@ -191,7 +194,10 @@ def test_an_edited_ode_is_scipys(leaky, name, value, given):
     "output",
     [
         {"value": "t < 2 ? A * exp(-k * t) : 0", "background": "b", "scale": "log"},
-        {"value": "A * exp(-k * t)", "background": "b", "response": {"width": "0.02"}},
+        pytest.param(
+            {"value": "A * exp(-k * t)", "background": "b", "response": {"width": "0.02"}},
+            marks=pytest.mark.long,
+        ),
     ],
     ids=["log scale", "response"],
 )
@@ -228,6 +234,7 @@ def test_users_text_stays_text_in_a_model_file():
     assert tomllib.loads(toml_text(Draft("m", tables), odd)) == tables
 
 
+@pytest.mark.long
 def test_a_stan_function_gets_changes_on_its_curve_and_no_file(tmp_path):
     code = "vector fall(vector t, real A, real k) { return A * exp(-k * t); }"
     model = lagfit.Model(
@@ -241,6 +248,7 @@ def test_a_stan_function_gets_changes_on_its_curve_and_no_file(tmp_path):
     assert "cannot be written as a model file" in repr(found)
 
 
+@pytest.mark.long
 def test_counts_are_weighed_by_their_family():
     counts = np.random.default_rng(0).poisson(decay(TIME, 4, 3000, 12))
     result = quick("A * exp(-k * t)", (TIME, counts), family="poisson")
@@ -259,6 +267,30 @@ def test_a_misfit_of_another_shape_in_each_experiment_is_found():
     assert found([noisy(np.sin(rng.uniform(5, 15) * TIME + i), 0.03, i) for i in range(5)])
     for _ in range(5):
         assert not found(lfilter([1], [1, -1], rng.normal(size=(5, len(TIME)))))
+
+
+@pytest.mark.long
+@pytest.mark.real
+def test_the_gallerys_recovery_has_a_third_phase_or_a_stretch():
+    page = DOCS / "gallery.md"
+    model = lagfit.Model(**tomllib.loads(blocks(page)[0][2]))
+    data = real_folder() / "frap.csv"
+    found = lagfit.improve(
+        quick(model, data, time=1, value="Mean1", window="31:", time_origin="first")
+    )
+    assert set(found.table().query("supported").index) == {"phase", "stretch"}
+    values = pd.read_csv(data)["Mean1"].to_numpy()[30:]
+
+    def three(t, plateau, *terms):
+        return plateau - np.exp(-t[:, None] / terms[3:]) @ terms[:3]
+
+    best = curve_fit(three, np.arange(len(values)), values, [370, 30, 80, 60, 3, 15, 80])[0]
+    moved = found.estimates("phase")["estimate"][["phase_time", "tau_fast", "tau_slow"]]
+    np.testing.assert_allclose(moved, best[4:], rtol=0.02)
+    shown = page.read_text(encoding="utf-8").split("gallery/improved.md")[1]
+    for name, row in found.ranges().loc[["plateau", "tau_fast", "tau_slow"]].iterrows():
+        said = re.search(rf"\| `{name}` .* (\S+) to (\S+) \|", shown).groups()
+        np.testing.assert_allclose(row[["range_lower", "range_upper"]], np.float64(said), rtol=0.02)
 
 
 @pytest.mark.long
