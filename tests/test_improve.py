@@ -316,3 +316,12 @@ def test_the_drugs_wells_rise_twice():
     start = [0.45, 0.35, 0.004, 0.06, 20, 0.6]
     rates = [curve_fit(twice, x["time"], x["value"], start)[0][0] for _, x in data.groupby("repl")]
     assert found.table().loc["rise", "r"] == pytest.approx(np.mean(rates), rel=0.05)
+
+
+@pytest.mark.long
+@pytest.mark.real
+def test_the_model_keeps_the_larger_rise_where_a_swap_fits_as_well():
+    wells = pd.read_csv(real_folder() / "antibiotic.txt", sep="\t").query("conc == 0.005")
+    result = quick("logistic", wells[["time", "value", "repl"]], replicate="repl")
+    moved = lagfit.improve(result).estimates("rise")["estimate"]
+    assert moved["kappa"] - moved["x0"] > moved["rise_size"] > 0

@@ -10,6 +10,7 @@ from lagfit.diagnosis.misfit import ALL_BUT_SCATTER, MOST_OF
 from lagfit.errors import InputError
 from lagfit.inference.optimum import evaluation_seconds
 from lagfit.models.problem import Problem
+from lagfit.numerics.arrays import Floats
 from lagfit.runtime.progress import Progress, silent
 from lagfit.workflow.changes.baseline import Baseline
 from lagfit.workflow.changes.catalogue import changes_to, disturbances
@@ -196,13 +197,18 @@ def _refitted(before: Refit, lead: Lead, thorough: bool) -> Refit | None:
     best = min(fits, key=lambda fit: fit.objective)
     slack = max(WORTHWHILE * misfit_of(best, [best]), 1) / 2
     same = [fit for fit in fits if fit.objective <= best.objective + slack]
-    return variant.fit(min(same, key=lambda fit: _added(before, fit)).z)
+    # An added term is the lesser part of the curve's movement. Of forms that differ only by a
+    # constant, it is the one that is nearer to nothing.
+    added = {fit: _added(before, fit) for fit in same}
+    least = min(np.ptp(term) for term in added.values())
+    lesser = [fit for fit in same if np.ptp(added[fit]) <= 1.05 * least] or same
+    return variant.fit(min(lesser, key=lambda fit: float(np.linalg.norm(added[fit]))).z)
 
 
-def _added(before: Refit, fit: Refit) -> float:
-    """How far the curve is from that of the same values without the change."""
+def _added(before: Refit, fit: Refit) -> Floats:
+    """The weighted curve, less that of the same values without the change."""
     without = before.variant(before.variant.point({**before.values, **fit.values}))
-    return float(np.nan_to_num(np.linalg.norm((fit.curve - without) * before.weights), nan=np.inf))
+    return (fit.curve - without) * before.weights
 
 
 def _iteration_seconds(problem: Problem) -> float:
