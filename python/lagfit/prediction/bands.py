@@ -7,8 +7,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from lagfit.diagnosis.spectra import ABSORBED
 from lagfit.errors import InputError
 from lagfit.models.residuals import typical_value
+from lagfit.noise import ANCHORED
 from lagfit.numerics.arrays import Floats
 from lagfit.prediction.forecast import Forecaster
 from lagfit.prediction.restored import Restored, Sample
@@ -123,7 +125,13 @@ def _observed(
                 "forecast; ask for times after the data, or use a stationary fit with --noise"
             )
         fresh = [p.sigma * np.sqrt(p.at(first.grid).variance) for p in processes]
-        spread[:, ~ahead] = np.array(fresh)[:, None]
+        most = np.inf
+        if sample.noise == ANCHORED and not family:  # whose errors have the same limit
+            best = problem.by_output(sample.restored.arrays[ANCHORED].signal)[output]
+            left = problem.dataset.values_of(output) - best
+            left /= problem.by_output(problem.sd)[output] * processes[0].size(best / typical)
+            most = ABSORBED * np.sqrt(np.mean(left**2))
+        spread[:, ~ahead] = np.minimum(fresh, most)[:, None]
     # Evenly spread normal values, the same at every time, give exact limits where noise dominates.
     levels = (np.random.default_rng(0).permutation(len(signal)) + 3 / 8) / (len(signal) + 1 / 4)
     centre, spread = signal + size * mean, size * spread
