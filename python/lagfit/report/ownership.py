@@ -20,6 +20,7 @@ OF_GROUPS = ("sign_probability",)  # which follow those, if there are groups
 _SEALS = {
     ".txt": "\n(Written by lagfit, which replaces this file unless you edit it. {})\n",
     ".svg": "<!-- lagfit {} -->\n",
+    ".toml": "\n# lagfit replaces this file unless you edit it. {}\n",
     ".pdf": "% lagfit {}\n",
 }
 
