@@ -283,3 +283,11 @@ def test_what_makes_no_sense_is_refused_by_name(output, change, options, said, t
             outputs={"y": {"value": LOG_LINEAR, "family": "poisson", **output}},
         )
         lagfit.fit(model, tmp_path / "data.csv", **options)
+
+
+def test_a_plan_weighs_counts_by_their_means(poisson_result):
+    time = np.linspace(0, 20, 400)
+    rows = sm.add_constant(time)
+    information = rows.T @ (np.exp(4 - 0.3 * time)[:, None] * rows)
+    found = lagfit.plan(poisson_result, times=time).table()["sd"][["a", "b"]]
+    np.testing.assert_allclose(found, np.diag(np.linalg.inv(information)) ** 0.5, rtol=0.3)

@@ -20,6 +20,7 @@ from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.squares import LeastSquares, spreads
 from lagfit.models.assembly import derived_quantities
 from lagfit.models.residuals import effects_at, typical_value
+from lagfit.models.working import guessed
 from lagfit.noise import ANCHORED
 from lagfit.noise.spec import GROWING
 from lagfit.numerics.arrays import Floats
@@ -30,6 +31,7 @@ from lagfit.runtime.progress import silent
 from lagfit.series.experiment import Experiment, family, labelled
 from lagfit.workflow.anchored import Anchor
 from lagfit.workflow.designs import Design, Planned
+from lagfit.workflow.fitting import best_fit
 from lagfit.workflow.noise_plan import examine
 from lagfit.workflow.options import Options
 
@@ -80,7 +82,11 @@ class Information:
 class Pilot:
     def __init__(self, restored: Restored) -> None:
         self.restored, self.summary = restored, restored.summary
-        self.problem = problem = restored.problem
+        problem = restored.problem
+        if any(problem.noise.families):  # whose working values are not stored
+            start = problem.as_sampled({k: x or 0.0 for k, x in self.summary["best_fit"].items()})
+            problem = best_fit(guessed(problem).starting_at(start, count=1), 1, silent).problem
+        self.problem = problem
         self.widths = spreads(problem)[: problem.n_fixed]
         self.curve = self._best_fit()
         findings = examine(self.curve, Options(search="lazy"), silent)
@@ -241,6 +247,9 @@ class Pilot:
                 self.anchor.findings[k],
             )
             size = scales[k] * np.interp(series.time, like.time, like.size)
+            if (its := problem.family_of(k)) and its.counts:
+                shape = {name: best for name, (best, _) in problem.noise.shapes[k].items()}
+                size = its.size(np.maximum(signals[:, 0], 1 / len(places)), shape)
             relative = signals[:, 0] / typical_value(problem, k)
             growth = GROWING.size(found.growth.coefficients, relative, 1) ** found.grows
             rows = np.nan_to_num(self._differences(signals.T)) / size[:, None]
