@@ -144,8 +144,11 @@ class Nuts:
 
         With slow noise, NUTS has another density, so the length of the tails stands in for that.
         Many random effects lower the weights' efficiency by their number alone, and their centring
-        leaves NUTS about as much to do as on any mildly skewed posterior.
+        leaves NUTS about as much to do as on any mildly skewed posterior. Gradients do not see a
+        jump, so that trajectories run into it.
         """
+        if self.approximation.curve.stand_ins:
+            return np.inf
         if self.approximation.posterior.problem.population:
             return 1.0
         if self.approximation.samples[-1].efficiency < 0.25:

@@ -5,16 +5,18 @@ is its range over that region. Each end is followed outwards, with the other par
 until the best fit there is too poor. If a bound or a prior comes first, the end is open.
 
 Every point that any profile meets is kept. One that is better than the best takes its place, and
-one that lies beyond another profile's end has that profile carry on from there.
+one that lies beyond another profile's end has that profile carry on from there. So does any other
+optimum that fits well enough, unless a gap in some profile makes it a mode of its own.
 """
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from lagfit.inference.valleys import (
+    GAIN,
     LEAST_DAMPING,
     MOST_DAMPING,
     Point,
@@ -30,7 +32,14 @@ PRECISION = 0.005  # of a refit
 NEAR = 0.1  # beyond the end, from where it is interpolated
 TRUSTED = 0.25  # by which a step may fit worse than foreseen
 MOST_ADVANCES = 300  # towards one end
-Key = tuple[str, int]  # a quantity's name, and the side: -1 or 1
+
+
+class Key(NamedTuple):
+    """Of an end."""
+
+    name: str  # of its quantity
+    side: int  # -1 or 1
+    corrected: bool = False  # whether its rise is for the noise that was found
 
 
 class End(NamedTuple):
@@ -53,6 +62,9 @@ class Profiles:
     ) -> None:
         self.surface, self.quantities = surface, quantities
         self._most = surface.signal.evaluations + evaluations
+        self.rises: dict[Key, float] = {}
+        self.ends: dict[Key, End] = {}
+        self._turns: Counter[Key] = Counter()
         self._points: list[Floats] = []
         self._values: list[float] = []
         self.best = Tangent(surface, self._kept(surface.at(surface.of(z))))
@@ -63,48 +75,81 @@ class Profiles:
         self.best = descend(Tangent(self.surface, lowest), PRECISION / 5).tangent
         self._kept(self.best.point)
 
-    def follow(
-        self,
-        rises: Mapping[Key, float],
-        ends: dict[Key, End],
-        report: Callable[[float], None],
-        onward: bool = False,
-    ) -> None:
-        """Fill `ends`, and mend them until none is contradicted or the evaluations are spent.
+    def follow(self, rises: Mapping[Key, float], report: Callable[[float], None]) -> None:
+        """Add these ends, and mend all until none is contradicted."""
+        self.rises |= rises
+        while True:
+            if min(self._values) < self.best.point.value - NEAR * min(self.rises.values()):
+                self.settle()
+            if (key := next(self.wanting(), None)) is None:
+                return
+            report(len(self.ends) / (len(self.rises) + 1))
+            self._turns[key] += 1
+            self.ends[key] = self._end(key)
 
-        With `onward`, each has been followed from the best fit already, for another rise.
+    def wanting(self) -> Iterator[Key]:
+        """The ends that are missing, or that were for another best fit, or that a point refutes.
+
+        Those that have had the fewest turns come first, as they may refute the others again.
         """
-        with suppress(Spent):
-            while wanting := list(self.wanting(rises, ends)):
-                for count, key in enumerate(wanting):
-                    report(1 - (len(wanting) - count) / len(rises))
-                    ends[key] = self._end(key, rises[key], onward or key in ends)
-                    if min(self._values) < self.best.point.value - NEAR * min(rises.values()):
-                        self.settle()
-
-    def wanting(self, rises: Mapping[Key, float], ends: Mapping[Key, End]) -> Iterator[Key]:
-        """The ends that are missing, or that were for another best fit, or that a point refutes."""
-        for key, rise in rises.items():
-            level, end = self.best.point.value + rise, ends.get(key)
-            if end is None or abs(end.level - level) > NEAR * rise:
-                yield key
-                continue
-            quantity = self._outward(key)
-            reach = end.place - float(quantity(self.best.point.u))
-            furthest = float(quantity(self._furthest(quantity, min(level, end.level))))
-            if furthest > end.place + NEAR / 4 * abs(reach) + 1e-12 * abs(end.place):
+        points, values = np.array(self._points), np.array(self._values)
+        for key in sorted(self.rises, key=self._turns.__getitem__):
+            level, end = self._level(key), self.ends.get(key)
+            if (
+                end is None
+                or abs(end.level - level) > NEAR * self.rises[key]
+                or self._refute(points[values <= min(level, end.level)], key)
+            ):
                 yield key
 
-    def _end(self, key: Key, rise: float, again: bool) -> End:
+    def apart(
+        self, others: Iterable[Floats], keys: Collection[Key], report: Callable[[float], None]
+    ) -> Iterator[Floats]:
+        """Those of the unconstrained points that fit well enough, but beyond a gap in a profile.
+
+        The ends are followed on from any other that lies beyond them.
+        """
+        for z in others:
+            point, known = self.surface.at(self.surface.of(z)), len(self._points)
+            beyond = [k for k in keys if point.value < self._level(k) and self._refute(point.u, k)]
+            gap = any(self._has_gap(point, key) for key in beyond)
+            if gap and min(self._values) > self.best.point.value - GAIN:
+                del self._points[known:], self._values[known:]
+                yield z
+            elif beyond:
+                self._kept(point)
+                self.follow({}, report)
+
+    def _has_gap(self, point: Point, key: Key) -> bool:
+        """Between a point and the end that it lies beyond."""
+        inward, goal = self._outward(key._replace(side=-key.side)), -self.ends[key].place
+        reached = self._followed(inward, Tangent(self.surface, point), self.rises[key], goal)
+        return reached.place < goal
+
+    def _level(self, key: Key) -> float:
+        return self.best.point.value + self.rises[key]
+
+    def _refute(self, points: Floats, key: Key) -> bool:
+        place, quantity = self.ends[key].place, self._outward(key)
+        reach = abs(place - float(quantity(self.best.point.u)))
+        return bool(np.any(quantity(points) > place + NEAR / 4 * reach + 1e-12 * abs(place)))
+
+    def _end(self, key: Key) -> End:
         """From the best fit at first, as another profile's furthest point may be in a dead end."""
-        quantity, level = self._outward(key), self.best.point.value + rise
-        furthest = self._furthest(quantity, level)
+        quantity, start = self._outward(key), self.best
+        furthest = self._furthest(quantity, self._level(key))
+        again = any(each[:2] == key[:2] for each in self.ends)
         if again or _at_bound(self.surface, quantity, furthest):
-            return self._followed(quantity, Tangent(self.surface, self.surface.at(furthest)), rise)
-        return self._followed(quantity, self.best, rise)
+            start = Tangent(self.surface, self.surface.at(furthest))
+        return self._followed(quantity, start, self.rises[key])
 
-    def _followed(self, quantity: Quantity, inner: Tangent, rise: float) -> End:
-        """Steps aim just beyond the level. A point beyond it counts only once it is refitted."""
+    def _followed(
+        self, quantity: Quantity, inner: Tangent, rise: float, goal: float = np.inf
+    ) -> End:
+        """Steps aim just beyond the level. A point beyond it counts only once it is refitted.
+
+        They stop early if the quantity comes to its `goal`.
+        """
         surface, level = self.surface, self.best.point.value + rise
         origin, damping, longest = float(quantity(self.best.point.u)), rise / 4, np.inf
         for _ in range(MOST_ADVANCES):
@@ -114,7 +159,7 @@ class Profiles:
             aim = level + NEAR / 2 * rise - start.value
             advance = _advance(inner, damping, inner.along(quantity), aim, longest)
             least = NEAR / 20 * abs(here - origin)
-            if _at_bound(surface, quantity, start.u):
+            if here >= goal or _at_bound(surface, quantity, start.u):
                 return End(here, start.u, level, open=True)
             point, foreseen = inner.taken(damping, quantity, advance, TRUSTED / 4 * rise)
             there, cliff = float(quantity(point.u)), advance <= least or damping > MOST_DAMPING
@@ -159,7 +204,7 @@ class Profiles:
         return bool(np.diff(offsets**2 @ self.surface.pull)[0] / 2 > rise / 2)
 
     def _outward(self, key: Key) -> Quantity:
-        return lambda u: key[1] * self.quantities[key[0]](u)
+        return lambda u: key.side * self.quantities[key.name](u)
 
     def _furthest(self, quantity: Quantity, level: float) -> Floats:
         within = np.array(self._points)[np.array(self._values) <= level]

@@ -9,13 +9,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+GRACE = 5.0  # seconds
+SOLVING = 0.4  # of the time for winding up, in which the model may still be solved
+
 
 class OutOfTime(Exception):
     """The time limit has passed."""
 
 
 class Deadline:
-    """After it, a run has a tenth as long again to wind up, or 5 s if that is more."""
+    """After it, a run has a tenth as long again to wind up, or `GRACE` if that is more."""
 
     def __init__(self, seconds: float | None = None, began: float | None = None) -> None:
         self._began, self.seconds = began or time.monotonic(), seconds or math.inf
@@ -27,7 +30,9 @@ class Deadline:
 
     def for_report(self) -> "Deadline":
         """That for any part of the report which solves the model. It leaves time to write it."""
-        return Deadline(self.seconds + max(self.seconds / 10, 5) * 0.4, self._began)
+        if self.interrupted:
+            return Deadline(SOLVING * GRACE)
+        return Deadline(self.seconds + SOLVING * max(self.seconds / 10, GRACE), self._began)
 
     def stopped_by(self, stop: BaseException) -> None:
         """Note Ctrl-C, so that the work can wind up; or pass it on, if nothing set a limit."""

@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 
 import numpy as np
 from scipy.special import stdtrit
@@ -18,11 +19,13 @@ from scipy.special import stdtrit
 from lagfit.diagnosis.spectra import N_SPECTRA, NORMAL_RADIUS, standard_errors
 from lagfit.errors import listed
 from lagfit.inference.convergence import Interval
-from lagfit.inference.optimum import DISTINCT, IidOptimum, at_levels, distance
-from lagfit.inference.profiles import End, Key, Profiles
+from lagfit.inference.mode import MOST_RIVALS
+from lagfit.inference.optimum import IidOptimum, at_levels, evaluation_seconds
+from lagfit.inference.profiles import End, Key, Profiles, Spent
 from lagfit.inference.valleys import GAIN, INSIDE, Quantity, Surface, moved
 from lagfit.inference.work import cost_of
 from lagfit.models.posterior import Posterior
+from lagfit.models.priors import Prior
 from lagfit.models.problem import KNOWN, Problem
 from lagfit.numerics.arrays import Floats
 from lagfit.records.schema import Effort, Estimate, Ratios
@@ -52,59 +55,64 @@ class Profiling:
         self.curve, self._progress = curve, progress
         self._surface = Surface.precise(curve.signal)
         self._logged: set[str] = set()
-        self._independent: dict[Key, End] = {}
-        self._corrected: dict[Key, End] = {}
-        self._rises: dict[bool, dict[Key, float]] = {}  # by whether they are the corrected ones
+        self._apart: dict[bool, list[Floats]] = {False: [], True: []}  # optima, by `corrected`
+        self._others = [optimum.x for optimum in curve.optima]
+        self._searched: set[bool] = set()  # by `corrected`, if all of those have been looked at
         work = cost_of(Posterior.iid(curve.problem), curve.rate_calls).value
+        work = max(work, evaluation_seconds(curve.problem))
         self._profiles = Profiles(self._surface, curve.z, self._quantities(), MOST_WORK / work)
         self._anchored_at = self._profiles.best.point.value
 
     def follow_independent(self) -> None:
-        profiles, report = self._profiles, partial(self._progress, "profiling the likelihood")
-        report(0.0)
+        profiles, stage = self._profiles, "profiling the likelihood"
+        self._progress(stage, 0.0)
         profiles.settle()
-        own = profiles.best.point.value
-        try:
-            keys = [(name, side) for name in profiles.quantities for side in (-1, 1)]
-            self._rises[False] = dict.fromkeys(keys, self._rise(self._students_factor()))
-            profiles.follow(self._rises[False], self._independent, report)
-        finally:
-            self._move(stayed=profiles.best.point.value > own - GAIN)
+        keys = [Key(name, side) for name in profiles.quantities for side in (-1, 1)]
+        self._follow(dict.fromkeys(keys, self._rise(self._students_factor())), stage)
 
     def follow_corrected(self, anchor: Anchor) -> None:
         """It goes further, and so may find a better fit. Then `curve` is no longer the anchor's."""
-        profiles = self._profiles
-        report = partial(self._progress, "profiling the likelihood, for the noise that is left")
         names = {*self.curve.problem.of_signal, *self.curve.problem.derived}
-        ends = {key: end for key, end in self._independent.items() if key[0] in names}
-        self._rises[True] = {k: self._rise(f) for k, f in self._factors(anchor, ends).items()}
+        ends = {k: x for k, x in self._profiles.ends.items() if k.name in names and not k.corrected}
+        factors = self._factors(anchor, ends)
+        if rises := {k._replace(corrected=True): self._rise(f) for k, f in factors.items()}:
+            self._follow(rises, "profiling the likelihood, for the noise that is left")
+
+    def _follow(self, rises: Mapping[Key, float], stage: str) -> None:
+        """And then look at each of the search's other optima, from the best."""
+        profiles, report = self._profiles, partial(self._progress, stage)
+        corrected, own = next(iter(rises)).corrected, profiles.best.point.value
+        self._searched.discard(corrected)
+        apart = self._apart[corrected] = []
         try:
-            profiles.follow(self._rises[True], self._corrected, report, onward=True)
-            profiles.follow(self._rises[False], self._independent, report)
+            with suppress(Spent):
+                profiles.follow(rises, report)
+                apart += islice(profiles.apart(self._others, rises, report), MOST_RIVALS)
+                self._searched.add(corrected)
         finally:
-            self._move(stayed=profiles.best.point.value > self._anchored_at - GAIN)
+            self._move(stayed=profiles.best.point.value > own - GAIN)
 
     def applied_to(self, refits: Fit) -> Fit:
         """With the profiles' intervals. Its draws stay, for bands and for quantities to come."""
         problem, corrected = self.curve.problem, refits.anchored
-        ends = self._corrected if corrected else self._independent
-        wanting = {*self._profiles.wanting(self._rises.get(corrected, {}), ends)}
+        ends, wanting = self._profiles.ends, {*self._profiles.wanting()}
         hidden = refits.posterior.hidden
+        wanted = [*problem.of_signal, *problem.derived] if corrected else self._profiles.quantities
         intervals, unfinished, stalled = {}, [], []
-        for name in (name for name in self._profiles.quantities if name not in hidden):
-            keys = (name, -1), (name, 1)
+        for name in (k for k in self._profiles.quantities if k in wanted and k not in hidden):
+            keys = Key(name, -1, corrected), Key(name, 1, corrected)
             if any(key not in ends or key in wanting for key in keys):
                 unfinished.append(name)
             elif not all(ends[key].checked for key in keys):
                 stalled.append(name)
             if all(key in ends for key in keys):
-                lower, upper = (
-                    self._value(name, side * ends[name, side].place) for _, side in keys
-                )
+                lower, upper = (self._value(name, key.side * ends[key].place) for key in keys)
                 sides = zip(("lower", "upper"), keys, strict=True)
                 intervals[name] = Interval(lower, upper, [s for s, key in sides if ends[key].open])
         problems = [f"the profile of {listed(unfinished)} is unfinished"] * bool(unfinished)
         problems += [f"the profile of {listed(stalled)} stalled"] * bool(stalled)
+        if not (unfinished or corrected in self._searched):
+            problems.append("the profiles have not been checked against the other optima")
         details = Effort(
             method="profile",
             draws=refits.draws.chains.values[..., 0].size,
@@ -112,23 +120,13 @@ class Profiling:
         )
         draws = replace(refits.draws, problems=problems, details=details, intervals=intervals)
         assert refits.anchor is not None
-        rivals = [] if corrected else self._rivals(intervals)
-        modes = [np.append(x, refits.anchor[len(problem.priors) :]) for x in rivals]
+        told = self._apart[False] * corrected  # under IID already
+        modes = [
+            np.append([*map(Prior.constrain, problem.priors.values(), z)], refits.anchor[len(z) :])
+            for z in self._apart[corrected]
+            if not any(z is other for other in told)
+        ]
         return replace(refits, draws=draws, modes=[refits.anchor, *modes] * bool(modes))
-
-    def _rivals(self, intervals: Mapping[str, Interval]) -> list[Floats]:
-        """The values at other optima that fit well enough, and that no profile came to."""
-        (best, *others), priors = self.curve.optima, self.curve.problem.priors
-        level = best.value + max(self._rises.get(False, {}).values(), default=0)
-        found = []
-        for other in (other for other in others if other.value < level):
-            values = {k: p.constrain(z) for (k, p), z in zip(priors.items(), other.x, strict=True)}
-            beyond = any(
-                not x.lower <= values[k] <= x.upper for k, x in intervals.items() if k in values
-            )
-            if beyond and distance(other.x, best.x, best.curvature) > DISTINCT:
-                found.append(np.array([*values.values()]))
-        return found
 
     def _move(self, stayed: bool) -> None:
         """To the best point, which has `stayed` in its valley or not."""

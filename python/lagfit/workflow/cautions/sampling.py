@@ -32,7 +32,8 @@ def sampling_cautions(fit: Fit, needed: bool) -> Iterator[Caution]:
     if fit.stalled:
         yield Caution(Flag.OPTIMUM_UNSURE, f"the search for the mode under {fit.name} stalled")
     several = "the posterior has more than one mode" * needed
-    only_one = "the intervals describe only the one that was sampled"
+    done = "profiled" if draws.intervals else "sampled"
+    only_one = f"the intervals describe only the one that was {done}"
     if draws.separated:
         yield Caution(
             Flag.SEVERAL_MODES,
@@ -42,16 +43,19 @@ def sampling_cautions(fit: Fit, needed: bool) -> Iterator[Caution]:
         )
     # A mode is found with any slow coefficients pinned, which moves the noise's other parameters.
     compared = fit.problem.priors if slow_columns(posterior) else draws.named
-    for mode in fit.modes:
+    ranges = {k: x[:2] for k, x in draws.intervals.items() if k in fit.problem.priors} or {
+        k: (x.min() - x.std(), x.max() + x.std()) for k, x in draws.named.items() if k in compared
+    }
+    alike = "that fits about as well" if draws.intervals else "of comparable mass"
+    for mode in fit.modes[bool(draws.intervals) :]:
         other = posterior.named(mode)
         differing = [
             f"{name} = {other[name]:.4g}"
-            for name, values in draws.named.items()
-            if name in compared
-            and not values.min() - values.std() < other[name] < values.max() + values.std()
+            for name, (low, high) in ranges.items()
+            if not low <= other[name] <= high
         ]
         if differing and not _swapped(fit, mode):
-            text = f"there is another mode of comparable mass, near {', '.join(differing)}"
+            text = f"there is another mode {alike}, near {', '.join(differing)}"
             yield Caution(Flag.SEVERAL_MODES, f"under {fit.name} {text}; {only_one}", several)
 
 
