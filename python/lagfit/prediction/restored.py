@@ -19,6 +19,7 @@ from lagfit.numerics.arrays import Floats, Ints
 from lagfit.numerics.sobol import sobol
 from lagfit.records.fit_arrays import Arrays
 from lagfit.records.schema import StoredModel, Summary
+from lagfit.runtime.deadline import check_time
 from lagfit.series.dataset import stand_in
 from lagfit.series.experiment import Experiment, GivenSettings, family, labelled
 
@@ -85,7 +86,10 @@ class Curves:
     def __call__(self, draws: Mapping[str, Floats]) -> Floats:
         """A row for each draw. It is NaN for the very few at which the model may fail."""
         points = np.column_stack([draws[name] for name in self.problem.priors])
-        rows = np.array([self._signal(point) for point in points])
+        rows = np.empty((len(points), len(self.problem.observed)))
+        for row, point in zip(rows, points, strict=True):
+            check_time()
+            row[:] = self._signal(point)
         if np.mean(failed := ~np.isfinite(rows).all(axis=1)) > MOST_FAILED:
             raise cannot_evaluate(self._signal, f"for {failed.mean():.0%} of the draws", "")
         rows[failed] = np.nan

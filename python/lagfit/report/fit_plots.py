@@ -16,6 +16,7 @@ from lagfit.records.schema import StoredModel, Summary
 from lagfit.report.chart import Axis, Chart, Mark, Panel, between, clipped, level, limits_of
 from lagfit.report.marks import colour_of, colours, fit_label
 from lagfit.report.tables import reported
+from lagfit.runtime.deadline import OutOfTime, check_time
 from lagfit.series.dataset import just_before
 from lagfit.series.experiment import family
 from lagfit.style import GREY
@@ -63,7 +64,8 @@ class FitPlots:
         self.traces = self._traces()
         self.bands: dict[str, list[Band]] = {}
         if model is not None and with_bands:
-            with suppress(InputError):  # between the samples, the model may fail
+            with suppress(InputError, OutOfTime):  # between the samples, the model may fail
+                check_time()
                 self.bands = self._bands(Restored(summary, model, arrays))
         if not self.bands and ANCHORED in shown:  # whose curve is that of IID
             self.shown = [ANCHORED]

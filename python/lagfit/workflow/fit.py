@@ -92,20 +92,24 @@ def fit(
         Interrupted: On Ctrl-C. It holds what was finished.
     """
     chosen = Options.checked(options)
+    deadline = Deadline(chosen.time_limit)
     problem = prepare(model, data, chosen)
     if out is not None:
         check_destination(Path(out))
     for caution in [*problem.dataset.cautions, *problem.cautions]:
         progress(WARNING + caution.text, None)
     try:
-        result = fit_problem(problem, chosen, progress)
+        result = fit_problem(problem, chosen, progress, deadline)
         if out is not None:
-            _save(result, Path(out), progress)
+            with time_limit(deadline.for_report()):
+                _save(result, Path(out), progress)
     except Interrupted as stop:
         if out is not None:  # beside an earlier result, which is worth more than this one
             stop.folder = Path(out, "interrupted") if Path(out, SUMMARY).exists() else Path(out)
+            deadline.interrupted = True
             try:
-                stop.result.save(stop.folder)
+                with time_limit(deadline.for_report()):
+                    stop.result.save(stop.folder)
             except Exception as error:
                 raise NotSaved.of(stop.result, error) from error
         raise
@@ -123,11 +127,13 @@ def _save(result: Result, folder: Path, progress: Progress) -> None:
         raise NotSaved.of(result, error) from error
 
 
-def fit_problem(problem: Problem, options: Options, progress: Progress = silent) -> Result:
+def fit_problem(
+    problem: Problem, options: Options, progress: Progress = silent, begun: Deadline | None = None
+) -> Result:
     options = replace(options, engine=options.engine_for(problem))
     with threadpool_limits(1):  # BLAS threads only slow these shapes, and change the rounding
         findings, stopped = None, []
-        with time_limit(options.time_limit) as deadline:
+        with time_limit(begun or options.time_limit) as deadline:
             curve = best_fit(problem, options.seed, progress)
             work = Fitting(curve, options, progress)
             try:
@@ -143,7 +149,7 @@ def fit_problem(problem: Problem, options: Options, progress: Progress = silent)
         if made[-1].anchored and deadline.passed:
             stopped = [_stopped(deadline)]
         progress("working out the VIRs", None)
-        result = summarise(work.findings, made, requested, work, stopped)
+        result = summarise(work.findings, made, requested, work, stopped, deadline)
     if deadline.interrupted:
         raise Interrupted(result)
     return result

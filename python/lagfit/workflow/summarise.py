@@ -20,6 +20,7 @@ from lagfit.records.schema import About, Estimate, FitEntry, NoiseEntry, Number,
 from lagfit.report import store
 from lagfit.report.result import Result
 from lagfit.report.tables import variance_ratio
+from lagfit.runtime.deadline import Deadline, time_limit
 from lagfit.series.experiment import family
 from lagfit.workflow.cautions.derived import derived_cautions, usable_derived
 from lagfit.workflow.cautions.misfit import misfit_cautions, misfit_size
@@ -40,6 +41,7 @@ def summarise(
     requested: Sequence[Fit],
     work: Fitting,
     stopped: Sequence[Caution],
+    deadline: Deadline,
 ) -> Result:
     """`fits` begins with IID, and `requested` has some of them from best to worst.
 
@@ -129,7 +131,7 @@ def summarise(
             for output, found in zip(problem.outputs, findings, strict=True)
         },
         "fits": {fit.name: _entry(comparisons[fit], derived) for fit in fits},
-        "best_fit": _best_fit(iid),
+        "best_fit": _best_fit(iid, deadline),
         "derived": {name: problem.derived[name].formula.unit for name in derived},
         "censored": problem.sampled.censored,
         "experiment_column": dataset.experiment_column,
@@ -150,13 +152,14 @@ def summarise(
     return Result(store.plain(summary), arrays, store.plain(describe(problem)))
 
 
-def _best_fit(iid: Fit) -> dict[str, Number]:
+def _best_fit(iid: Fit, deadline: Deadline) -> dict[str, Number]:
     """Only the IID posterior's mode heeds censored values."""
     problem = iid.problem
     if problem.sampled.censored:
         z = iid.signal_point(iid.modes[0] if iid.modes else iid.centre)
     else:
-        z = likeliest(iid.curve)
+        with time_limit(deadline.for_report()):
+            z = likeliest(iid.curve)
     sampled = {
         k: prior.constrain(x) for (k, prior), x in zip(problem.priors.items(), z, strict=True)
     }
