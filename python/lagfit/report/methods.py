@@ -20,6 +20,8 @@ _CITED = {
     "Tierney 1994": "Markov chains for exploring posterior distributions. Ann. Stat. 22, 1701",
     "Vehtari et al. 2021": "Rank-normalization, folding, and localization. Bayesian Anal. 16, 667",
     "Vehtari et al. 2024": "Pareto smoothed importance sampling. J. Mach. Learn. Res. 25(72)",
+    "Raue et al. 2009": "Structural and practical identifiability analysis of partially observed "
+    "dynamical models by exploiting the profile likelihood. Bioinformatics 25, 1923",
     "Bardsley et al. 2014": "Randomize-then-optimize. SIAM J. Sci. Comput. 36, A1895",
 }
 _NOISE = {
@@ -174,6 +176,17 @@ def _estimation(summary: Summary, fit: FitEntry) -> list[str]:
             "We report posterior medians and central 95% credible intervals",
         ]
     point = "Estimates are the best fit under independent noise and those priors"
+    if fit["method"] == "profile":
+        allowing = (
+            "take the noise as independent"
+            if summary["selected"] == "iid"
+            else "allow for autocorrelated noise, by a threshold that the sandwich covariance scales"
+        )
+        return [
+            point,
+            f"The 95% intervals come from the profile likelihood (Raue et al. 2009) and {allowing}",
+            "An end that only a bound or a prior holds is reported as open",
+        ]
     draws = fit.get("chains", 1) * fit["draws"]
     how = f"{draws:,} refits to simulated noise (Bardsley et al. 2014), linearised where possible"
     if "population" in summary:

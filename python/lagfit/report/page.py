@@ -137,7 +137,7 @@ def _check_rows(summary: Summary) -> text.Rows:
             rest[1] = f"{max(p['rhat'] or float('inf') for p in values):.3f}"
             rest[3:] = str(fit["divergences"]), f"{fit['chains']} \u00d7 {fit['draws']}"
         if not text.is_sampled(fit):
-            rest[:4] = "none needed", "-", "-", "-"
+            rest[:4] = rest[0] if fit["method"] == "profile" else "none needed", "-", "-", "-"
         rows.append([name, text.method_label(fit), *rest])
     return rows
 

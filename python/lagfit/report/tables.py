@@ -38,9 +38,15 @@ def variance_ratio(draws: Floats, iid: Floats) -> float:
 
 
 def comparison(summary: Summary, noise: str) -> pd.DataFrame:
-    return _marked(
-        comparison_numbers(summary, noise), *(summary["fits"][k] for k in ("iid", noise))
-    )
+    iid, fit = summary["fits"]["iid"], summary["fits"][noise]
+    table = _marked(comparison_numbers(summary, noise), iid, fit)
+    return table.assign(**_open_ends(fit, "open"), **_open_ends(iid, "iid_open"))
+
+
+def _open_ends(fit: FitEntry, column: str) -> dict[str, pd.Series]:
+    """For a profile, a column of "lower", "upper", "lower upper" or nothing."""
+    sides = {name: " ".join(each.get("open", ())) for name, each in fit["parameters"].items()}
+    return {column: pd.Series(sides)} if fit["method"] == "profile" else {}
 
 
 def comparison_numbers(summary: Summary, noise: str) -> dict[str, dict[str, float | None]]:
@@ -94,7 +100,9 @@ def derived(
                 lower=min(row["lower"], estimate),
                 upper=max(row["upper"], estimate),
             )
-    return _marked(rows, summary["fits"]["iid"], summary["fits"][noise])
+    table = _marked(rows, summary["fits"]["iid"], summary["fits"][noise])
+    refits = "sandwich" if noise == ANCHORED else "least_squares"  # the draws beside a profile
+    return table.replace({"method": {"profile": refits}})
 
 
 def _marked(rows: Mapping[str, object], iid: FitEntry, fit: FitEntry) -> pd.DataFrame:
@@ -104,8 +112,9 @@ def _marked(rows: Mapping[str, object], iid: FitEntry, fit: FitEntry) -> pd.Data
 
 
 def parameters(fit: FitEntry) -> pd.DataFrame:
-    table = pd.DataFrame.from_dict(fit["parameters"], orient="index", dtype=float)
-    return table.rename_axis("parameter").assign(converged=fit["converged"], method=fit["method"])
+    table = pd.DataFrame.from_dict(fit["parameters"], orient="index").rename_axis("parameter")
+    table = table.drop(columns="open", errors="ignore").astype(float)
+    return table.assign(converged=fit["converged"], method=fit["method"], **_open_ends(fit, "open"))
 
 
 def candidates(diagnosis: Choice) -> pd.DataFrame:

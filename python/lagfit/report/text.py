@@ -31,6 +31,7 @@ _METHODS = {
     "metropolis": "independence Metropolis",
     "sandwich": "sandwich",
     "least_squares": "least squares",
+    "profile": "profile likelihood",
 }
 
 
@@ -48,12 +49,13 @@ def to_precision(value: float, error: float, beside: float = 0) -> str:
 
 def interval(parameter: Estimate, error: float) -> str:
     low, high = parameter["lower"], parameter["upper"]
-    return f"{to_precision(low, error, high)} to {to_precision(high, error, low)}"
+    ends = {"lower": to_precision(low, error, high), "upper": to_precision(high, error, low)}
+    return " to ".join(x + " (open)" * (k in parameter.get("open", ())) for k, x in ends.items())
 
 
 def is_sampled(fit: FitEntry) -> bool:
     """Whether its draws are from a posterior, and not refits around the best fit."""
-    return fit["method"] not in ("sandwich", "least_squares")
+    return fit["method"] not in ("sandwich", "least_squares", "profile")
 
 
 def error_of(parameter: Estimate) -> float:
@@ -180,9 +182,12 @@ def derived_text(summary: Summary, noise: str, table: pd.DataFrame) -> str:
                 short(row["vir"]),
             ]
         )
-    return "\n".join(
-        [heading(summary), "", fit_title(noise, summary["fits"][noise]), *aligned(rows)]
-    )
+    lines = [heading(summary), "", fit_title(noise, summary["fits"][noise]), *aligned(rows)]
+    if summary["fits"]["iid"]["method"] == "profile":
+        lines += [
+            "These are from refits. To profile a quantity, name it in [derived] and fit again."
+        ]
+    return "\n".join(lines)
 
 
 def comparison_text(table: pd.DataFrame) -> str:

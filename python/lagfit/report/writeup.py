@@ -26,12 +26,13 @@ def text_files(
         "noise": noise,
         "converged": summary["fits"]["iid"]["converged"] and summary["fits"][noise]["converged"],
         "synthetic": summary["synthetic"],
-        "flags": " ".join(dict.fromkeys(summary.get("flags", []))),
     }
-    rows = [
-        [({"parameter": name, "unit": units[name]} | row | about)[key] for key in TABLE_COLUMNS]
-        for name, row in tables.comparison_numbers(summary, noise).items()
-    ]
+    rows = []
+    for name, row in tables.comparison_numbers(summary, noise).items():
+        sides = summary["fits"][noise]["parameters"][name].get("open", ())
+        flags = [*dict.fromkeys(summary.get("flags", [])), *(f"open_{side}" for side in sides)]
+        cells = {"parameter": name, "unit": units[name], "flags": " ".join(flags)} | row | about
+        rows.append([cells[key] for key in TABLE_COLUMNS])
     methods = methods_file(summary, arrays, model).encode(errors="replace")
     return {
         store.TABLE: tables.csv_rows([TABLE_COLUMNS, *rows]).encode(errors="replace"),
