@@ -165,5 +165,7 @@ def _score(table: Floats, z: float) -> float:
     """The inverse of `Refits._unconstrained`, for one parameter."""
     sign = np.sign(table[-1] - table[0])
     below = int(np.clip(np.searchsorted(sign * table, sign * z) - 1, 0, len(SCORES) - 2))
+    if table[below + 1] == table[below]:  # so near a bound that rounding has flattened the tail
+        return float(SCORES[table == table[below]][-1 if below == 0 else 0])
     share = (z - table[below]) / (table[below + 1] - table[below])
     return float(SCORES[below] + share * (SCORES[1] - SCORES[0]))
