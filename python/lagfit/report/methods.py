@@ -180,7 +180,7 @@ def _estimation(summary: Summary, fit: FitEntry) -> list[str]:
         allowing = (
             "take the noise as independent"
             if summary["selected"] == "iid"
-            else "allow for autocorrelated noise, by a threshold that the sandwich covariance scales"
+            else "allow for autocorrelated noise, by a threshold scaled to the sandwich covariance"
         )
         return [
             point,

@@ -82,8 +82,12 @@ class Fitting:
 
         But if IID will probably need profiles, that is settled before any other work is spent.
         """
+        assert self.plans
         rugged = self._may_profile and is_rugged(self.curve)
-        if rugged and least_work(self._cost, len(self.curve.z)) > LEAST:
+        at_best = Anchor(self.curve, self.curve.z, self.findings)
+        if rugged and self.plans.automatic and why_anchored(at_best, bool(self.signs), Trial()):
+            self._profile("the posterior is too far from normal for refits to show its extent")
+        elif rugged and least_work(self._cost, len(self.curve.z)) > LEAST:
             self._profile("chains would take far longer, and would hardly converge")
         elif rugged and self._find_mode(0) and (better := self._fit(0, may_move, LEAST)):
             return better
@@ -92,7 +96,6 @@ class Fitting:
                 return better
             if self.profiling:
                 break
-        assert self.plans
         for i in self.plans.named if self.profiling else ():
             if i and i not in self.fits and self._find_mode(i):
                 self._fit(i, may_move=False)
