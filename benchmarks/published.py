@@ -3,7 +3,9 @@
 import argparse
 import re
 import time
+from types import SimpleNamespace
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 
@@ -13,28 +15,36 @@ from lagfit.models.sbml.collection import published_problems
 from lagfit.report.verdict import span
 
 FOLDER = RESULTS / "published"
+CHECKED = {
+    "nuts": "NUTS",
+    "metropolis": "Metropolis",
+    "profile": "profile",
+}  # whose checks can fail
 
 
 def refit(name: str, minutes: float) -> dict[str, Any]:
     began, limit = time.process_time(), 60 * minutes
-    result = lagfit.fit(name, out=FOLDER / name, engine="embedded", threads=1, time_limit=limit)
+    # The limit is in CPU time, so that the machine's load does not decide what is finished.
+    with patch("lagfit.runtime.deadline.time", SimpleNamespace(monotonic=time.process_time)):
+        result = lagfit.fit(name, out=FOLDER / name, engine="embedded", threads=1, time_limit=limit)
     return described(result) | {"CPU minutes": f"{(time.process_time() - began) / 60:.1f}"}
 
 
 def described(result: lagfit.Result) -> dict[str, str]:
     summary = result.summary
     iid, chosen = summary["fits"]["iid"], summary["fits"][result.selected]
-    # An anchored fit linearises the signal, which is unchecked where parameters are barely known.
-    checked = chosen is not iid and result.converged and result.selected != "anchored"
-    virs = [each["empirical"] for each in chosen["vir"].values()] if checked else []
+    checked = chosen is not iid and result.converged and chosen["method"] in CHECKED
+    virs = [x for each in chosen["vir"].values() if checked and (x := each["empirical"])]
+    opened = sum(bool(iid["parameters"][name].get("open")) for name in summary["parameters"])
     lag1 = [x for choice in summary["diagnosis"].values() for x in choice["residuals"]["acf"][:1]]
     kinds = [part.rpartition("=")[2] for part in re.split(r",(?![^()]*\))", result.selected)]
     return {
         "problem": summary["model"].partition("_")[0],
         "values": f"{summary['observations']:,}",
+        "parameters": str(len(summary["parameters"])),
+        "with an open end": str(opened) if iid["method"] == "profile" and iid["converged"] else "-",
         "lag 1": f"{max(lag1):.3f}" if lag1 else "-",
         "noise model": ", ".join(dict.fromkeys(kinds)),
-        "middle half of VIRs": span(np.quantile(virs, [0.25, 0.75]).tolist()) if virs else "-",
         "median VIR": span([float(np.median(virs))]) if virs else "-",
         "misfit": "found" if "model_misfit" in result.flags else "not found",
         "IID fit": _state(iid),
@@ -45,8 +55,9 @@ def described(result: lagfit.Result) -> dict[str, str]:
 def _state(fit: Any) -> str:
     if fit["method"] == "laplace":
         return "Laplace, unchecked"
-    method = {"nuts": "NUTS", "metropolis": "Metropolis"}.get(fit["method"], fit["method"])
-    return method if fit["converged"] else "not converged"
+    if fit["method"] not in CHECKED:
+        return "refits, unchecked"
+    return CHECKED[fit["method"]] + ", not converged" * (not fit["converged"])
 
 
 if __name__ == "__main__":

@@ -29,7 +29,8 @@ from lagfit.numerics.arrays import Floats
 
 # Shares of the rise that an end is at. A twentieth of it is a fortieth of a normal interval.
 PRECISION = 0.005  # of a refit
-NEAR = 0.1  # beyond the end, from where it is interpolated
+NEAR = 0.1  # within which two levels are the same
+BEYOND = 0.5  # the end, from where it is interpolated
 TRUSTED = 0.25  # by which a step may fit worse than foreseen
 MOST_ADVANCES = 300  # towards one end
 
@@ -62,6 +63,7 @@ class Profiles:
     ) -> None:
         self.surface, self.quantities = surface, quantities
         self._most = surface.signal.evaluations + evaluations
+        self._plenty = surface.signal.evaluations + evaluations / 10
         self.rises: dict[Key, float] = {}
         self.ends: dict[Key, End] = {}
         self._turns: Counter[Key] = Counter()
@@ -135,13 +137,22 @@ class Profiles:
         return bool(np.any(quantity(points) > place + NEAR / 4 * reach + 1e-12 * abs(place)))
 
     def _end(self, key: Key) -> End:
-        """From the best fit at first, as another profile's furthest point may be in a dead end."""
-        quantity, start = self._outward(key), self.best
+        """From the furthest point so far, which has often found the valley to follow.
+
+        But it may be in another profile's dead end. So a new end starts from the best fit unless
+        that point is well beyond a first step, and from both while evaluations are plentiful.
+        """
+        quantity, best, rise = self._outward(key), self.best, self.rises[key]
         furthest = self._furthest(quantity, self._level(key))
-        again = any(each[:2] == key[:2] for each in self.ends)
-        if again or _at_bound(self.surface, quantity, furthest):
+        lead = float(np.diff(quantity(np.array([best.point.u, furthest])))[0])
+        ends, plentiful = [], self.surface.signal.evaluations < self._plenty
+        known = any(each[:2] == key[:2] for each in self.ends)
+        if known or lead > 2 * _advance(best, rise / 4, best.along(quantity), rise, np.inf):
             start = Tangent(self.surface, self.surface.at(furthest))
-        return self._followed(quantity, start, self.rises[key])
+            ends.append(self._followed(quantity, start, rise))
+        if not ends or (plentiful and key not in self.ends and not ends[0].open):
+            ends.append(self._followed(quantity, best, rise))
+        return max(ends, key=lambda end: end.place)
 
     def _followed(
         self, quantity: Quantity, inner: Tangent, rise: float, goal: float = np.inf
@@ -156,7 +167,7 @@ class Profiles:
             if surface.signal.evaluations > self._most:
                 raise Spent
             here, start = float(quantity(inner.point.u)), inner.point
-            aim = level + NEAR / 2 * rise - start.value
+            aim = level + BEYOND / 2 * rise - start.value
             advance = _advance(inner, damping, inner.along(quantity), aim, longest)
             least = NEAR / 20 * abs(here - origin)
             if here >= goal or _at_bound(surface, quantity, start.u):
@@ -191,8 +202,8 @@ class Profiles:
                 if point.value < foreseen + TRUSTED / 2 * rise:
                     damping = max(damping / 4, LEAST_DAMPING)
                 inner, longest = tangent, 3 * advance if there > here else advance / 2
-            elif outer.value < level + NEAR * rise or cliff:
-                place = _between(quantity, start, tangent, level, damping)
+            elif outer.value < level + BEYOND * rise or cliff:
+                place = _between(quantity, start, tangent, level - rise, rise, damping)
                 return End(place, outer.u, level, self._left_to_priors(outer, rise), converged)
             else:
                 longest = advance * np.clip(aim / (outer.value - start.value), 0.3, 0.9)
@@ -237,10 +248,14 @@ def _at_bound(surface: Surface, quantity: Quantity, u: Floats) -> bool:
 
 
 def _between(
-    quantity: Quantity, inner: Point, outer: Tangent, level: float, damping: float
+    quantity: Quantity, inner: Point, outer: Tangent, least: float, rise: float, damping: float
 ) -> float:
-    """Where the profile meets the level: by its chord or its tangent, whichever is further out."""
+    """Where the profile has risen so far: by its chord or its tangent, whichever is further out.
+
+    They are those of the root of the rise, which is straight in a linear model.
+    """
     here, there = quantity(np.array([inner.u, outer.point.u]))
-    chord = (outer.point.value - inner.value) / max(there - here, 1e-300)
-    slope = max(outer.step(damping, outer.along(quantity)).slope, chord)
-    return float(max(there - (outer.point.value - level) / slope, here))
+    low, high = np.sqrt(np.maximum(np.array([inner.value, outer.point.value]) - least, 0))
+    chord = (high - low) / max(there - here, 1e-300)
+    slope = max(outer.step(damping, outer.along(quantity)).slope / (2 * high), chord)
+    return float(max(there - (high - rise**0.5) / slope, here))

@@ -141,12 +141,11 @@ class Profiling:
         return float(n / 2 * np.log1p(NORMAL_RADIUS**2 * factor / n) if n else 1.92 * factor)
 
     def _students_factor(self) -> float:
-        if not (n := _sized_by_the_fit(self.curve.problem)):
+        """Every parameter counts: one that has no effect at the best fit may have at an end."""
+        problem = self.curve.problem
+        if not (n := _sized_by_the_fit(problem)):
             return 1.0
-        best, surface = self._profiles.best, self._surface
-        rows = best.rows[: len(self.curve.residuals)] * surface.typical
-        information = np.linalg.eigvalsh(rows.T @ rows).clip(0)
-        freedom = max(n - np.sum(information / (information + 0.01)), 1)
+        freedom = max(n * (1 - len(problem.of_signal) / len(problem.observed)), 1)
         return float(n / freedom * (stdtrit(freedom, 0.975) / NORMAL_RADIUS) ** 2)
 
     def _factors(self, anchor: Anchor, ends: Mapping[Key, End]) -> dict[Key, float]:
