@@ -32,6 +32,23 @@ real tail_at_bound(real bound, data vector prior, real side, real outside) {
 }
 
 /**
+ * cut_prior_quantile for a normal or lognormal prior whose weight beyond the bound `near` would
+ * underflow. At z + d standard deviations, that weight has fallen by exp(-d (z + 1 / z) - d^2 / 2).
+ */
+real far_quantile(real share, data vector prior, real near, real far, real side) {
+  real z = side * (prior[4] - (prior[3] == 2 ? log(near) : near)) / prior[5];
+  real rate = z + 1 / z;
+  real room = 40; // up to the other bound
+  real fall;
+  real x;
+  if (far > (prior[3] == 2 ? 0 : -1e300) && far < 1e300)
+    room = side * (prior[4] - (prior[3] == 2 ? log(far) : far)) / prior[5] - z;
+  fall = -log(1 - share + share * exp(-room * (rate + room / 2)));
+  x = prior[4] - side * prior[5] * (z + sqrt(square(rate) + 2 * fall) - rate);
+  return prior[3] == 2 ? exp(x) : x;
+}
+
+/**
  * The value that has the share `quantile` of a prior below it, when that is cut to lie between
  * `from` and `to` as well as its own bounds. If `quantile` is uniform, the value has the cut prior.
  * Weights are counted from the end that `side` names, near which they keep their digits.
@@ -39,5 +56,10 @@ real tail_at_bound(real bound, data vector prior, real side, real outside) {
 real cut_prior_quantile(real quantile, data vector prior, real from, real to, real side) {
   real first = tail_at_bound(fmax(from, prior[1]), prior, side, (1 - side) / 2);
   real last = tail_at_bound(fmin(to, prior[2]), prior, side, (1 + side) / 2);
+  real low = fmax(from, prior[1]);
+  real high = fmin(to, prior[2]);
+  if ((prior[3] == 1 || prior[3] == 2) && first + last < 1e-200)
+    return side < 0 ? far_quantile(quantile, prior, low, high, side)
+                    : far_quantile(1 - quantile, prior, high, low, side);
   return prior_quantile((1 - quantile) * first + quantile * last, prior, side);
 }

@@ -14,6 +14,7 @@ from lagfit.errors import InputError
 from lagfit.models.priors import Prior
 from lagfit.numerics.arrays import Real
 
+FAR = 1e-200  # a normal's weight beyond 30 standard deviations, which would soon underflow
 QUANTILE = Prior.of("uniform", 0, 1)
 # Those whose quantiles Stan can work out.
 FAMILIES = (
@@ -49,7 +50,22 @@ class Bounded:
         (first, last), share = self._ends(values), values[self.quantile]
         distribution = self.prior.distribution
         inverse = distribution.ppf if self.side > 0 else distribution.isf
-        return inverse((1 - share) * first + share * last)
+        value = inverse((1 - share) * first + share * last)
+        if self.prior.family in ("normal", "lognormal") and np.any(far := first + last < FAR):
+            return np.where(far, self._far_value(values), value)[()]
+        return value
+
+    def _far_value(self, values: Mapping[str, Real]) -> Real:
+        """At z + d standard deviations, the weight has fallen by exp(-d (z + 1/z) - d^2 / 2)."""
+        (centre, sd), logged = self.prior.arguments, self.prior.family == "lognormal"
+        share = values[self.quantile] if self.side < 0 else 1 - values[self.quantile]
+        with np.errstate(all="ignore"):
+            limits = [np.log(x) if logged else x for x in self._limits(values)[:: -self.side]]
+            z, beyond = (self.side * (centre - x) / sd for x in limits)
+            rate, room = z + 1 / z, beyond - z
+            fall = -np.log(1 - share + share * np.exp(-room * (rate + room / 2)))
+            x = centre - self.side * sd * (z + np.sqrt(rate**2 + 2 * fall) - rate)
+            return np.exp(x) if logged else x
 
     def quantile_of(self, name: str, values: Mapping[str, float]) -> float:
         low, high = self._limits(values)

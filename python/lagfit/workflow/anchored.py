@@ -140,9 +140,9 @@ class Anchor:
         refits = Refits(self.curve, self.z, self.weights, basis, basis.T @ self.rows, usual)
         roots, size = np.linalg.cholesky(noise), basis.shape[1]
         seen = np.array([roots[i] @ row[:size] for i, row in zip(which, normals, strict=True)])
-        # Censored values pull too, and are not among the residuals.
-        left = None if problem.sampled.censored else residuals @ basis
         jumps = bool(self.curve.stand_ins)  # where a search would stall
+        # Censored values pull too, and are not among the residuals. At a jump nothing balances.
+        left = None if problem.sampled.censored or jumps else residuals @ basis
         return *refits.to(left, seen, normals[:, p:], lambda: jumps or hurried()), np.zeros((n, 0))
 
     def _forms(self, residuals: Floats, count: int) -> Floats:
