@@ -101,6 +101,7 @@ published: $(VENV)/.petab
 benchmark: $(VENV)/.benchmark
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 	$(BIN)/python -m benchmarks.boehm
+	$(BIN)/python -m benchmarks.profiles
 	$(BIN)/python -m benchmarks.commands $(if $(AGAINST),--against $(AGAINST))
 	$(BIN)/python -m benchmarks.linear $(if $(AGAINST),--against $(AGAINST))
 	$(BIN)/python -m benchmarks.scaling

@@ -15,11 +15,7 @@ from lagfit.models.sbml.collection import published_problems
 from lagfit.report.verdict import span
 
 FOLDER = RESULTS / "published"
-CHECKED = {
-    "nuts": "NUTS",
-    "metropolis": "Metropolis",
-    "profile": "profile",
-}  # whose checks can fail
+CHECKED = {"nuts": "NUTS", "metropolis": "Metropolis", "profile": "profile"}
 
 
 def refit(name: str, minutes: float) -> dict[str, Any]:
@@ -56,7 +52,7 @@ def _state(fit: Any) -> str:
     if fit["method"] == "laplace":
         return "Laplace, unchecked"
     if fit["method"] not in CHECKED:
-        return "refits, unchecked"
+        return "refits"  # which have no check of their own
     return CHECKED[fit["method"]] + ", not converged" * (not fit["converged"])
 
 

@@ -8,6 +8,7 @@ import fides
 import numpy as np
 import pypesto.optimize
 import pypesto.petab
+import pypesto.profile
 import pypesto.sample
 from pypesto.objective.roadrunner import SolverOptions
 
@@ -44,6 +45,39 @@ def optima(path: Path, optimiser: str, seconds: float) -> tuple[list[float], flo
         found = pypesto.optimize.minimize(problem, OPTIMISERS[optimiser](), 1, progress_bar=False)
         values.append(found.optimize_result.fval[0])
     return values, time.process_time() - began
+
+
+def profiles(
+    path: Path, start: dict[str, float], names: list[str], fall: float
+) -> dict[str, tuple[float, float]]:
+    """The ends at which the log likelihood has fallen so far. It finds the optimum near `start`."""
+    problem = load(path)
+    problem.objective = pypesto.objective.FD(problem.objective, method="central", delta_fun=1e-3)
+    logged = {
+        k: scale == "log10" for k, scale in zip(problem.x_names, problem.x_scales, strict=True)
+    }
+    guess = [np.log10(start[k]) if logged[k] else start[k] for k in problem.x_names if k in start]
+    problem.set_x_guesses([problem.get_full_vector(np.array(guess), problem.x_fixed_vals)])
+    optimiser = OPTIMISERS["L-BFGS-B"]()
+    result = pypesto.optimize.minimize(problem, optimiser, 1, progress_bar=False)
+    places = [problem.x_names.index(name) for name in names]
+    options = pypesto.profile.ProfileOptions(ratio_min=np.exp(-fall), delta_ratio_max=0.2)
+    pypesto.profile.parameter_profile(
+        problem,
+        result,
+        optimiser,
+        profile_index=places,
+        profile_options=options,
+        progress_bar=False,
+    )
+    found = {}
+    for name, i in zip(names, places, strict=True):
+        profile = result.profile_result.list[0][i]
+        low, high = pypesto.profile.calculate_approximate_ci(
+            profile.x_path[i], profile.ratio_path, np.exp(-fall)
+        )
+        found[name] = (10**low, 10**high) if logged[name] else (low, high)
+    return found
 
 
 def adaptive_metropolis(path: Path, known: dict[str, Floats], draws: int) -> tuple[Floats, float]:
