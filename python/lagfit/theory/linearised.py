@@ -6,6 +6,7 @@ is at hand for thousands of slow spectra at the cost of one matrix product.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -148,6 +149,30 @@ class TangentForms:
             share, amplitudes = self.waves.shares(slow[rows]), np.tensordot(basis[rows], waves, 1)
             form[rows] -= (amplitudes * share[..., None]).swapaxes(2, 3) @ amplitudes
         return form
+
+    def edges(self, coefficients: Floats, slow: Floats | None) -> Floats:
+        """Only the diagonal and the last column of the groups' sum: (rows, 2, parameters + 1)."""
+        basis = self.basis(coefficients)
+        pairs = (basis[:, :, None] * basis[:, None]).reshape(len(basis), 1, -1)
+        terms = self._fast_edges
+        if slow is not None:
+            terms = terms - np.tensordot(expit(self.waves._log_gains(slow)), self._slow_edges, 1)
+        return (pairs @ terms).reshape(len(basis), 2, -1)
+
+    @cached_property
+    def _fast_edges(self) -> Floats:
+        gram = self._gram.reshape(len(self._gram), -1, self._width, self._width).sum(axis=1)
+        return np.hstack([np.diagonal(gram, axis1=1, axis2=2), gram[..., -1]])
+
+    @cached_property
+    def _slow_edges(self) -> Floats:
+        """Those of the waves at each frequency."""
+        places, found = self.waves._places.ravel(), []
+        waves = self.waves.amplitudes.reshape(len(places), -1, self._width)
+        for x in (waves[places == i] for i in range(len(self.waves._cycles))):
+            both = np.einsum("wim,wjm->ijm", x, x), np.einsum("wim,wj->ijm", x, x[..., -1])
+            found.append(np.concatenate(both, axis=-1).reshape(self._fast_edges.shape))
+        return np.array(found)
 
 
 def refitted(process: Process, series: Sequence[Linearised]) -> list[Linearised]:
