@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
+from scipy.signal import lfilter
 
 import lagfit
 from cases import QUICK
@@ -93,6 +94,26 @@ def test_a_bound_far_out_in_a_prior_holds_the_fit_there_and_is_a_conflict():
     on_the_bound = least_squares(lambda a: a * (1 + t / 10) - y, [5]).x[0]
     assert result.converged and "prior_conflict" in result.flags
     np.testing.assert_allclose(result.table().loc[["a", "b"], "estimate"], on_the_bound, atol=0.01)
+
+
+@pytest.mark.parametrize("noise", ["iid", "ar1"])
+def test_sixty_linear_parameters_have_the_intervals_of_generalised_least_squares(noise):
+    t, rho, rng = np.linspace(0, 1, 600), 0.5 * (noise == "ar1"), np.random.default_rng(0)
+    design = np.cos(np.outer(t, 30 * np.arange(60)))
+    y = design @ rng.normal(size=60) + 0.1 * lfilter([1], [1, -rho], rng.normal(size=600))
+    model = lagfit.Model(
+        parameters={f"a{i}": "normal(0, 10)" for i in range(60)},
+        outputs={"y": " + ".join(f"a{i} * cos({30 * i} * t)" for i in range(60))},
+    )
+    result = lagfit.fit(model, (t, y), noise=noise, search="lazy", threads=1)
+    assert result.converged and "several_modes" not in result.flags
+    rho = result.parameters()["median"].get("rho", 0)
+    white = lfilter([1, -rho], [1], np.column_stack([design, y]), axis=0)
+    best, squares = np.linalg.lstsq(white[:, :-1], white[:, -1])[:2]
+    errors = np.sqrt(np.diag(np.linalg.inv(white[:, :-1].T @ white[:, :-1])) * squares / 540)
+    ends = (result.table()[["lower", "upper"]].to_numpy() - best[:, None]) / errors[:, None]
+    np.testing.assert_allclose(ends, [[-1.96, 1.96]] * 60, atol=0.3)
+    np.testing.assert_allclose(ends.mean(axis=0), [-1.96, 1.96], atol=0.04)
 
 
 @pytest.mark.parametrize("cause", ["time", "Ctrl-C"])

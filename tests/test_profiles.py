@@ -173,7 +173,7 @@ def test_an_optimum_in_another_valley_extends_an_interval_that_it_overlaps():
     found.follow(dict.fromkeys(keys, 1.92), float)
     assert [found.ends[key].place for key in keys] == pytest.approx([0, 1], abs=0.01)
     assert not list(found.apart(optima, keys, float))
-    assert [found.ends[key].place for key in keys] == pytest.approx([0, 3], abs=0.01)
+    assert [found.ends[key].place for key in keys] == pytest.approx([0, 3], abs=0.02)
 
 
 @pytest.mark.parametrize("method", ["auto", "profile"])

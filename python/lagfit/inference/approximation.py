@@ -93,8 +93,10 @@ class Approximation:
 
         `wanted` is how many points will be drawn anyway, and `most` limits the evaluations.
         """
-        dimensions = self.conditional.first_proposal.centres.shape[1]
+        dimensions = max(self.conditional.first_proposal.centres.shape[1], self.conditional.p)
         n = 2 ** int(np.clip(np.log2(64 * dimensions), 9, 11))
+        if self.conditional.diagonal:  # only the noise's few coordinates are learnt
+            most = min(most, 3 * n)
         while True:
             self.learn(self.weigh(n, f"learning the shape of the {self.posterior.name} posterior"))
             n = min(n * (1 + (self.samples[-1].ess > dimensions)), 8192)

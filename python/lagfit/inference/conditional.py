@@ -9,6 +9,10 @@ Where it has none, its slow coefficients follow a pseudo-prior (Carlin and Chib 
 
 A population's spreads count as noise. Its random effects come last, in standard units of their
 normal given all the rest.
+
+Each point costs the cube of the number of parameters. So where they are many, the axes are those
+that make the precision diagonal at two settings of the noise, and only its diagonal is followed.
+That is exact for one output under IID noise. Otherwise the weights make up for it.
 """
 
 from collections.abc import Sequence
@@ -17,7 +21,7 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, eigh
 from scipy.special import ndtri
 
 from lagfit.inference.mode import Mode
@@ -35,6 +39,8 @@ from lagfit.numerics.arrays import Floats
 from lagfit.numerics.importance import Proposal
 from lagfit.theory.linearised import TangentForms
 from lagfit.theory.mixed import Marginal
+
+MANY = 50  # parameters, from which a point's place would cost more than its density
 
 
 def likeliest_noise(posterior: Posterior, guesses: Sequence[NoiseGuess]) -> list[Process]:
@@ -68,13 +74,25 @@ class Conditional:
         self.z[self._random] = posterior.constrain(self.z)[self._random]
         self._effects = effects_at(problem, self.z)
         self._axes = np.linalg.cholesky(mode.covariance[: self.p, : self.p])
-        self._linearise(curve, others, np.sqrt(np.diag(mode.covariance)))
+        self._linearise(curve, others, errors := np.sqrt(np.diag(mode.covariance)))
         self._balance_scores()
+        self.diagonal = self.p >= MANY and not problem.population
+        if self.diagonal:
+            other = noise_at(posterior, [each.process for each in guesses])
+            other[self.p :] += np.linspace(0.1, 0.3, len(other) - self.p)  # each by its own amount
+            roots = self._normal(np.array([other, self.z]))[1]
+            self._axes = self._axes @ eigh(*(roots @ roots.swapaxes(1, 2)))[1]
+            self._linearise(curve, others, errors)
+            self._balance_scores()
+            self._learnt = self._learnt[self.p :]  # so many could not be learnt from the points
 
         centre, root = self.z.copy(), np.zeros((len(self.z),) * 2)
         nudged = np.tile(self.z, (len(others), 1))
         nudged[:, others] += 1e-3 * mode.root.T
-        root[:, others] = 1e3 * (self._standardised(nudged) - self._standardised(self.z[None])).T
+        moved = nudged - self.z
+        if not self.diagonal:
+            moved = self._standardised(nudged) - self._standardised(self.z[None])
+        root[:, others] = 1e3 * moved.T
         centre[: self.p], self._switches = 0, []
         for k, columns in slow_columns(posterior).items():
             guess, block = guesses[k], np.ix_(columns, columns)
@@ -92,7 +110,7 @@ class Conditional:
             np.append(centre[self._learnt], np.zeros(count)),
             block_diag(root[self._learnt], np.eye(count)),
         )
-        self.first_proposal = replace(learnt, standard=len(problem.effects))
+        self.first_proposal = replace(learnt, standard=len(self.z) - len(self._learnt))
 
     def placed(self, points: Floats) -> tuple[Floats, Floats]:
         """Unconstrained points of the posterior, and what to add to its log density there."""
@@ -116,6 +134,11 @@ class Conditional:
                 - in_stan,
             )
             z[np.ix_(~present, columns)] = absent
+        if self.diagonal:
+            precision, score = self._diagonal_normal(z)
+            step = score / precision + normals / np.sqrt(precision)
+            z[:, : self.p] = self.z[: self.p] + step @ self._axes.T
+            return z, added - np.log(precision).sum(axis=1) / 2
         mean, root, marginal = self._normal(z)
         step = mean + np.linalg.solve(root.swapaxes(1, 2), points[:, : self.p, None])[..., 0]
         z[:, : self.p] = self.z[: self.p] + step @ self._axes.T
@@ -248,6 +271,19 @@ class Conditional:
         precision += 1e-12 * np.abs(precision).sum(axis=(1, 2))[:, None, None] * np.eye(self.p)
         score = marginal.form[:, :-1, -1:] + self._prior_score[:, None]
         return np.linalg.solve(precision, score)[..., 0], np.linalg.cholesky(precision), marginal
+
+    def _diagonal_normal(self, z: Floats) -> tuple[Floats, Floats]:
+        """The diagonal of the precision, and the score, for the noise of each row."""
+        posterior, values = self._plain, self._plain.constrain(z)
+        total = np.zeros((len(z), 2, self.p))
+        with np.errstate(all="ignore"):
+            for k, (sigma, coefficients) in enumerate(posterior.noise_values(values)):
+                slow = slow_values(posterior, values, k) if SLOW in posterior.specs[k] else None
+                edges = self._tangents[k].edges(coefficients, slow)
+                total += edges[..., :-1] / sigma[:, None, None] ** 2
+        total[~(np.abs(total) < 1e100).all(axis=(1, 2))] = 0
+        rest = np.diag(self._added[0, :-1, :-1] + self._prior_precision)
+        return np.maximum(total[:, 0], 0) + rest, total[:, 1] + self._prior_score
 
     def _standardised(self, z: Floats) -> Floats:
         """The inverse of `placed` for the fixed effects, at the mode's slow coefficients."""

@@ -27,7 +27,9 @@ class Cost(NamedTuple):
 def cost_of(posterior: Posterior, rate_calls: float) -> Cost:
     """Of the log density. `rate_calls` is how often the ODE solver evaluates the rates."""
     problem = posterior.problem
-    value = 1e-8 * len(problem.times) * len(problem.outputs) + 1e-7 * problem.solver_steps
+    reaching = len(problem.priors) - len(problem.reach) * (1 - 1 / len(problem.dataset.experiments))
+    terms = 1 if problem.solver else max(reaching / 10, 1)  # a formula is longer for each parameter
+    value = 1e-8 * terms * len(problem.times) * len(problem.outputs) + 1e-7 * problem.solver_steps
     for series in problem.sampled.series:
         spec = posterior.specs[series.output]
         filters = (
@@ -37,7 +39,6 @@ def cost_of(posterior: Posterior, rate_calls: float) -> Cost:
         value += 4e-9 * filters * (len(series.values) + 15 * len(series.grid.run_start) + 200)
     stiff = problem.solver is not None and problem.solver.method == "bdf"
     # A solver follows each state's sensitivity to each parameter of its experiment.
-    reaching = len(problem.priors) - len(problem.reach) * (1 - 1 / len(problem.dataset.experiments))
     sensitivities = 4e-8 * rate_calls * problem.states * (1 + reaching) * BDF_OVER_RK45**stiff
     return Cost(2e-5 + value + 3e-7 * rate_calls * 3**stiff, 2.5 * value + sensitivities)
 

@@ -53,6 +53,8 @@ def sampling_cautions(fit: Fit, needed: bool) -> Iterator[Caution]:
             f"{name} = {other[name]:.4g}"
             for name, (low, high) in ranges.items()
             if not low <= other[name] <= high
+            # Many parameters take up noise at the mode, which so has less than any draw.
+            and (name in fit.problem.priors or mode is not fit.modes[0])
         ]
         if differing and not _swapped(fit, mode):
             text = f"there is another mode {alike}, near {', '.join(differing)}"
