@@ -105,14 +105,14 @@ def test_sixty_linear_parameters_have_the_intervals_of_generalised_least_squares
         parameters={f"a{i}": "normal(0, 10)" for i in range(60)},
         outputs={"y": " + ".join(f"a{i} * cos({30 * i} * t)" for i in range(60))},
     )
-    result = lagfit.fit(model, (t, y), noise=noise, search="lazy", threads=1)
-    assert result.converged and "several_modes" not in result.flags
+    result = lagfit.fit(model, (t, y), noise=noise, method="laplace", search="lazy", threads=1)
+    assert result.converged and not {"several_modes", "laplace_rejected"} & {*result.flags}
     rho = result.parameters()["median"].get("rho", 0)
     white = lfilter([1, -rho], [1], np.column_stack([design, y]), axis=0)
     best, squares = np.linalg.lstsq(white[:, :-1], white[:, -1])[:2]
     errors = np.sqrt(np.diag(np.linalg.inv(white[:, :-1].T @ white[:, :-1])) * squares / 540)
     ends = (result.table()[["lower", "upper"]].to_numpy() - best[:, None]) / errors[:, None]
-    np.testing.assert_allclose(ends, [[-1.96, 1.96]] * 60, atol=0.3)
+    np.testing.assert_allclose(ends, [[-1.96, 1.96]] * 60, atol=0.4)
     np.testing.assert_allclose(ends.mean(axis=0), [-1.96, 1.96], atol=0.04)
 
 

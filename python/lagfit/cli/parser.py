@@ -95,7 +95,8 @@ def _fit(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--method",
         metavar="auto|quick|profile|nuts|laplace",
-        help="auto, the default, samples with Stan; quick gives the best fit and its errors alone",
+        help="auto, the default, samples with Stan; quick gives the best fit and its errors alone, "
+        "and profile the profile likelihood's intervals",
     )
     add_engine(group)
     group.add_argument(
