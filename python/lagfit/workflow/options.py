@@ -161,7 +161,8 @@ class Options:
 
     def engine_for(self, problem: Problem) -> str:
         """Only NUTS runs in CmdStan."""
-        return "embedded" if self.method == "quick" else choose_engine(self.engine, problem)[0]
+        unsampled = self.method in ("quick", "profile")
+        return "embedded" if unsampled else choose_engine(self.engine, problem)[0]
 
     def _check_quick(self) -> None:
         for text in self._noises:
