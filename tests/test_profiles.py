@@ -210,6 +210,11 @@ def test_profiles_that_are_cut_short_say_so(cause, monkeypatch):
     assert "is unfinished" in str(result.summary["fits"]["iid"]["problems"])
 
 
+def test_a_prior_that_the_data_contradict_is_warned_of():
+    result = profiled(line(), (T, 2 + 3 * T + 0.02 * NOISE), priors={"b": "normal(0, 0.5)"})
+    assert "prior_conflict" in result.flags
+
+
 def test_profiles_refuse_what_their_likelihood_leaves_out():
     with pytest.raises(lagfit.InputError, match="cannot allow for censored values"):
         profiled(line(), (T, 2 + 3 * T + 0.2 * NOISE), lower_limit=2.5)

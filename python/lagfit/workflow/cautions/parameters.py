@@ -1,6 +1,6 @@
 """Whether the data or the priors set each parameter's interval."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -12,18 +12,25 @@ from lagfit.numerics.arrays import Floats
 from lagfit.records.caution import Caution, Flag
 from lagfit.series.experiment import family
 from lagfit.workflow.cautions.trade_offs import TradeOff, trade_off
-from lagfit.workflow.fitted import Comparison
+from lagfit.workflow.fitted import Comparison, Fit
 
 PRIOR_TAIL = 0.002
 
 
 def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
+    fit, trading = comparison.fit, trade_off(comparison.fit.curve)
+    judged = [name for name in fit.problem.of_signal if name not in trading.names]
+    if fit.draws.intervals:
+        yield from _open_ends(fit.draws.intervals, trading)
+    else:
+        yield from _unidentified(comparison, judged, trading)
+    yield from _conflicts(fit, judged)
+
+
+def _unidentified(
+    comparison: Comparison, judged: Sequence[str], trading: TradeOff
+) -> Iterator[Caution]:
     priors, draws = comparison.fit.problem.priors, comparison.fit.draws.named
-    trading = trade_off(comparison.fit.curve)
-    judged = [name for name in comparison.fit.problem.of_signal if name not in trading.names]
-    if intervals := comparison.fit.draws.intervals:
-        yield from _open_ends(intervals, trading)
-        return
     variances = comparison.theory.typical[: len(priors)]
     if comparison.fit.curve.lost_in_noise:  # its sensitivities are those of a chance wiggle
         both = draws, comparison.iid.draws.named
@@ -50,14 +57,19 @@ def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
         if {*loose} & {*defaults}:
             text += "; that is a default prior, so give one with --prior, or fit a simpler model"
         yield Caution(Flag.UNIDENTIFIED, text, doubt)
+
+
+def _conflicts(fit: Fit, judged: Sequence[str]) -> Iterator[Caution]:
+    """A profile that meets a bound has an open end instead."""
+    priors, draws = fit.problem.priors, fit.draws.named
     for name, prior in ((name, priors[name]) for name in judged):
-        if bound := _pressed_bound(prior, draws[name]):
+        if not fit.draws.intervals and (bound := _pressed_bound(prior, draws[name])):
             doubt = f"{name} presses against its bound of {bound}"
             yield Caution(Flag.PRIOR_CONFLICT, f"{doubt}, so its VIR says little", doubt)
         elif _in_conflict(prior, float(np.median(draws[name]))):
             doubt = f"{name} presses against its prior"
             yield Caution(Flag.PRIOR_CONFLICT, f"{doubt}, {prior}, so its VIR says little", doubt)
-    bounded = comparison.fit.problem.bounded
+    bounded = fit.problem.bounded
     values = with_values(bounded, {name: float(np.median(draws[name])) for name in priors})
     for name, each in bounded.items():
         if _in_conflict(each.prior, float(values[name])):
