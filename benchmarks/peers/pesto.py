@@ -52,7 +52,10 @@ def profiles(
 ) -> dict[str, tuple[float, float]]:
     """The ends at which the log likelihood has fallen so far. It finds the optimum near `start`."""
     problem = load(path)
-    problem.objective = pypesto.objective.FD(problem.objective, method="central", delta_fun=1e-3)
+    problem.objective = pypesto.objective.FD(problem.objective, method="forward", delta_fun=1e-4)
+    problem.objective.obj.solver_options = SolverOptions(
+        relative_tolerance=1e-9, absolute_tolerance=1e-12
+    )
     logged = {
         k: scale == "log10" for k, scale in zip(problem.x_names, problem.x_scales, strict=True)
     }
@@ -61,7 +64,7 @@ def profiles(
     optimiser = OPTIMISERS["L-BFGS-B"]()
     result = pypesto.optimize.minimize(problem, optimiser, 1, progress_bar=False)
     places = [problem.x_names.index(name) for name in names]
-    options = pypesto.profile.ProfileOptions(ratio_min=np.exp(-fall), delta_ratio_max=0.2)
+    options = pypesto.profile.ProfileOptions(ratio_min=np.exp(-fall), delta_ratio_max=0.4)
     pypesto.profile.parameter_profile(
         problem,
         result,
