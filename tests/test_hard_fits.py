@@ -11,6 +11,7 @@ from scipy.signal import lfilter
 
 import lagfit
 from cases import QUICK
+from lagfit.inference import ladder
 from lagfit.inference.embedded import Signal
 from lagfit.models.bounded import with_values
 from lagfit.runtime.deadline import Deadline
@@ -96,8 +97,10 @@ def test_a_bound_far_out_in_a_prior_holds_the_fit_there_and_is_a_conflict():
     np.testing.assert_allclose(result.table().loc[["a", "b"], "estimate"], on_the_bound, atol=0.01)
 
 
-@pytest.mark.parametrize("noise", ["iid", "ar1"])
-def test_sixty_linear_parameters_have_the_intervals_of_generalised_least_squares(noise):
+@pytest.mark.parametrize("noise", ["iid", pytest.param("ar1", marks=pytest.mark.long)])
+def test_sixty_linear_parameters_have_the_intervals_of_generalised_least_squares(
+    noise, monkeypatch
+):
     t, rho, rng = np.linspace(0, 1, 600), 0.5 * (noise == "ar1"), np.random.default_rng(0)
     design = np.cos(np.outer(t, 30 * np.arange(60)))
     y = design @ rng.normal(size=60) + 0.1 * lfilter([1], [1, -rho], rng.normal(size=600))
@@ -105,8 +108,12 @@ def test_sixty_linear_parameters_have_the_intervals_of_generalised_least_squares
         parameters={f"a{i}": "normal(0, 10)" for i in range(60)},
         outputs={"y": " + ".join(f"a{i} * cos({30 * i} * t)" for i in range(60))},
     )
-    result = lagfit.fit(model, (t, y), noise=noise, method="laplace", search="lazy", threads=1)
-    assert result.converged and not {"several_modes", "laplace_rejected"} & {*result.flags}
+    # Only a proposal that is close to the posterior lets Metropolis pass in two attempts.
+    steps = ["metropolis", "metropolis", ladder.Stop.BUDGET]
+    monkeypatch.setattr(ladder, "next_step", lambda _, tried, *rest: steps[len(tried)])
+    result = lagfit.fit(model, (t, y), noise=noise, search="lazy", threads=1)
+    assert result.converged and result.summary["method"] == "metropolis"
+    assert "several_modes" not in result.flags
     rho = result.parameters()["median"].get("rho", 0)
     white = lfilter([1, -rho], [1], np.column_stack([design, y]), axis=0)
     best, squares = np.linalg.lstsq(white[:, :-1], white[:, -1])[:2]

@@ -52,7 +52,7 @@ class Bounded:
         inverse = distribution.ppf if self.side > 0 else distribution.isf
         value = inverse((1 - share) * first + share * last)
         if self.prior.family in ("normal", "lognormal") and np.any(far := first + last < FAR):
-            return np.where(far, self._far_value(values), value)[()]
+            value = np.where(far, self._far_value(values), value)[()]
         return value
 
     def _far_value(self, values: Mapping[str, Real]) -> Real:
