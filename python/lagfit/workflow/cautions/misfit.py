@@ -5,7 +5,12 @@ from itertools import chain
 
 import numpy as np
 
-from lagfit.diagnosis.misfit import differing_parameters, jump_excess, repeated_share
+from lagfit.diagnosis.misfit import (
+    differing_parameters,
+    each_is_smooth,
+    jump_excess,
+    repeated_share,
+)
 from lagfit.diagnosis.residuals import ResidualDiagnosis
 from lagfit.errors import listed
 from lagfit.inference.optimum import IidOptimum
@@ -17,7 +22,7 @@ from lagfit.report.verdict import short
 from lagfit.workflow.fitted import Fit
 
 LEAVES_DATA = 1.4  # times the best fit's residuals: the curve then misses by as much as they are
-_CURE = "look at the residuals, and add what the model lacks, such as a baseline or a second phase"
+_CURE = "Look at the residuals, and run `lagfit improve` for what the model may lack"
 
 
 def misfit_cautions(
@@ -31,7 +36,7 @@ def misfit_cautions(
     if shown := "; ".join(chain(*signs.values())):
         yield Caution(
             Flag.MODEL_MISFIT,
-            f"the model is probably wrong: {shown}. {_CURE.capitalize()}",
+            f"the model is probably wrong: {shown}. {_CURE}",
             "the model does not fit the data",
         )
     if iid.problem.lacks_baseline and any(found.lacks_offset for found in findings):
@@ -101,6 +106,10 @@ def _signs(curve: IidOptimum, output: int, found: ResidualDiagnosis) -> Iterator
         yield f"the residuals{of} step once from one level to another"
     elif found.smooth_misfit:
         yield f"the residuals{of} follow a smooth curve, which no noise would"
+    elif len(set(found.conditions)) > 1 and each_is_smooth(
+        found.standardised, found.relative_signal
+    ):
+        yield f"the residuals{of} follow a smooth curve in each {run}, which no noise would"
     elif share := _missed_share(curve, output):
         yield f"the best fit misses {share:.0%} of the variance of the data{of}, and not by scatter"
     signal = problem.by_output((problem.observed - curve.residuals) / problem.sd)[output]
