@@ -26,13 +26,13 @@ def text_files(
         "noise": noise,
         "converged": summary["fits"]["iid"]["converged"] and summary["fits"][noise]["converged"],
         "synthetic": summary["synthetic"],
-        "flags": " ".join(dict.fromkeys(summary.get("flags", []))),
     }
-    columns = [*TABLE_COLUMNS, *OF_GROUPS * ("groups" in summary)]
-    rows = [
-        [({"parameter": name, "unit": units[name]} | row | about).get(key) for key in columns]
-        for name, row in tables.comparison_numbers(summary, noise).items()
-    ]
+    columns, rows = [*TABLE_COLUMNS, *OF_GROUPS * ("groups" in summary)], []
+    for name, row in tables.comparison_numbers(summary, noise).items():
+        sides = summary["fits"][noise]["parameters"][name].get("open", ())
+        flags = [*dict.fromkeys(summary.get("flags", [])), *(f"open_{side}" for side in sides)]
+        cells = {"parameter": name, "unit": units[name], "flags": " ".join(flags)} | row | about
+        rows.append([cells.get(key) for key in columns])
     methods = methods_file(summary, arrays, model).encode(errors="replace")
     return {
         store.TABLE: tables.csv_rows([columns, *rows]).encode(errors="replace"),
