@@ -199,7 +199,8 @@ def test_the_evidence_is_the_integral_of_the_likelihood():
 def test_an_export_scores_each_count(tmp_path):
     y = drawn("negative_binomial")
     options = {"family": "negative_binomial", "generate": ["log_lik", "y_rep"]}
-    program = lagfit.export(LOG_LINEAR, (TIME, y), tmp_path, **options)
+    with pytest.warns(UserWarning, match="takes the values as independent"):
+        program = lagfit.export(LOG_LINEAR, (TIME, y), tmp_path, **options)
     fit = stanli.Model(program, tmp_path / "data.json").sample(
         chains=1, warmup=100, samples=5, seed=1
     )
