@@ -28,11 +28,18 @@ _TYPICAL = {
 
 
 def fit_jobs(study: Study, noise: str) -> list[Labelled]:
+    slow = study.quick and noise == "arma11"  # when thinned so far
+    options = (
+        lagfit.FitKeywords(noise=noise, attempts=1) if slow else lagfit.FitKeywords(noise=noise)
+    )
     jobs: list[Labelled] = [
-        ({"cell": name}, study.fit_job(name, "herg", data, every=every, noise=noise))
+        (
+            {"cell": name},
+            study.fit_job(name, "herg", data, **options | lagfit.FitKeywords(every=every)),
+        )
         for name, data, every in _cells(study)
     ]
-    return jobs[-1:] if study.quick and noise == "arma11" else jobs  # slow when thinned so far
+    return jobs[-1:] if slow else jobs
 
 
 def estimates(study: Study, noise: str = "ar1") -> pd.DataFrame:

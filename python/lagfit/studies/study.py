@@ -49,7 +49,8 @@ class Study:
             "engine": self.engine,
             "attempts": 4,
         }
-        small: lagfit.FitKeywords = {"draws": 400, "attempts": 2} if self.quick else {}
+        attempts = min(options.get("attempts") or 2, 2)
+        small: lagfit.FitKeywords = {"draws": 400, "attempts": attempts} if self.quick else {}
         return lagfit.fit_job(label, model, data, **(usual | options | small))
 
     def run(self, jobs: Sequence[Labelled]) -> list[tuple[Labels, lagfit.Outcome]]:
