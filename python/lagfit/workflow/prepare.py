@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from lagfit.errors import InputError, listed, number, suggest
 from lagfit.models.assembly import assemble, derived_quantities
@@ -76,7 +77,8 @@ def prepare(model: ModelLike, data: "Data | None", options: Options) -> Problem:
 
 def _complete(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
     if model.source and not model.source.is_complete:
-        return completed(model.source, dataset, options, bind)
+        with threadpool_limits(1):
+            return completed(model.source, dataset, options, bind)
     return bind(model, dataset, options)
 
 
