@@ -318,6 +318,34 @@ def test_the_drugs_wells_rise_twice():
     assert found.table().loc["rise", "r"] == pytest.approx(np.mean(rates), rel=0.05)
 
 
+def test_a_comparison_of_groups_moves_with_the_model():
+    """A stretch needs a program of its own, which must have the groups too."""
+    rng, rates = np.random.default_rng(3), {"control": 4.0, "drug": 2.0}
+    wells = [
+        (group, well, k * np.exp(0.03 * rng.normal()))
+        for group, k in rates.items()
+        for well in "abc"
+    ]
+    data = pd.concat(
+        pd.DataFrame(
+            {"time": TIME, "value": noisy(10 * np.exp(-((k * TIME) ** 0.6)), 0.03, seed)}
+        ).assign(experiment=group + well, treatment=group)
+        for seed, (group, well, k) in enumerate(wells)
+    )
+    model = lagfit.Model(
+        parameters={"A": "lognormal(2, 1)", "k": "lognormal(1, 1)"},
+        outputs={"value": "A * exp(-k * t)"},
+    )
+    found = lagfit.improve(quick(model, data, group="treatment"))
+    assert found.table().index[0] == "stretch"
+    assert not any("[controla]" in name for name in found.quantities)
+    logs = np.log([k for *_, k in wells]).reshape(2, 3)
+    ratio = found.estimates("stretch").loc["k[drug]/k[control]"]
+    # The stretch is about one time, so each rate is that of the true curve to the power 0.6.
+    assert ratio["estimate"] == pytest.approx(np.exp(0.6 * np.diff(logs.mean(axis=1))[0]), rel=0.01)
+    assert ratio["lower"] < 0.5**0.6 < ratio["upper"] < 1.3 * ratio["lower"]
+
+
 @pytest.mark.long
 @pytest.mark.real
 def test_the_model_keeps_the_larger_rise_where_a_swap_fits_as_well():

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.optimize import minimize
@@ -48,7 +49,8 @@ def _scored(curve: IidOptimum) -> tuple[Problem, list[Minimum]]:
     with np.errstate(all="ignore"):
         found = sorted(map(target.best_from, curve.optima[:RIVALS]), key=lambda each: each.value)
         z = found[0].x
-        errors = target.fit_shapes(z)[1]
+        target.fit_shapes(z)
+        errors = {k: shape.errors() for k, shape in target.posteriors.items()}
     best = {k: prior.constrain(x) for (k, prior), x in zip(problem.priors.items(), z, strict=True)}
     shapes = {
         k: {name: (float(x), errors[k].get(name, 0.0)) for name, x in shape.items()}
@@ -65,6 +67,7 @@ class _Likelihood(LeastSquares):
     def __init__(self, signal: Signal) -> None:
         super().__init__(signal)
         self.shapes: dict[int, Shape] = {}
+        self.posteriors: dict[int, _ShapePosterior] = {}
         self._posterior = Posterior.iid(signal.problem)
         self._given, self._sizes = as_given(signal.problem)
         self._families = list(of_families(signal.problem))
@@ -73,20 +76,21 @@ class _Likelihood(LeastSquares):
         z, value = start.x, np.inf
         with suppress(OutOfTime):
             for _ in range(ROUNDS):
-                before, value = value, self.fit_shapes(z)[0] + self.objective(z)
+                before, value = value, self.fit_shapes(z) + self.objective(z)
                 if not value < before - SETTLED:
                     break
                 z = minimise(self.objective, self.derivatives, z, SETTLED / 10, 50).x
         return replace(start, x=z, value=float(np.nan_to_num(value, nan=np.inf)))
 
-    def fit_shapes(self, z: Floats) -> tuple[float, dict[int, dict[str, float]]]:
-        """Set them. It gives minus their log prior, and their unconstrained standard errors."""
-        mean, total, errors = self._mean(z) / self._sizes, 0.0, {}
+    def fit_shapes(self, z: Floats) -> float:
+        """Set them. It gives minus their log prior."""
+        mean, total = self._mean(z) / self._sizes, 0.0
         for k, family, at in self._families:
             priors, y = self._posterior.shape_priors(k), (self._given / self._sizes)[at]
-            self.shapes[k], errors[k], log_prior = _best_shape(family, priors, y, mean[at])
-            total -= log_prior
-        return total, errors
+            found = self.posteriors[k] = _ShapePosterior(family, priors, y, mean[at])
+            self.shapes[k] = found.shape_at(found.mode)
+            total -= found.log_prior(found.mode)
+        return total
 
     def objective(self, z: Floats) -> float:
         mean, total = self._mean(z), 0.0
@@ -110,40 +114,38 @@ class _Likelihood(LeastSquares):
         return self.latest[1][: len(self._given)]
 
 
-def _best_shape(
-    family: Family, priors: Mapping[str, Prior], y: Floats, mean: Floats
-) -> tuple[Shape, dict[str, float], float]:
-    """The mode on the unconstrained scale, its standard errors there, and its log prior."""
-    fixed = {name: prior.lower for name, prior in priors.items() if prior.fixed}
-    free = {name: prior for name, prior in priors.items() if not prior.fixed}
-    if not free:
-        return fixed, {}, 0.0
+class _ShapePosterior:
+    """Of a family's own parameters, given the curve. Points are of the free ones, unconstrained."""
 
-    def shape_at(x: Floats) -> Shape:
-        return fixed | {
-            k: prior.constrain(u) for (k, prior), u in zip(free.items(), x, strict=True)
-        }
+    def __init__(
+        self, family: Family, priors: Mapping[str, Prior], y: Floats, mean: Floats
+    ) -> None:
+        self._log_density = partial(family.log_density, y, mean)
+        self._fixed = {name: prior.lower for name, prior in priors.items() if prior.fixed}
+        self._free = {name: prior for name, prior in priors.items() if not prior.fixed}
+        usual = {**family.example, "scale": float(np.median(np.abs(y - mean))) / 0.74}
+        self.mode = np.array([p.start_near(float(usual[name])) for name, p in self._free.items()])
+        if self._free:
+            bounds = [(u - 25, u + 25) for u in self.mode]
+            self.mode = minimize(self._objective, self.mode, jac="3-point", bounds=bounds).x
 
-    def log_prior(x: Floats) -> float:
-        return float(sum(p.unconstrained_density(u) for p, u in zip(free.values(), x, strict=True)))
+    def shape_at(self, x: Floats) -> Shape:
+        pairs = zip(self._free.items(), x, strict=True)
+        return self._fixed | {name: prior.constrain(u) for (name, prior), u in pairs}
 
-    def objective(x: Floats) -> float:
-        value = -family.log_density(y, mean, shape_at(x)).sum() - log_prior(x)
-        return float(np.nan_to_num(value, nan=1e30, posinf=1e30))
+    def log_prior(self, x: Floats) -> float:
+        return float(sum(map(Prior.unconstrained_density, self._free.values(), x)))
 
-    usual = {**family.example, "scale": float(np.median(np.abs(y - mean))) / 0.74}
-    start = np.array([prior.start_near(float(usual[name])) for name, prior in free.items()])
-    x = minimize(objective, start, jac="3-point", bounds=[(u - 25, u + 25) for u in start]).x
-    steps = 0.02 * np.eye(len(x))
-    hessian = [
-        [
-            objective(x + a + b)
-            - objective(x + a - b)
-            - objective(x - a + b)
-            + objective(x - a - b)
-            for a in steps
+    def errors(self) -> dict[str, float]:
+        """From the curvature at the mode."""
+        f, x, steps = self._objective, self.mode, 0.02 * np.eye(len(self.mode))
+        hessian = [
+            [f(x + a + b) - f(x + a - b) - f(x - a + b) + f(x - a - b) for a in steps]
+            for b in steps
         ]
-        for b in steps
-    ]
-    errors = 0.04 * np.sqrt(np.abs(np.diag(np.linalg.pinv(hessian))))
-    return shape_at(x), dict(zip(free, errors.tolist(), strict=True)), log_prior(x)
+        variances = np.diag(np.linalg.pinv(np.reshape(hessian, steps.shape)))
+        return dict(zip(self._free, (0.04 * np.sqrt(np.abs(variances))).tolist(), strict=True))
+
+    def _objective(self, x: Floats) -> float:
+        value = -self._log_density(self.shape_at(x)).sum() - self.log_prior(x)
+        return float(np.nan_to_num(value, nan=1e30, posinf=1e30))

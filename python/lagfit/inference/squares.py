@@ -1,12 +1,12 @@
 """What the search for the IID optimum minimises, with Fisher's information as its curvature."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from lagfit.inference.embedded import Signal
-from lagfit.models.priors import FLAT
+from lagfit.models.priors import FLAT, Prior
 from lagfit.models.problem import KNOWN, MODELLED, Problem
 from lagfit.numerics.arrays import Floats
 from lagfit.numerics.optimise import Minimum
@@ -25,8 +25,7 @@ class LeastSquares:
         self.observed, self.sd = problem.observed, problem.sd
         self.centre = np.array([prior.centre for prior in problem.priors.values()])
         self.spread = spreads(problem)
-        flat = np.array([prior.family in FLAT for prior in problem.priors.values()])
-        self.pull = np.where(flat, FAINT, 1.0) / self.spread**2
+        self.pull = pulls(problem.priors.values())
         sizes = [len(problem.dataset.values_of(k)) for k in range(len(problem.outputs))]
         self.outputs = [slice(end - n, end) for n, end in zip(sizes, np.cumsum(sizes), strict=True)]
         self.sigmas = 1.0 if sigmas is None else sigmas
@@ -79,10 +78,7 @@ class LeastSquares:
     def weights(self, z: Floats) -> Floats:
         """One over the size of each observation's noise, if z is the best fit."""
         residuals, sd = self.standardised(z)
-        scales = np.ones(len(sd))
-        for part, sizing in zip(self.outputs, self.sizing, strict=True):
-            scales[part] = 1 if sizing else np.sqrt(np.mean(residuals[part] ** 2) + 1e-300)
-        return 1 / (sd * scales)
+        return iid_weights(self.signal.problem, residuals * sd, sd)
 
     def misfit(self, optimum: Minimum) -> float:
         """Its value without the priors."""
@@ -101,6 +97,22 @@ class LeastSquares:
         fitted, n = self.latest[1], len(self.observed)
         sd = self.sigmas * (np.exp(fitted[n:]) if self.modelled else self.sd)
         return (self.observed - fitted[:n]) / sd, sd
+
+
+def iid_weights(problem: Problem, residuals: Floats, size: Floats) -> Floats:
+    """One over each residual's standard deviation under independent noise. That is its `size`,
+    times the root mean square that is left in its output unless the size is known."""
+    left = enumerate(problem.by_output(residuals / size))
+    sigmas = [
+        np.full(len(e), 1 if problem.given_size(k) else np.sqrt(e @ e / len(e)) or 1)
+        for k, e in left
+    ]
+    return 1 / (size * np.concatenate(sigmas))
+
+
+def pulls(priors: Iterable[Prior]) -> Floats:
+    """The precision of the normal that stands for each."""
+    return np.array([(FAINT if p.family in FLAT else 1.0) / p.spread**2 for p in priors])
 
 
 def spreads(problem: Problem) -> Floats:

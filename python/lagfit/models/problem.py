@@ -190,6 +190,22 @@ class Problem:
     def family_of(self, output: int) -> Family | None:
         return self.noise.families[self.column_of(output)] if self.noise.families else None
 
+    @property
+    def has_families(self) -> bool:
+        """Whether `dataset` has working values, and the noise can only be sampled as IID."""
+        return any(self.noise.families)
+
+    @property
+    def own(self) -> list[str]:
+        """The parameters that each experiment has for itself."""
+        return list(dict.fromkeys(family(k) for k in self.owners if k not in self.effects))
+
+    def is_of_a_member(self, name: str) -> bool:
+        """Whether a quantity belongs to one member of a population, and not to it or a group."""
+        label = name.removeprefix(family(name))
+        runs = self.dataset.experiments if self.population else ()
+        return any(label in (f"[{run.label}]", f"[{run.subject}]") for run in runs)
+
     @cached_property
     def of_signal(self) -> list[str]:
         """The parameters that get a VIR."""

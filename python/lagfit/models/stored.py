@@ -31,7 +31,7 @@ def describe(problem: Problem) -> StoredModel:
         "settings": _plain_settings(problem.recipe.settings),
         "settings_from": dict(problem.recipe.settings_from),
         "derived": dict(problem.recipe.derived),
-        "own": list(dict.fromkeys(family(k) for k in problem.owners if k not in problem.effects)),
+        "own": problem.own,
         "population": {k: list(astuple(each.prior)) for k, each in problem.population.items()},
         "families": [each.name if each else NORMAL for each in problem.noise.families],
         "own_noise": bool(problem.columns),

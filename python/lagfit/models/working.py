@@ -49,7 +49,7 @@ def guessed(problem: Problem) -> Problem:
 
 def as_measured(problem: Problem) -> Problem:
     """With no working values."""
-    return replace(problem, dataset=problem.sampled) if any(problem.noise.families) else problem
+    return replace(problem, dataset=problem.sampled) if problem.has_families else problem
 
 
 def of_families(problem: Problem) -> Iterator[tuple[int, Family, Ints]]:

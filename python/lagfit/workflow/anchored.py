@@ -21,7 +21,7 @@ from lagfit.inference.engine import Chains
 from lagfit.inference.hessians import bends_at, with_curvature
 from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.refits import Refits
-from lagfit.inference.squares import spreads
+from lagfit.inference.squares import iid_weights, spreads
 from lagfit.inference.subjects import population_draws
 from lagfit.inference.weighted import resampled, without_gradients
 from lagfit.models.posterior import Posterior
@@ -51,9 +51,7 @@ class Anchor:
     def weights(self) -> Floats:
         """One over the standard deviation that the IID fit gives each observation."""
         problem = self.curve.problem
-        left = enumerate(problem.by_output((problem.observed - self.signal) / problem.sd))
-        sigmas = [1 if problem.given_size(k) else np.sqrt(np.mean(e**2)) or 1 for k, e in left]
-        return 1 / problem.sd / np.take(sigmas, problem.each_observation(lambda s: s.output))
+        return iid_weights(problem, problem.observed - self.signal, problem.sd)
 
     @cached_property
     def rows(self) -> Floats:

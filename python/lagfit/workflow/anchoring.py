@@ -48,7 +48,7 @@ def why_anchored(anchor: Anchor, misfits: bool, sampled: Trial) -> Anchoring | N
         return Anchoring.MISFIT
     if sampled.fault in (Anchoring.QUICK, Anchoring.PROFILED):
         return sampled.fault
-    if any(anchor.curve.problem.noise.families):
+    if anchor.curve.problem.has_families:
         return Anchoring.FAMILY
     if anchor.curve.uninformative:
         return Anchoring.FLAT

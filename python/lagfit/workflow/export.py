@@ -88,7 +88,7 @@ def export(
         curve = best_fit(problem, chosen.seed, progress)
         findings = examine(curve, chosen, progress)
         plans = plan_noise(findings, curve.problem, chosen)
-        plan = plans.each[0 if any(problem.noise.families) else plans.ranking[0]]
+        plan = plans.each[0 if problem.has_families else plans.ranking[0]]
         approximation = approximate(curve, plan, chosen, progress)
         approximation.rescale = False  # so that the program has the priors as they were given
         approximation.adapt(4000, 4096)

@@ -129,7 +129,7 @@ class Fitting:
             if selected and self.trial.centre is not None and not self.why_anchored:
                 fault = None if fit.converged else Anchoring.NOT_CONVERGED
                 self.trial = Trial(fit.signal_point(fit.centre), fit.signal_draws, fault)
-            may_move &= not any(self.curve.problem.noise.families)  # whose working values are fixed
+            may_move &= not self.curve.problem.has_families  # whose working values are fixed
             if may_move and (better := bettered(self.curve, _highest(fit))) is not self.curve:
                 return better
             if not (i or fit.converged) and self._may_profile:
@@ -305,7 +305,7 @@ class Fitting:
 def best_fit(problem: Problem, seed: int, progress: Progress) -> IidOptimum:
     """The IID optimum. Weights that came from the values come from the curve instead."""
     curve = fit_accurately(problem, generator(seed), progress)
-    if any(problem.noise.families):
+    if problem.has_families:
         return under_families(curve, generator(seed), progress)
     for _ in range(4):
         sizes = sizes_at(problem, problem.observed - curve.residuals)

@@ -29,12 +29,7 @@ def compared(model: SignalModel, dataset: Dataset, options: Options, complete: C
     that of Behrens and Fisher, which like Welch's does not ask the groups to vary alike.
     """
     members, reference = dataset.groups, _reference(dataset, options)
-    for name in options.shared:
-        if name not in model.parameters:
-            cure = suggest(name, model.parameters)
-            raise InputError(f"--share names the unknown parameter {name!r}; {cure}")
-        if name in options.separate:
-            raise InputError(f"both --share and --per-experiment name {name}; keep one")
+    options.check_parameters("--share", options.shared, model.parameters)
     priors = {k: v for k, v in options.priors.items() if k in model.parameters}
     start = {k: v for k, v in options.start.items() if k in model.parameters}
     plain = replace(

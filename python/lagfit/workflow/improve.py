@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_limits
 from lagfit.errors import listed
 from lagfit.models.assembly import derived_quantities
 from lagfit.models.sbml.collection import is_petab
-from lagfit.models.working import guessed
 from lagfit.noise import ANCHORED
 from lagfit.prediction.restored import Restored
 from lagfit.report.improvement import Improvement, Residuals
@@ -20,16 +19,12 @@ from lagfit.report.result import Result, load
 from lagfit.report.tables import reported
 from lagfit.runtime.files import require_writable
 from lagfit.runtime.progress import Progress, silent
-from lagfit.series.experiment import family
 from lagfit.workflow.changes.baseline import Baseline
 from lagfit.workflow.changes.estimates import Quantities, estimates_of
 from lagfit.workflow.changes.judgement import squares_of
 from lagfit.workflow.changes.model_file import toml_text, written
 from lagfit.workflow.changes.search import Attempt, Search
 from lagfit.workflow.changes.variant import Refit
-from lagfit.workflow.fitting import best_fit
-from lagfit.workflow.noise_plan import examine
-from lagfit.workflow.options import Options
 from lagfit.workflow.pilot import Pilot
 
 
@@ -65,18 +60,11 @@ def improve(
 
 
 def _baseline(restored: Restored) -> Baseline:
-    summary, problem = restored.summary, restored.problem
-    if any(problem.noise.families):  # whose working values are not stored
-        draws = restored.sample("iid", 400).draws
-        centre = {name: float(np.median(draws[name])) for name in problem.priors}
-        curve = best_fit(guessed(problem).starting_at(centre, 1), summary["seed"], silent)
-        findings = examine(curve, Options(search="lazy"), silent)
-    else:
-        pilot = Pilot(restored)
-        curve, findings = pilot.curve, list(pilot.anchor.findings)
+    summary, anchor = restored.summary, Pilot(restored).anchor
     noise = summary["fits"][summary["selected"]]["noise"].values()
     weighted = summary["selected"] != ANCHORED and any("growing" in x["model"] for x in noise)
-    return Baseline(curve, findings, "model_misfit" in summary.get("flags", []), weighted)
+    misfits = "model_misfit" in summary.get("flags", [])
+    return Baseline(anchor.curve, anchor.findings, misfits, weighted)
 
 
 def _summarised(search: Search, restored: Restored) -> Improvement:
@@ -121,7 +109,7 @@ def _quantities(restored: Restored) -> Quantities:
     return {
         name: every[name]
         for name in reported(restored.summary)
-        if name in every and not (problem.population and name != family(name) and name in formulas)
+        if name in every and not problem.is_of_a_member(name)
     }
 
 
@@ -176,7 +164,7 @@ def _notes(
     made = {attempt.name for attempt in search.attempts}
     if failed := [change.name for change in search.changes if change.name not in made]:
         yield f"These could not be made or solved: {listed(failed)}."
-    if any(base.problem.noise.families):
+    if base.problem.has_families:
         yield "Each refit keeps the first fit's weights. Fit a changed model for its own estimates."
     if summary.get("censored"):
         yield "The refits leave out the censored values. Fit a changed model to allow for them."

@@ -241,6 +241,16 @@ class Options:
         """The parameters that do not differ between groups."""
         return _names(self.share)
 
+    def check_parameters(self, flag: str, named: Sequence[str], known: Collection[str]) -> None:
+        """That those which the flag names exist, and are not each experiment's own."""
+        for name in named:
+            if name not in known:
+                raise InputError(
+                    f"{flag} names the unknown parameter {name!r}; {suggest(name, known)}"
+                )
+            if name in self.separate:
+                raise InputError(f"both {flag} and --per-experiment name {name}; keep one")
+
     @property
     def listed(self) -> dict[str, list[float]]:
         """The settings that have a number for each experiment."""

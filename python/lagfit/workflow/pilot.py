@@ -28,7 +28,7 @@ from lagfit.numerics.optimise import Minimum, minimise
 from lagfit.prediction.restored import Restored
 from lagfit.report.tables import reported
 from lagfit.runtime.progress import silent
-from lagfit.series.experiment import Experiment, family, labelled
+from lagfit.series.experiment import Experiment, labelled
 from lagfit.workflow.anchored import Anchor
 from lagfit.workflow.designs import Design, Planned
 from lagfit.workflow.fitting import best_fit
@@ -83,7 +83,7 @@ class Pilot:
     def __init__(self, restored: Restored) -> None:
         self.restored, self.summary = restored, restored.summary
         problem = restored.problem
-        if any(problem.noise.families):  # whose working values are not stored
+        if problem.has_families:  # whose working values are not stored
             start = problem.as_sampled({k: x or 0.0 for k, x in self.summary["best_fit"].items()})
             problem = best_fit(guessed(problem).starting_at(start, count=1), 1, silent).problem
         self.problem = problem
@@ -97,13 +97,8 @@ class Pilot:
     @cached_property
     def estimates(self) -> dict[str, float]:
         """As reported. A new sample of a population has other members, so theirs are left out."""
-        fit, kept = self.summary["fits"][self.summary["selected"]], not self.problem.population
-        own = {
-            f"[{label}]"
-            for run in self.problem.dataset.experiments
-            for label in (run.label, run.subject)
-        }
-        names = (k for k in reported(self.summary) if kept or k.removeprefix(family(k)) not in own)
+        fit = self.summary["fits"][self.summary["selected"]]
+        names = (k for k in reported(self.summary) if not self.problem.is_of_a_member(k))
         return {name: fit["parameters"][name]["median"] for name in names}
 
     def information(self, design: Design) -> Information:

@@ -183,12 +183,7 @@ def bind(model: SignalModel, dataset: Dataset, options: Options) -> Problem:
 
 def _varying(model: SignalModel, dataset: Dataset, options: Options) -> list[str]:
     """A population in the model file is left out where there is one subject."""
-    for name in options.varying:
-        if name not in model.parameters:
-            cure = suggest(name, model.parameters)
-            raise InputError(f"--population names the unknown parameter {name!r}; {cure}")
-        if name in options.separate:
-            raise InputError(f"both --population and --per-experiment name {name}; keep one")
+    options.check_parameters("--population", options.varying, model.parameters)
     if len(dataset.experiments) > 1:
         several = len({each.subject for each in dataset.experiments}) > 1
         named = {*(model.population if several else ()), *options.varying} - {*options.separate}

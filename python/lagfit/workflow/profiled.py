@@ -43,7 +43,7 @@ def why_no_profiles(curve: IidOptimum) -> str:
     problem = curve.problem
     if problem.population:
         return "a population"
-    if any(problem.noise.families):
+    if problem.has_families:
         return "a family"
     if problem.sampled.censored:
         return "censored values"

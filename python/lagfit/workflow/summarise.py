@@ -73,7 +73,7 @@ def summarise(
             *outlier_cautions(
                 dataset,
                 [part.values for of_output in selected.residuals for part in of_output],
-                normal=not any(problem.noise.families),
+                normal=not problem.has_families,
             ),
             *parameter_cautions(comparisons[selected]),
             *noise_cautions(findings, selected, requested),
@@ -305,7 +305,7 @@ def _ratios(comparison: Comparison, derived: Sequence[str]) -> dict[str, Ratios]
 
 def _arrays(fit: Fit, derived: Sequence[str]) -> Arrays:
     problem, signal, weights = fit.problem, fit.signal, None
-    if any(problem.noise.families):  # the data are stored as they are
+    if problem.has_families:  # the data are stored as they are
         problem = as_measured(problem)
         signal = fit.curve.signal.in_stan(fit.signal_point(fit.centre))[problem.signal_index]
         weights = np.ones(len(signal))

@@ -56,7 +56,7 @@ class Observations:
     @cached_property
     def sd(self) -> str:
         series = self.series
-        if any(self.problem.noise.families):  # the other outputs may have been given new sizes
+        if self.problem.has_families:  # the other outputs may have been given new sizes
             pairs = zip(series, self.problem.dataset.series, strict=True)
             series = [s if self.problem.family_of(s.output) else new for s, new in pairs]
         sizes = np.concatenate([s.size for s in series])

@@ -86,12 +86,6 @@ class Baseline:
         return float(start) if near or (source and source.responses) else first
 
     @cached_property
-    def own(self) -> list[str]:
-        """The parameters that each experiment has for itself."""
-        problem = self.problem
-        return list(dict.fromkeys(family(k) for k in problem.owners if k not in problem.effects))
-
-    @cached_property
     def priors(self) -> dict[str, Prior]:
         """Of each of the model's parameters."""
         given = {family(k): prior for k, prior in self.problem.priors.items()}
@@ -102,7 +96,7 @@ class Baseline:
     def runs(self) -> tuple[str, list[str]]:
         """What a parameter may differ between, and their labels."""
         dataset = self.problem.sampled
-        if len(dataset.experiments) > 1 or self.own:
+        if len(dataset.experiments) > 1 or self.problem.own:
             return "experiment", [each.label for each in dataset.experiments]
         return "replicate", list(dict.fromkeys(s.replicate for s in dataset.series))
 
@@ -145,8 +139,9 @@ class Baseline:
             self._as_read(problem.sampled, bool(own)),
             self.settings if draft else problem.recipe.settings,
             self.priors,
-            [*self.own, *own],
+            [*problem.own, *own],
             population={name: each.prior for name, each in problem.population.items()},
+            groups=problem.groups,
         )
         return Signal(
             replace(

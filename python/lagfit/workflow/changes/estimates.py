@@ -78,10 +78,10 @@ def _of_noise(fit: Refit, influence: Floats) -> Floats:
 
 
 def _of_priors(fit: Refit) -> Floats:
-    """The variance of each prior's centre, in units of its spread. A population's is its own."""
-    names, variances = list(fit.variant.priors), np.ones(len(fit.z))
-    for each in fit.variant.base.problem.population.values():
-        places = [names.index(name) for name in each.effects]
+    """The variance of each prior's centre, in units of its spread. An effect's is its group's."""
+    problem, variances = fit.variant.base.problem, np.ones(len(fit.z))
+    spread_of = np.array([problem.spread_of.get(name, "") for name in fit.variant.priors])
+    for places in (spread_of == name for name in problem.spread_priors):
         variances[places] = np.maximum(_between(fit.z[places]) / fit.variant.spread[places] ** 2, 1)
     return variances
 

@@ -38,7 +38,7 @@ def written(fit: Refit, derived: TomlTable) -> Draft | None:
         rounded, prior = float(f"{entry['start']:.7g}"), priors.get(name, as_filed[name])
         if prior.lower < rounded < prior.upper and prior.family != "uniform":  # as a time may be
             entry["start"] = rounded
-        if name in [*base.own, *variant.own]:
+        if name in [*base.problem.own, *variant.own]:
             entry["per"] = "experiment"
         if name in base.problem.population:
             entry["spread"] = str(base.problem.population[name].prior)

@@ -7,8 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lagfit.inference.embedded import Signal
-from lagfit.inference.squares import FAINT, LeastSquares
-from lagfit.models.priors import FLAT
+from lagfit.inference.squares import LeastSquares, iid_weights, pulls
 from lagfit.numerics.arrays import Floats
 from lagfit.numerics.optimise import minimise
 from lagfit.series.experiment import family
@@ -51,8 +50,7 @@ class Variant:
         self.priors = {**self.signal.problem.priors, **self.added}
         self.centre = np.array([prior.centre for prior in self.priors.values()])
         self.spread = np.array([prior.spread for prior in self.priors.values()])
-        flat = [prior.family in FLAT for prior in self.priors.values()]
-        self.pull = np.where(flat, FAINT, 1.0) / self.spread**2
+        self.pull = pulls(self.priors.values())
         self._step = LeastSquares(self.signal).step
 
     def draft(self) -> Draft | None:
@@ -157,14 +155,7 @@ class Refit:
 
     @cached_property
     def weights(self) -> Floats:
-        """One over each residual's size, were the noise independent."""
-        base = self.variant.base
-        scaled = base.problem.by_output(self.residuals / base.size)
-        sigmas = [
-            np.full(len(e), 1 if base.problem.given_size(k) else np.sqrt(np.mean(e**2) + 1e-300))
-            for k, e in enumerate(scaled)
-        ]
-        return 1 / (base.size * np.concatenate(sigmas))
+        return iid_weights(self.variant.base.problem, self.residuals, self.variant.base.size)
 
     @cached_property
     def penalty(self) -> float:
