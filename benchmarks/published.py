@@ -16,6 +16,7 @@ from lagfit.report.verdict import span
 
 FOLDER = RESULTS / "published"
 CHECKED = {"nuts": "NUTS", "metropolis": "Metropolis", "profile": "profile"}
+CHECKED |= dict.fromkeys(["sandwich", "least_squares"], "refits")
 
 
 def refit(name: str, minutes: float) -> dict[str, Any]:
@@ -51,8 +52,6 @@ def described(result: lagfit.Result) -> dict[str, str]:
 def _state(fit: Any) -> str:
     if fit["method"] == "laplace":
         return "Laplace, unchecked"
-    if fit["method"] not in CHECKED:
-        return "refits"  # which have no check of their own
     return CHECKED[fit["method"]] + ", not converged" * (not fit["converged"])
 
 

@@ -143,3 +143,32 @@ def test_a_report_that_has_no_time_left_is_written_without_solving_the_model(
     assert lagfit.load(tmp_path).table().loc["g", "estimate"] == pytest.approx(1, abs=0.01)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<svg" in page and ", 95% band" not in page
+
+
+def test_refits_that_stall_are_not_shown_as_a_result_and_their_cure_works():
+    """Three exponentials for one leave valleys that no refit gets along."""
+    data = T, 2 + 5 * np.exp(-T / 4) + NOISE
+    assert lagfit.fit("exponential", data, method="quick").converged
+    stalled = lagfit.fit("triexponential", data, method="quick")
+    assert not stalled.converged and "did not converge" in stalled.verdict
+    assert "refits stalled" in stalled.warnings[stalled.flags.index("not_converged")]
+    assert lagfit.fit("triexponential", data, method="profile").converged
+
+
+@pytest.mark.parametrize("sizes", [False, True])
+def test_parameters_of_different_outputs_share_a_solution_and_keep_their_differences(sizes):
+    model = lagfit.Model(
+        parameters=dict.fromkeys(["k", "a", "b", "s", "u"], WIDE),
+        states={"x": {"initial": "1", "rate": "-k * x^2"}},
+        outputs={
+            "one": {"value": "a * x", "sd": "s * a"},
+            "two": {"value": "b * x^2", "sd": "u + x"},
+        },
+    )
+    signal = Signal(prepare(model, {"time": T, "one": NOISE, "two": -NOISE}, Options()))
+    z, step = np.log([0.5, 2, 3, 0.1, 0.2]), np.full(5, 1e-3)
+    function = signal.with_log_sizes if sizes else signal
+    singly = [(function(z + nudge) - function(z - nudge)) / 2e-3 for nudge in np.diag(step)]
+    before = signal.evaluations
+    np.testing.assert_allclose(signal.jacobian(z, step, sizes=sizes).T, singly, atol=1e-12)
+    assert signal.evaluations - before == 2 * (2 + sizes)

@@ -29,11 +29,12 @@ from lagfit.inference.engine import (
     to_json,
     watching_console,
 )
+from lagfit.inference.sparsity import Apart, apart
 from lagfit.models.codegen.program import Program, compose, given_signal, signal_program
 from lagfit.models.posterior import Posterior
 from lagfit.models.priors import Prior
 from lagfit.models.problem import MODELLED, Problem
-from lagfit.numerics.arrays import Bools, Floats
+from lagfit.numerics.arrays import Floats
 from lagfit.numerics.ess import tail_ess
 from lagfit.runtime.deadline import check_time, current_deadline
 
@@ -182,12 +183,10 @@ class Signal:
         if self._model.size <= self._index.max():  # stanli gave up on the generated quantities
             raise InputError("the embedded engine cannot build this model; give a simpler one")
         self._logged = np.isin(problem.each_observation(lambda s: s.output), problem.log_outputs)
-        self._experiment = problem.each_observation(lambda s: s.experiment)
         self._modelled = (
             problem.each_observation(lambda s: problem.given_size(s.output)) == MODELLED
         )
         self._to_sizes = len(problem.noise.given_sizes) * len(problem.times)
-        self._groups = _apart(problem)
         self.evaluations = 0
 
     @classmethod
@@ -216,15 +215,23 @@ class Signal:
     ) -> Floats:
         """By central differences, or by forward ones if the value at z is given."""
         function = self.with_log_sizes if sizes else self
-        experiment = np.tile(self._experiment, 1 + sizes)
-        rows = np.zeros((len(z), len(experiment)))
-        for group in self._groups:
+        cell, groups = self._apart_with_sizes if sizes else self._apart
+        rows = np.zeros((len(z), len(cell)))
+        for group in groups:
             nudge = np.where(np.isin(np.arange(len(z)), list(group)), step, 0)
             onward = function(z + nudge)
             change = (onward - function(z - nudge)) / 2 if at_z is None else onward - at_z
             for i, reached in group.items():
-                rows[i] = np.where(reached[experiment], change / step[i], 0)
+                rows[i] = np.where(reached[cell], change / step[i], 0)
         return rows.T
+
+    @cached_property
+    def _apart(self) -> Apart:
+        return apart(self.problem, sizes=False)
+
+    @cached_property
+    def _apart_with_sizes(self) -> Apart:
+        return apart(self.problem, sizes=True)
 
     def _row(self, z: Floats) -> Floats:
         self.evaluations += 1
@@ -282,19 +289,6 @@ def _built(program: Program) -> Bridge:
     with _building(program) as mir:
         data = to_json(program.data)
         return Bridge(_stanli().bridgestan_model(mir=mir, data=data, capture_stan_prints=False))
-
-
-def _apart(problem: Problem) -> list[dict[int, Bools]]:
-    """Groups of parameters that reach no experiment in common, and so can be nudged together."""
-    every = np.arange(len(problem.dataset.experiments))
-    groups: list[dict[int, Bools]] = []
-    for i, name in enumerate(problem.priors):
-        reached = np.isin(every, problem.reach.get(name, every))
-        room = (g for g in groups if not any((reached & other).any() for other in g.values()))
-        group: dict[int, Bools] = next(room, {})
-        groups += [] if group else [group]
-        group[i] = reached
-    return groups
 
 
 @contextmanager

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.valleys import (
     GAIN,
     LEAST_DAMPING,
@@ -53,6 +54,18 @@ class End(NamedTuple):
 
 class Spent(Exception):
     """The evaluations that were allowed have been made."""
+
+
+def why_no_profiles(curve: IidOptimum) -> str:
+    """What the profiles' likelihood or their derivatives would leave out, if anything."""
+    problem = curve.problem
+    if problem.population:
+        return "a population"
+    if problem.has_families:
+        return "a family"
+    if problem.sampled.censored:
+        return "censored values"
+    return "a curve that jumps at a fitted time" * bool(curve.stand_ins)
 
 
 class Profiles:

@@ -18,7 +18,7 @@ from scipy.special import ndtr
 
 from lagfit.inference.optimum import IidOptimum
 from lagfit.inference.squares import spreads
-from lagfit.numerics.arrays import Floats
+from lagfit.numerics.arrays import Bools, Floats
 
 SCORES = np.linspace(-5, 5, 201)  # beyond which a prior's tail is carried on in a straight line
 SETTLED = 0.005  # what a step may still gain, for each parameter: a fourteenth of an error
@@ -57,8 +57,9 @@ class Refits:
 
     def to(
         self, left: Floats | None, seen: Floats, centres: Floats, hurried: Callable[[], bool]
-    ) -> tuple[Floats, Floats]:
-        """An unconstrained point for each row, and the same for the linearised signal.
+    ) -> tuple[Floats, Floats, Bools]:
+        """An unconstrained point for each row, the same for the linearised signal, and whether its
+        refit stalled.
 
         At the anchor the priors' pull balances that of the residuals, of which Q' holds `left`.
         More noise weakens the residuals' pull. Both are eased, so that the draws' centre stays
@@ -73,14 +74,14 @@ class Refits:
             seen, centres = seen + eased * left, centres - eased * self._start
         targets = np.pad(seen @ self._whiten.T, [(0, 0), (0, 1)])
         steps, centres = (targets @ self._slopes + centres) @ covariance, self._start + centres
-        found = self._start + steps
+        found, stalled = self._start + steps, np.zeros(len(steps), bool)
         with np.errstate(all="ignore"):
             if not hurried() and (seen_at := self._stand_in(found)):
                 size = BATCH if seen_at == self._seen else len(found)
                 for i in takewhile(lambda _: not hurried(), range(0, len(found), size)):
                     rows = slice(i, i + size)
-                    found[rows] = self._refit(seen_at, targets[rows], centres[rows])
-        return self._unconstrained(found), self._anchor + steps * self._stretch
+                    found[rows], stalled[rows] = self._refit(seen_at, targets[rows], centres[rows])
+        return self._unconstrained(found), self._anchor + steps * self._stretch, stalled
 
     def _stand_in(self, points: Floats) -> Change | None:
         """For `_seen` among these points: nothing if it is as good as linear, a quadratic if that
@@ -113,8 +114,9 @@ class Refits:
 
         return quadratic if misses(quadratic) < tolerance else self._seen
 
-    def _refit(self, seen_at: Change, targets: Floats, centres: Floats) -> Floats:
-        """Each row by Gauss-Newton steps within a trust region, with Broyden's update of slopes."""
+    def _refit(self, seen_at: Change, targets: Floats, centres: Floats) -> tuple[Floats, Bools]:
+        """Each row by Gauss-Newton steps within a trust region, with Broyden's update of slopes;
+        and whether it was still unsettled after the last."""
         n, p = centres.shape
         found, going, w = np.empty((n, p)), np.arange(n), np.tile(self._start, (n, 1))
         slopes, miss, radius = np.tile(self._slopes, (n, 1, 1)), -targets, np.full(n, np.inf)
@@ -144,7 +146,7 @@ class Refits:
             better = _dot(trial, trial) + _dot(step, 2 * pulled + step) < _dot(miss, miss)
             w[better], miss[better] = (w + step)[better], trial[better]
             found[going], radius = w, np.where(better, 2 * length, length / 2)
-        return found
+        return found, np.isin(np.arange(n), going)
 
     def _seen(self, w: Floats) -> Floats:
         """For each row, the whitened change along Q, and then the size of the rest."""

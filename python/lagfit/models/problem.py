@@ -105,6 +105,8 @@ class Problem:
     owners: Mapping[str, int] = field(default_factory=dict)  # the first experiment of a copy
     # The experiments that each parameter reaches, where that is not all of them.
     reach: Mapping[str, Sequence[int]] = field(default_factory=dict)
+    # The columns of the signal that each of the model's may move, where that is known.
+    moves: Mapping[str, Sequence[int]] = field(default_factory=dict)
     # Those that others bound, each after those. `priors` has their quantiles in their place.
     bounded: Mapping[str, Bounded] = field(default_factory=dict)
     # Those that vary between experiments. `priors` ends with their random effects.

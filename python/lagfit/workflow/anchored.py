@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, ndtri
@@ -20,6 +21,7 @@ from lagfit.inference.convergence import CHAINS, check_chains
 from lagfit.inference.engine import Chains
 from lagfit.inference.hessians import bends_at, with_curvature
 from lagfit.inference.optimum import IidOptimum
+from lagfit.inference.profiles import why_no_profiles
 from lagfit.inference.refits import Refits
 from lagfit.inference.squares import iid_weights, spreads
 from lagfit.inference.subjects import population_draws
@@ -28,10 +30,22 @@ from lagfit.models.posterior import Posterior
 from lagfit.models.residuals import effects_at
 from lagfit.noise.process import INDEPENDENT, Process
 from lagfit.noise.spec import SLOW
-from lagfit.numerics.arrays import Floats
+from lagfit.numerics.arrays import Bools, Floats
 from lagfit.numerics.sobol import sobol
 from lagfit.runtime.deadline import Deadline
 from lagfit.workflow.fitted import Fit
+
+# Of the refits. One that stalls stays near the best fit, and with this many a 95% interval is 93%.
+MOST_STALLED = 1 / 4
+
+
+class Drawn(NamedTuple):
+    """In a row for each draw. Points are unconstrained."""
+
+    z: Floats
+    linear: Floats  # the same, for the linearised signal
+    stalled: Bools  # whether its refit did
+    spreads: Floats  # of any population
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +76,7 @@ class Anchor:
     @cached_property
     def errors(self) -> Floats:
         """Standard errors of the fixed parameters that give the linearised 95% intervals."""
-        z = self.draws(2 * N_SPECTRA, np.random.default_rng(0), hurried=lambda: True)[1]
+        z = self.draws(2 * N_SPECTRA, np.random.default_rng(0), hurried=lambda: True).linear
         ends = np.quantile(z[:, : self.curve.problem.n_fixed], [0.025, 0.975], axis=0)
         return np.ptp(ends, axis=0) / 2 / NORMAL_RADIUS
 
@@ -74,7 +88,7 @@ class Anchor:
         anchor = self
         for _ in range(3 * bool(self.curve.problem.population and not self.independent)):
             moved = replace(
-                self, z=np.median(anchor.draws(N_SPECTRA, rng, hurried=lambda: True)[0], axis=0)
+                self, z=np.median(anchor.draws(N_SPECTRA, rng, hurried=lambda: True).z, axis=0)
             )
             anchor = moved if np.isfinite(moved.signal).all() else anchor
         return anchor
@@ -118,11 +132,7 @@ class Anchor:
         sigmas = [np.sqrt(e @ e / self.freedom(k)) for k, e in enumerate(left)]
         return [replace(INDEPENDENT, sigma=float(sigma)) for sigma in sigmas]
 
-    def draws(
-        self, n: int, rng: np.random.Generator, hurried: Callable[[], bool]
-    ) -> tuple[Floats, ...]:
-        """Unconstrained points in n rows, the same for the linearised signal, and any population's
-        spreads that go with them."""
+    def draws(self, n: int, rng: np.random.Generator, hurried: Callable[[], bool]) -> Drawn:
         problem, p = self.curve.problem, self.curve.problem.n_fixed
         count = int(np.clip(2e7 / p**2 / len(problem.dataset.experiments), 16, N_SPECTRA))
         residuals = (problem.observed - self.signal) * self.weights
@@ -133,7 +143,7 @@ class Anchor:
             steps, between = population_draws(
                 problem, self.z, self._forms(residuals, count), which, normals[:, :p], rng
             )
-            return self.z + steps, self.z + steps, between
+            return Drawn(self.z + steps, self.z + steps, np.zeros(n, bool), between)
         noise = self.noise_along(basis := self._basis, count)
         usual = noise[np.argsort(np.trace(noise, axis1=1, axis2=2))[count // 2]]
         refits = Refits(self.curve, self.z, self.weights, basis, basis.T @ self.rows, usual)
@@ -142,7 +152,8 @@ class Anchor:
         jumps = bool(self.curve.stand_ins)  # where a search would stall
         # Censored values pull too, and are not among the residuals. At a jump nothing balances.
         left = None if problem.sampled.censored or jumps else residuals @ basis
-        return *refits.to(left, seen, normals[:, p:], lambda: jumps or hurried()), np.zeros((n, 0))
+        found = refits.to(left, seen, normals[:, p:], lambda: jumps or hurried())
+        return Drawn(*found, np.zeros((n, 0)))
 
     def _forms(self, residuals: Floats, count: int) -> Floats:
         """For each spectrum and subject, those of `theory/mixed.py` that give its least-squares
@@ -166,7 +177,8 @@ class Anchor:
 def anchored_fit(anchor: Anchor, draws: int, rng: np.random.Generator, deadline: Deadline) -> Fit:
     """With so many `draws` a chain. Those after the deadline take the signal as linear."""
     n, order, anchor = CHAINS * draws, rng.permutation(CHAINS * draws), anchor.settled(rng)
-    z, linear, between = (x[order] for x in anchor.draws(n, rng, lambda: deadline.passed))
+    refits = anchor.draws(n, rng, lambda: deadline.passed)
+    z, linear, between = refits.z[order], refits.linear[order], refits.spreads[order]
     processes = anchor.processes
     posterior = _with_fixed_coefficients(anchor.curve, processes)
     values, z = np.zeros((n + 1, len(posterior.priors))), np.vstack([anchor.z, z])
@@ -188,11 +200,19 @@ def anchored_fit(anchor: Anchor, draws: int, rng: np.random.Generator, deadline:
             if (label := posterior.label(name, k)) in posterior.labels:
                 values[:, posterior.labels.index(label)] = x
     chains = Chains(values[1:].reshape(CHAINS, draws, -1), without_gradients((CHAINS, draws)))
-    # The draws are independent, so there is nothing to converge.
-    checked = replace(check_chains(posterior, chains), problems=[], separated=())
+    # The draws are independent, so only the refits have anything to converge.
+    problems = _stalled(anchor.curve, float(refits.stalled.mean()))
+    checked = replace(check_chains(posterior, chains), problems=problems, separated=())
     checked.details["method"] = "least_squares" if anchor.independent else "sandwich"
     fit = Fit(posterior, checked, anchor.curve, anchor=values[0])
     return fit if anchor.independent else replace(fit, linear_draws=linear, anchored=True)
+
+
+def _stalled(curve: IidOptimum, share: float) -> list[str]:
+    if share <= MOST_STALLED:
+        return []
+    cure = "fit fewer parameters" + ", or use --method profile" * (not why_no_profiles(curve))
+    return [f"{share:.0%} of its refits stalled, so its intervals may be too narrow; {cure}"]
 
 
 def _basis(rows: Floats) -> Floats:

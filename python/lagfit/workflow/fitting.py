@@ -16,6 +16,7 @@ from lagfit.inference.approximation import Approximation
 from lagfit.inference.engine import SamplingError
 from lagfit.inference.ladder import LEAST, Sampling, climb, is_rugged, least_work
 from lagfit.inference.optimum import IidOptimum
+from lagfit.inference.profiles import why_no_profiles
 from lagfit.inference.scoring import under_families
 from lagfit.inference.valleys import bettered
 from lagfit.inference.weighted import around_mode, around_optimum
@@ -33,7 +34,7 @@ from lagfit.workflow.cautions.misfit import signs_of_misfit
 from lagfit.workflow.fitted import Fit
 from lagfit.workflow.noise_plan import NoisePlan, Plans, examine, plan_noise
 from lagfit.workflow.options import Options, generator
-from lagfit.workflow.profiled import Profiling, why_no_profiles
+from lagfit.workflow.profiled import Profiling
 
 # Shares of the budget: for `auto`'s fit, which the anchored one can replace, and for any that is
 # only there for comparison.

@@ -38,18 +38,6 @@ MOST_WORK = 600.0  # nominal seconds, as for sampling
 TOGETHER = 32  # directions along which the noise's covariance is worked out at once
 
 
-def why_no_profiles(curve: IidOptimum) -> str:
-    """What the profiles' likelihood or their derivatives would leave out, if anything."""
-    problem = curve.problem
-    if problem.population:
-        return "a population"
-    if problem.has_families:
-        return "a family"
-    if problem.sampled.censored:
-        return "censored values"
-    return "a curve that jumps at a fitted time" * bool(curve.stand_ins)
-
-
 class Profiling:
     """Each step keeps what it has finished when the time runs out."""
 

@@ -8,7 +8,12 @@ import numpy as np
 
 from lagfit.errors import InputError, listed
 from lagfit.models.bounded import QUANTILE
-from lagfit.models.custom.constants import constants_by_label, constants_data, noise_only, reach_of
+from lagfit.models.custom.constants import (
+    columns_moved,
+    constants_by_label,
+    constants_data,
+    reach_of,
+)
 from lagfit.models.custom.definition import Model
 from lagfit.models.custom.file_code import FileCode
 from lagfit.models.custom.ordering import bounded_parameters, for_each_experiment
@@ -143,6 +148,7 @@ def bind_model(
     stiff = partial(
         bind_model, model, dataset, {**settings, "method": "bdf"}, priors, per_experiment
     )
+    moves = {sampled[name]: x for name, x in columns_moved(model, constants).items()}
     code = FileCode(
         **vars(signal_code(solved, values, linked)),
         switching=[sampled[name] for name in switching_parameters(model)],
@@ -166,9 +172,10 @@ def bind_model(
         recipe=Recipe(settings),
         noise=NoiseSetup(
             given_sizes=[MODELLED if o.sd else KNOWN * o.known_sd for o in model.outputs.values()],
-            size_parameters=[sampled[name] for name in noise_only(model, constants)],
+            size_parameters=[k for k, x in moves.items() if x and min(x) >= len(model.outputs)],
         ),
         reach=reach_of(model, constants),
+        moves=moves,
         bounded=bounded,
     )
     start = {name: p.start for name, p in model.parameters.items() if p.start is not None}

@@ -68,16 +68,19 @@ def reach_of(model: Model, constants: Constants) -> dict[str, list[int]]:
     }
 
 
-def noise_only(model: Model, constants: Constants) -> list[str]:
-    def parameters(nodes: Sequence[Node]) -> set[object]:
-        names = _used(model, nodes)
+def columns_moved(model: Model, constants: Constants) -> dict[str, list[int]]:
+    """For each parameter, the columns of the signal that may depend on it: the outputs, and then
+    their sizes. What a state or a response uses counts for every column."""
+    if model.stan_code:
+        return {name: list(range(model.width)) for name in model.parameters}
+
+    def behind_column(node: Node) -> set[object]:
+        names = _used(model, [node, *model.columns[model.width :]])
         direct = {values.get(name, name) for values in constants.values() for name in names}
         return direct | _bounds(model, direct)
 
-    of_noise = parameters(model.columns) - parameters(
-        model.columns[: len(model.outputs)] + model.columns[model.width :]
-    )
-    return [name for name in model.parameters if name in of_noise]
+    used = [behind_column(node) for node in model.columns[: model.width]]
+    return {name: [j for j, x in enumerate(used) if name in x] for name in model.parameters}
 
 
 def _bounds(model: Model, names: Collection[object]) -> set[str]:
