@@ -12,8 +12,7 @@ from benchmarks.common import RESULTS, publish, resumable
 from benchmarks.peers import pesto
 from lagfit.models.sbml.collection import problem_file
 
-NAMES = ("Boehm_JProteomeRes2014", "Rahman_MBS2016", "Sneyd_PNAS2002")
-FIRST = 2  # parameters of each, as the peer is slow without sensitivities
+NAMES = ("Rahman_MBS2016", "Boehm_JProteomeRes2014", "Perelson_Science1996")
 SAME = 0.05  # of an interval's width, on the log scale
 
 
@@ -25,7 +24,6 @@ def compared(name: str) -> dict[str, Any]:
     table, n = result.table(), result.summary["observations"]
     freedom, sized = n - len(table), len(best) > len(table)
     fall = n / 2 * np.log1p(f.ppf(0.95, 1, freedom) / freedom) if sized else 1.92
-    table = table.head(FIRST)
     with threadpool_limits(1):
         found = pesto.profiles(problem_file(name), best, list(table.index), fall)
     peer = time.process_time() - began - own
@@ -38,7 +36,7 @@ def compared(name: str) -> dict[str, Any]:
         "the same": int(np.sum(np.abs(further) <= SAME)),
         "lagfit's further out": int(np.sum(further > SAME)),
         "pyPESTO's further out": int(np.sum(further < -SAME)),
-        "CPU seconds, lagfit, for all": f"{own:.0f}",
+        "CPU seconds, lagfit": f"{own:.0f}",
         "CPU seconds, pyPESTO": f"{peer:.0f}",
     }
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import fides
 import numpy as np
+import petab.v1
 import pypesto.optimize
 import pypesto.petab
 import pypesto.profile
@@ -26,9 +27,10 @@ OPTIMISERS = {
 def load(path: Path) -> pypesto.Problem:
     """With lagfit's relative tolerance."""
     logging.disable(logging.ERROR)
-    problem = pypesto.petab.PetabImporter.from_yaml(
-        str(path), simulator_type="roadrunner"
-    ).create_problem()
+    given = petab.v1.Problem.from_yaml(str(path))
+    # Its importer hands libRoadRunner the logarithm of a fixed parameter on the log scale.
+    given.parameter_df.loc[given.parameter_df["estimate"] == 0, "parameterScale"] = "lin"
+    problem = pypesto.petab.PetabImporter(given, simulator_type="roadrunner").create_problem()
     problem.objective.solver_options = SolverOptions(
         relative_tolerance=1e-6, absolute_tolerance=1e-9
     )
@@ -61,10 +63,12 @@ def profiles(
     }
     guess = [np.log10(start[k]) if logged[k] else start[k] for k in problem.x_names if k in start]
     problem.set_x_guesses([problem.get_full_vector(np.array(guess), problem.x_fixed_vals)])
-    optimiser = OPTIMISERS["L-BFGS-B"]()
+    optimiser = pypesto.optimize.ScipyOptimizer("L-BFGS-B", options={"ftol": 1e-5, "maxiter": 100})
     result = pypesto.optimize.minimize(problem, optimiser, 1, progress_bar=False)
     places = [problem.x_names.index(name) for name in names]
-    options = pypesto.profile.ProfileOptions(ratio_min=np.exp(-fall), delta_ratio_max=0.4)
+    options = pypesto.profile.ProfileOptions(
+        ratio_min=np.exp(-fall), delta_ratio_max=0.4, max_step_size_absolute=0.5
+    )
     pypesto.profile.parameter_profile(
         problem,
         result,

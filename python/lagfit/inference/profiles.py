@@ -34,6 +34,7 @@ NEAR = 0.1  # within which two levels are the same
 BEYOND = 0.5  # the end, from where it is interpolated
 TRUSTED = 0.25  # by which a step may fit worse than foreseen
 MOST_ADVANCES = 300  # towards one end
+CHALLENGES = 3  # of a closed end
 
 
 class Key(NamedTuple):
@@ -101,6 +102,24 @@ class Profiles:
             report(len(self.ends) / (len(self.rises) + 1))
             self._turns[key] += 1
             self.ends[key] = self._end(key)
+
+    def challenge(self, keys: Collection[Key], report: Callable[[float], None]) -> None:
+        """Where the region is wide open, a profile can keep to one valley and miss a longer one.
+
+        So each closed end is approached again, from the points that are least like those tried.
+        """
+        loose = any(self.ends[key].open for key in keys)
+        tried = {key: [self.best.point.u] for key in keys}
+        for key in [*keys] * CHALLENGES * loose:
+            if self.surface.signal.evaluations > self._plenty:
+                return
+            if not (end := self.ends[key]).open:
+                within, tried[key] = self._within(self._level(key)), [*tried[key], end.u]
+                gaps = (within[:, None] - tried[key]) / self.surface.typical
+                tried[key].append(u := within[np.linalg.norm(gaps, axis=2).min(axis=1).argmax()])
+                start = Tangent(self.surface, self.surface.at(u))
+                self._followed(self._outward(key), start, self.rises[key])
+                self.follow({}, report)
 
     def wanting(self) -> Iterator[Key]:
         """The ends that are missing, or that were for another best fit, or that a point refutes.
@@ -231,8 +250,11 @@ class Profiles:
         return lambda u: key.side * self.quantities[key.name](u)
 
     def _furthest(self, quantity: Quantity, level: float) -> Floats:
-        within = np.array(self._points)[np.array(self._values) <= level]
+        within = self._within(level)
         return within[np.argmax(np.nan_to_num(quantity(within), nan=-np.inf))]
+
+    def _within(self, level: float) -> Floats:
+        return np.array(self._points)[np.array(self._values) <= level]
 
     def _kept(self, point: Point) -> Point:
         self._points.append(point.u)

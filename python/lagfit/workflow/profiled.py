@@ -77,6 +77,7 @@ class Profiling:
         try:
             with suppress(Spent):
                 profiles.follow(rises, report)
+                profiles.challenge([*rises] * (not corrected), report)
                 apart += islice(profiles.apart(self._others, rises, report), MOST_RIVALS)
                 self._searched.add(corrected)
         finally:
