@@ -147,3 +147,15 @@ def test_a_bound_far_out_in_a_prior_is_a_conflict(width):
     result = lagfit.fit(model, (T, 5 + 0.3 * T + 0.3 * NOISE), noise="iid", attempts=1, **QUICK)
     assert "prior_conflict" in result.flags
     assert any("b presses against its prior" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize(("formula", "linear"), [("a + b * t", True), ("a + (b^2 - 1) * t", False)])
+def test_only_a_linear_model_is_searched_from_one_start(formula, linear):
+    time = np.linspace(0, 1, 50)
+    values = 1 + 3 * time + 0.1 * np.random.default_rng(0).normal(size=50)
+    model = lagfit.Model(parameters=dict.fromkeys("ab", "normal(0.1, 5)"), outputs={"y": formula})
+    curve = best_fit(model, (time, values))[0]
+    assert curve.confirmed and (curve.signal.evaluations < 60) == linear
+    assert len(curve.optima) == 2 - linear
+    line = np.polyval(np.polyfit(time, values, 1), time)
+    np.testing.assert_allclose(values - curve.residuals, line, atol=1e-3)

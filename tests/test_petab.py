@@ -53,6 +53,16 @@ def test_the_conformance_cases(case, published, cli):
 
 
 @pytest.mark.long
+def test_rahmans_profiles_are_pypestos_where_a_first_valley_ends_too_soon(published):
+    """Those of `benchmarks/profiles.py`, with libRoadRunner."""
+    (path,) = published.glob("benchmarks/Rahman*/*.yaml")
+    table = lagfit.fit(path, noise="iid", method="profile").table()
+    assert table.loc["infected_weak_transmission_rate_relative", "open"] == "lower upper"
+    lowest = table.loc["infected_moderate_transmission_rate", "lower"]
+    assert lowest == pytest.approx(0.000898, rel=0.02)
+
+
+@pytest.mark.long
 def test_boehms_optimum_is_found_past_its_plateau(published):
     (path,) = published.glob("benchmarks/Boehm*/*.yaml")
     problem = prepare(path, None, Options())

@@ -54,6 +54,11 @@ class Sampling:
         """For each chain. Dear draws are all but independent, and 300 about pass the checks."""
         return self.draws or (1000 if gradient < 4e-4 else 300)
 
+    @property
+    def most_if_hard(self) -> float:
+        """A posterior that is far from normal seldom repays long work, if another fit can serve."""
+        return 2 * LEAST if self.share < 1 and not (self.attempts or self.draws) else math.inf
+
     def budget(self, gradient: float) -> float:
         """At least seconds, and at most ten minutes or a part of the time limit."""
         if self.attempts:
@@ -107,7 +112,8 @@ def climb(approximation: Approximation, how: Sampling) -> Draws:
     approximation.adapt(CHAINS * count, usual / cost.value / (3 if how.method == "auto" else 30))
     metropolis = Metropolis(approximation, count)
     nuts = Nuts(approximation, count, how.engine, how.threads, fewer=not how.draws)
-    how = replace(how, cheap=0) if nuts.hard else how
+    if nuts.hard:
+        how, budget = replace(how, cheap=0), min(budget, how.most_if_hard)
     history: list[Draws] = []
     spent, stop = 0.0, Stop.CONVERGED
     while not history or history[-1].problems:

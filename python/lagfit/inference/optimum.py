@@ -73,6 +73,14 @@ class IidOptimum:
 
     def jacobian(self, z: Floats) -> Floats:
         """The signal's sensitivities to the unconstrained parameters."""
+        at_best = np.abs(z - self.z) * np.diag(self.optima[0].curvature) ** 0.5 < 1e-6
+        return self._at_best.copy() if at_best.all() else self._sensitivities(z)
+
+    @cached_property
+    def _at_best(self) -> Floats:
+        return self._sensitivities(self.z)
+
+    def _sensitivities(self, z: Floats) -> Floats:
         found = self._differences(z)
         for i, column in self.stand_ins.items():
             found[:, i] = column
@@ -236,6 +244,9 @@ def _starts(
     allowed = SEARCH_SECONDS / evaluation_seconds(problem)
     progress(_STAGE, 0.0)
     yield first
+    if found and _is_linear(target, first, found[0]):
+        yield found[0].x  # which is the only optimum, and so confirms itself
+        return
     if found and ((moved := well_inside(problem, found[0].x)) != found[0].x).any():
         yield moved
     inside = well_inside(problem, first)
@@ -267,6 +278,20 @@ def _starts(
             if attempt % 2 and found
             else drawn
         )
+
+
+def _is_linear(target: LeastSquares, start: Floats, optimum: Minimum) -> bool:
+    """Whether there is one sum of squares, and it is a quadratic: halfway between these points and
+    others from the priors, the curve is halfway too. A parameter with no effect may yet gain one."""
+    idle = (np.diag(optimum.curvature) * target.spread**2 < 2).any()
+    if idle or not optimum.converged or len(target.outputs) > 1 or target.modelled:
+        return False
+    drawn = np.random.default_rng(0).normal(target.centre, target.spread, (2, len(target.centre)))
+    for a, b in combinations([start, optimum.x, *drawn], 2):
+        first, last, middle = (target.signal(z) for z in (a, b, (a + b) / 2))
+        if not np.abs(first + last - 2 * middle).max() < 1e-10 * np.abs(first - last).max():
+            return False
+    return True
 
 
 def evaluation_seconds(problem: Problem) -> float:
