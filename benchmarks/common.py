@@ -95,13 +95,28 @@ def publish(name: str, table: pd.DataFrame, whole: bool = True) -> None:
 
     That of a `whole` run also replaces the table after the comment <!-- name --> in the docs.
     """
-    text = markdown(table.astype(str))
+    text = markdown(table := table.astype(str))
     write_atomically(RESULTS / name, text)
     print(text)
     place = re.compile(rf"(?m)(?<=<!-- {re.escape(name)} -->\n\n)(^\|.*\n)+")
     for page in DOCS.glob("*.md") if whole else ():
         if place.search(old := page.read_text(encoding="utf-8")):
-            write_atomically(page, place.sub(lambda _: text, old))
+            write_atomically(page, place.sub(lambda found: abridged(table, found[0]), old))
+
+
+def abridged(table: pd.DataFrame, shown: str) -> str:
+    """With the columns of the Markdown table that is `shown`, and only totals if it has only those.
+
+    A total has "all" as the first word of one of its first two cells.
+    """
+
+    def is_total(cells: Sequence[str]) -> bool:
+        return any(cell.partition(" ")[0] == "all" for cell in cells[:2])
+
+    header, _, *rows = ([x.strip() for x in line.split("|")[1:-1]] for line in shown.splitlines())
+    if rows and all(map(is_total, rows)):
+        table = table[[is_total(row) for row in table.to_numpy().tolist()]]
+    return markdown(table[header])
 
 
 def _source_digest() -> str:

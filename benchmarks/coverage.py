@@ -15,6 +15,13 @@ from lagfit.numerics.arrays import Floats
 
 DEFAULTS = [*GROUPS["real"], *GROUPS["unseen"], *GROUPS["hard"]]
 GAVE_UP = ("not_converged", "failed", "unfinished")
+SETS = {
+    "five": "all eight recordings, on five parameters",
+    "hard": "two timescales, 1/f, proportional, counts",
+    "signals": "real or two timescales, on an ODE and hERG",
+    "simple": "ARMA, on a logistic curve",
+    "means": "ARMA, on a constant",
+}
 
 
 def replicate(name: str, index: int, method: str) -> dict[str, Any]:
@@ -181,9 +188,9 @@ if __name__ == "__main__":
     chosen = [setting for setting in SETTINGS.values() if arguments.only in setting.name]
     tasks = [(*task, arguments.method) for task in tasks_of(chosen, arguments)]
     results = resumable(RESULTS / "calibration" / "coverage.jsonl", replicate, tasks)
-    for group, settings in GROUPS.items():
-        if shown := [setting for setting in settings if setting in chosen]:
-            name = f"calibration/{group}-{arguments.method}.md"
-            publish(name, table(shown, results), is_whole(arguments))
-    name = f"calibration/warnings-{arguments.method}.md"
-    publish(name, warnings_table(results), is_whole(arguments))
+    groups = {k: [setting for setting in x if setting in chosen] for k, x in GROUPS.items()}
+    tables = {group: table(settings, results) for group, settings in groups.items() if settings}
+    totals = [x.tail(1).astype(str).assign(noise=SETS[k]) for k, x in tables.items() if k in SETS]
+    tables |= {"sets": pd.concat(totals).fillna("-")} if totals else {}
+    for name, each in (tables | {"warnings": warnings_table(results)}).items():
+        publish(f"calibration/{name}-{arguments.method}.md", each, is_whole(arguments))

@@ -17,7 +17,7 @@ from scipy.optimize import curve_fit
 import dosing
 import lagfit
 import oracles
-from benchmarks.common import real_folder
+from benchmarks.common import abridged, real_folder
 from benchmarks.gallery import SHOWN, blocks, run_page
 from lagfit.runtime.files import shipped
 
@@ -166,3 +166,10 @@ def test_the_notebook_runs_and_draws(tmp_path, monkeypatch):
     shown = [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
     assert sum("image/png" in each for each in shown) == 2
     assert any("too narrow" in each.get("text/html", "") for each in shown)
+
+
+def test_a_page_keeps_its_own_columns_of_a_measured_table_and_only_totals_if_it_has_only_those():
+    table = pd.DataFrame({"noise": ["white", "all"], "series": ["3", "4"], "auto": ["95", "96"]})
+    head = "| noise | auto |\n| --- | --- |\n"
+    assert abridged(table, head + "| all | 1 |\n") == head + "| all | 96 |\n"
+    assert abridged(table, head + "| red | 1 |\n") == head + "| white | 95 |\n| all | 96 |\n"

@@ -282,7 +282,7 @@ def _starts(
 
 def _is_linear(target: LeastSquares, start: Floats, optimum: Minimum) -> bool:
     """Whether there is one sum of squares, and it is a quadratic: halfway between these points and
-    others from the priors, the curve is halfway too. A parameter with no effect may yet gain one."""
+    others from the priors, the curve is halfway too. A parameter with no effect could gain one."""
     idle = (np.diag(optimum.curvature) * target.spread**2 < 2).any()
     if idle or not optimum.converged or len(target.outputs) > 1 or target.modelled:
         return False
