@@ -36,7 +36,7 @@ QUICK_FIT: dict[str, Any] = {"search": "lazy", "engine": "embedded", "threads": 
 
 
 def real_folder() -> Path:
-    """The folder of everyday measurements, which docs/contributing.md lists."""
+    """The folder of everyday measurements, which tests/README.md lists."""
     return Path(os.environ.get("LAGFIT_REAL", DOCS.parents[1] / "shared" / "real"))
 
 

@@ -19,7 +19,7 @@ def car1_covariance(rho, white, sigma, time):
 
 
 def with_slow_noise(fast, time, crossover, knee, slope, span=None):
-    """The covariance of docs/noise-methods.md, from that of the fast noise."""
+    """The covariance of noise/terms/slow.py, from that of the fast noise."""
     knots = np.unique(np.r_[time[:: int(np.ceil(np.sqrt(len(time)) / 2))], time[-1]])
     hats = np.column_stack([np.interp(time, knots, unit) for unit in np.eye(len(knots))])
     slopes = np.diff(np.eye(len(knots)), axis=0) / np.diff(knots)[:, None]

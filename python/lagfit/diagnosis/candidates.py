@@ -1,4 +1,8 @@
-"""Fit the candidate noise models and score them all on the same observations."""
+"""Fit the candidate noise models and score them all on the same observations.
+
+So that differenced models can be compared, every candidate scores the first two samples as IID.
+The paper's percentage over the least AIC is listed, but not used, as it changes with the unit.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

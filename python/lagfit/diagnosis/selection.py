@@ -1,4 +1,9 @@
-"""The best account of the residuals by fast noise alone. docs/noise-methods.md says why."""
+"""The best account of the residuals by fast noise alone.
+
+It has the least BIC, with three exceptions that lean towards wider intervals. A tie goes to the
+larger VIR. Below about 350 points BIC can miss a real correlation, so AIC may overrule IID. And a
+model that only mimics what fitting takes out of residuals is passed over.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,8 @@
 """Slow coefficients held fixed, for the mode, and summed over, for NUTS.
 
 Sampled by NUTS, they would make a funnel with the signal's parameters. Nor could it step between
-some slow noise and none.
+some slow noise and none. So Stan averages the likelihood over sets of them that importance sampling
+chooses, and each draw's are picked from those afterwards. Metropolis samples them like any other.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,13 @@
-"""Large-amplitude AC voltammetry. The default settings are the experiment of Lambert et al."""
+"""Large-amplitude AC voltammetry. The default settings are the experiment of Lambert et al.
+
+Diffusion is linear, so the surface concentration is a convolution of the flux, which is taken as
+linear between time steps. Each block of 32 steps is one triangular solve, and `modes` decaying
+terms carry all that came before. The double layer is in closed form. Resistance makes the problem
+nonlinear: `sweeps` Newton steps solve that, and one is enough for a few ohms.
+
+The time step is at most a hundredth of the sine's period and 0.25 mV of the ramp, over `refine`.
+On fe-gc01, refine=6 and modes=30 move no estimate by over a fifth of its IID standard error.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -83,7 +83,7 @@ class NoiseEntry(TypedDict):
 class Effort(TypedDict):
     """How the draws were made."""
 
-    method: str
+    method: str  # nuts, metropolis, laplace, profile, least_squares or sandwich
     draws: int
     chains: NotRequired[int]
     warmup: NotRequired[int]
@@ -175,8 +175,8 @@ class Summary(TypedDict):
     parameters: dict[str, About]
     outputs: dict[str, str]
     series: list[SeriesEntry]
-    diagnosis: dict[str, Choice]
-    fits: dict[str, FitEntry]
+    diagnosis: dict[str, Choice]  # for each output
+    fits: dict[str, FitEntry]  # by the name of the noise model, with "iid" first
     best_fit: NotRequired[dict[str, Number]]  # each parameter's value there
     derived: NotRequired[dict[str, str]]  # each quantity's unit
     population: NotRequired[dict[str, str]]  # the scale on which each of its parameters varies

@@ -24,7 +24,7 @@ EXAMPLE_TIMES = "0:10:200"
 
 
 def features(time: Floats, values: Floats) -> dict[str, float]:
-    """Of increasing times. docs/models.md says what each is."""
+    """Of increasing times. docs/model-files.md says what each is."""
     smooth, duration = smoothed(values), float(np.ptp(time)) or 1.0
     first, last = smooth[0], smooth[-1]
     past_half = np.sign(last - first) * (smooth - (first + last) / 2) >= 0

@@ -37,7 +37,7 @@ from lagfit.workflow.options import Options, generator
 from lagfit.workflow.profiled import Profiling
 
 # Shares of the budget: for `auto`'s fit, which the anchored one can replace, and for any that is
-# only there for comparison.
+# only there for comparison. A result's `converged` does not rest on the latter.
 MODEST, LITTLE = 1 / 8, 1 / 64
 BAND_DRAWS = 64  # a chain, beside profiles
 RESTARTS = 3  # from a better fit

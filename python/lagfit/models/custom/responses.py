@@ -1,7 +1,9 @@
 """The times at which a model must be solved for its outputs' responses, and the data of those.
 
 Every response ends as a weighted sum of two elements of a vector. That is the value at those inner
-times, or its convolution on an even grid among them.
+times, or its convolution on an even grid among them. That is by the fast Fourier transform. A
+measured response uses the trapezium rule on its own samples, and a Gaussian takes the value as
+straight between the times of the grid. A lag is one more state instead.
 """
 
 from collections.abc import Mapping

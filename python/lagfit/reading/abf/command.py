@@ -1,5 +1,11 @@
 """The command that an ABF file's analog output played, by the rules of Axon's library
-(`ABF_GetWaveform`), and which output belongs to a channel."""
+(`ABF_GetWaveform`), and which output belongs to a channel.
+
+Epochs are steps, ramps, and trains of pulses, triangles, cosines and biphasic pulses. A user list
+that runs out repeats if it is set to, and otherwise keeps its last value. A stimulus is the copy
+that Clampex keeps in the recording, or else the ABF or ATF file of that name beside it. Gap-free or
+triggered acquisition has the holding level.
+"""
 
 import re
 from collections.abc import Sequence
