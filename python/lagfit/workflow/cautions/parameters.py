@@ -20,9 +20,9 @@ PRIOR_TAIL = 0.002
 def parameter_cautions(comparison: Comparison) -> Iterator[Caution]:
     fit, trading = comparison.fit, trade_off(comparison.fit.curve)
     judged = [name for name in fit.problem.of_signal if name not in trading.names]
-    if fit.draws.intervals:
-        yield from _open_ends(fit.draws.intervals, trading)
-    else:
+    if any(each.open for each in fit.draws.intervals.values()):
+        yield _open_ends(fit.draws.intervals, trading)
+    elif fit.curve.lost_in_noise or not fit.draws.intervals:
         yield from _unidentified(comparison, judged, trading)
     yield from _conflicts(fit, judged)
 
@@ -33,8 +33,7 @@ def _unidentified(
     priors, draws = comparison.fit.problem.priors, comparison.fit.draws.named
     variances = comparison.theory.typical[: len(priors)]
     if comparison.fit.curve.lost_in_noise:  # its sensitivities are those of a chance wiggle
-        both = draws, comparison.iid.draws.named
-        drawn = [[p.unconstrain(each[name]).var() for name, p in priors.items()] for each in both]
+        drawn = [[_variance(fit, k) for k in priors] for fit in (comparison.fit, comparison.iid)]
         variances = np.maximum(variances, 4 * np.max(drawn, axis=0))
     problem = comparison.fit.problem
     defaults = [k for k in judged if problem.recipe.tables and family(k) in problem.defaults]
@@ -57,6 +56,14 @@ def _unidentified(
         if {*loose} & {*defaults}:
             text += "; that is a default prior, so give one with --prior, or fit a simpler model"
         yield Caution(Flag.UNIDENTIFIED, text, doubt)
+
+
+def _variance(fit: Fit, name: str) -> float:
+    """On the scale that is sampled: that of the draws, or of a normal with a profile's interval."""
+    prior, interval = fit.problem.priors[name], fit.draws.intervals.get(name)
+    if interval is None:
+        return float(prior.unconstrain(fit.draws.named[name]).var())
+    return float(np.ptp([prior.start_near(end) for end in interval[:2]]) / 3.92) ** 2
 
 
 def _conflicts(fit: Fit, judged: Sequence[str]) -> Iterator[Caution]:
@@ -90,19 +97,18 @@ def _reaches(prior: Prior, values: Floats) -> bool:
     )
 
 
-def _open_ends(intervals: Mapping[str, Interval], trading: TradeOff) -> Iterator[Caution]:
+def _open_ends(intervals: Mapping[str, Interval], trading: TradeOff) -> Caution:
     kinds = {"lower": ["lower"], "upper": ["upper"], "lower or upper": ["lower", "upper"]}
     parts = [
         f"no {kind} limit to {names}"
         for kind, sides in kinds.items()
         if (names := listed(name for name, each in intervals.items() if each.open == sides))
     ]
-    if parts:
-        doubt = f"the data cannot identify {listed(k for k, x in intervals.items() if x.open)}"
-        text = f"the data set {'; '.join(parts)}. Those ends are open, "
-        text += "and only a bound or a prior holds them"
-        text += f". As for {listed(trading.names)}, {trading}" * bool(trading.fixed)
-        yield Caution(Flag.UNIDENTIFIED, text, doubt)
+    doubt = f"the data cannot identify {listed(k for k, x in intervals.items() if x.open)}"
+    text = f"the data set {'; '.join(parts)}. Those ends are open, "
+    text += "and only a bound or a prior holds them"
+    text += f". As for {listed(trading.names)}, {trading}" * bool(trading.fixed)
+    return Caution(Flag.UNIDENTIFIED, text, doubt)
 
 
 def _pressed_bound(prior: Prior, values: Floats) -> str:
