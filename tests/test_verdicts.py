@@ -273,3 +273,12 @@ def test_an_odd_but_ordinary_series_ends_with_a_true_verdict(shape, seed):
     assert "may not hold" in result.verdict or "cannot be trusted" in result.verdict
     assert len(result.flags) == len(result.warnings)
     assert_curves_are_the_estimates(result)
+
+
+def test_a_size_of_noise_that_was_given_too_large_is_named_as_the_cause_of_a_low_vir():
+    time, output = np.linspace(0, 1, 400), {"value": "a + b * t", "sd": "1"}
+    model = lagfit.Model(parameters=dict.fromkeys("ab", "normal(0, 50)"), outputs={"y": output})
+    values = 2 + 30 * time + 0.2 * np.random.default_rng(1).normal(size=400)
+    result = lagfit.fit(model, (time, values), method="quick")
+    assert result.verdict.startswith("The residuals are smaller than the noise that was given")
+    assert result.table()["vir"].between(0.2**2 / 2, 0.2**2 * 2).all()

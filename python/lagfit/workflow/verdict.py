@@ -109,6 +109,9 @@ def _noise_sentence(
         lead = "The counts scatter more than their family allows"
         lead += ", and are autocorrelated" * too_narrow
         return f"{lead}: the IID intervals are {widening(virs)} {figures}"
+    if max(virs) < 1 and _less_than_given(fit):
+        lead = "The residuals are smaller than the noise that was given"
+        return f"{lead}: the IID intervals are {widening(virs)} {figures}"
     if any(GROWING in spec for spec in fit.posterior.specs):
         # Weighting narrows an interval, which does not make the unweighted one too wide.
         lead = (
@@ -124,3 +127,11 @@ def _noise_sentence(
         lead = "The residuals may hold slow noise"
     stand = ", so the IID intervals stand" * (sure and max(virs) <= MUCH_WIDER**2)
     return f"{lead}{stand}; intervals that allow for what the data cannot rule out are {as_wide}"
+
+
+def _less_than_given(fit: Fit) -> bool:
+    """Whether the IID fit was given a size for all its noise, and the residuals have under half of
+    that variance."""
+    problem = fit.problem
+    given = all(map(problem.given_size, range(len(problem.outputs)))) and not problem.has_families
+    return given and float(np.mean((fit.curve.residuals / problem.sd) ** 2)) < 1 / 2
