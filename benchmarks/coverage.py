@@ -16,9 +16,9 @@ from lagfit.numerics.arrays import Floats
 DEFAULTS = [*GROUPS["real"], *GROUPS["unseen"], *GROUPS["hard"]]
 GAVE_UP = ("not_converged", "failed", "unfinished")
 SETS = {
-    "five": "all eight recordings, on five parameters",
-    "hard": "two timescales, 1/f, proportional, counts",
-    "signals": "real or two timescales, on an ODE and hERG",
+    "five": "real, on a signal of five parameters",
+    "hard": "hard: 1/f, two timescales, proportional or counts",
+    "signals": "real or hard, on an ODE and on hERG",
     "simple": "ARMA, on a logistic curve",
     "means": "ARMA, on a constant",
 }
