@@ -13,6 +13,7 @@ import lagfit
 from cases import QUICK
 from lagfit.inference import ladder, profiles
 from lagfit.inference.embedded import Signal
+from lagfit.inference.refits import Refits
 from lagfit.runtime.deadline import current_deadline
 from lagfit.workflow import fitting
 from lagfit.workflow.options import Options
@@ -124,6 +125,19 @@ def test_where_the_chains_fail_the_likelihood_is_profiled_and_the_result_says_so
     assert "several_modes" not in result.flags
     assert "the likelihood was profiled in place of sampling" in str(result)
     np.testing.assert_allclose(result.table().loc["c", ENDS].tolist(), ridge_ends()[1], atol=0.1)
+
+
+def test_where_only_the_refits_fail_auto_gives_the_profiles_intervals(monkeypatch):
+    def stalling(self, *given):
+        found, linear, stalled = refit(self, *given)
+        return found, linear, ~stalled
+
+    refit, data = Refits.to, (T, 1 + 2 * T + NOISE)
+    monkeypatch.setattr(Refits, "to", stalling)
+    result = lagfit.fit(line(), data, noise="anchored", **QUICK)
+    assert result.converged and "because the anchored fit's refits stalled" in str(result)
+    asked = profiled(line(), data, noise="anchored").table()
+    np.testing.assert_allclose(result.table()[ENDS], asked[ENDS], rtol=0.01)
 
 
 def test_an_end_that_the_data_do_not_set_is_open_wherever_it_is_shown():

@@ -26,7 +26,7 @@ from lagfit.models.problem import Problem
 from lagfit.models.weights import reweighted, sizes_at
 from lagfit.numerics.arrays import Floats
 from lagfit.records.caution import Caution, Flag
-from lagfit.runtime.deadline import Deadline, OutOfTime, check_time, time_limit
+from lagfit.runtime.deadline import Deadline, OutOfTime, check_time, current_deadline, time_limit
 from lagfit.runtime.progress import Progress
 from lagfit.workflow.anchored import Anchor, anchored_fit
 from lagfit.workflow.anchoring import Anchoring, Trial, why_anchored
@@ -58,6 +58,7 @@ class Fitting:
     fits: dict[int, Fit] = field(default_factory=dict)
     modes: dict[int, Approximation] = field(default_factory=dict)  # of those not yet sampled
     lost: dict[int, Caution] = field(default_factory=dict)
+    refits: Fit | None = None  # the anchored fit, if it is made before the end
     profiling: Profiling | None = None  # if it took the place of sampling under IID noise
     why_profiled: str = ""  # unless it was asked for
 
@@ -78,6 +79,15 @@ class Fitting:
                 if not (better := self._sample(may_move=left > 0)):
                     break
                 self._move_to(better)
+            self._profile_if_refits_stall()
+
+    def _profile_if_refits_stall(self) -> None:
+        wanted = self.why_anchored or self.options.anchored
+        if wanted and self._may_profile and not self.profiling:
+            check_time()
+            self.refits = self._anchored(current_deadline())
+            if not self.refits.converged:
+                self._profile("the anchored fit's refits stalled")
 
     def _sample(self, may_move: bool) -> IidOptimum | None:
         """All the modes first, as sampling may outlast the time limit. Then the selected fit.
@@ -164,7 +174,7 @@ class Fitting:
         self.why_profiled, named = because, self.plans.named
         self.modes = {i: mode for i, mode in self.modes.items() if i and i in named}
         self.fits.pop(0, None)
-        vars(self).pop("_anchor", None)
+        self._forget_anchor()
         if self.trial.draws is None or self.trial.fault:
             self.trial = Trial(fault=Anchoring.PROFILED)
         try:
@@ -191,7 +201,11 @@ class Fitting:
             )
             self.fits, self.modes, self.lost = {}, {}, {}
             self.trial = Trial(fault=Anchoring.PROFILED if self.profiling else None)
-            vars(self).pop("_anchor", None)
+            self._forget_anchor()
+
+    def _forget_anchor(self) -> None:
+        self.refits = None
+        vars(self).pop("_anchor", None)
 
     @property
     def why_anchored(self) -> Anchoring | None:
@@ -223,10 +237,13 @@ class Fitting:
         made = [fits[i] for i in sorted(fits)]
         requested = [fits[i] for i in (plans.named if plans and anchored else ranking) if i in fits]
         if plans and (anchored or self.options.anchored):
-            self.progress("working out the anchored fit", None)
-            made.append(self._refitted(self._anchor, deadline))
+            made.append(self.refits or self._anchored(deadline))
             requested.insert(int(plans.automatic and not anchored), made[-1])
         return made, requested or made[-1:]
+
+    def _anchored(self, deadline: Deadline) -> Fit:
+        self.progress("working out the anchored fit", None)
+        return self._refitted(self._anchor, deadline)
 
     def _refitted(self, anchor: Anchor, deadline: Deadline) -> Fit:
         # A thousand independent draws a chain are plenty.
