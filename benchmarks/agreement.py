@@ -80,7 +80,7 @@ def agreement_table(results: pd.DataFrame) -> pd.DataFrame:
             gaps = np.concatenate(rows[role].tolist())
             line[f"{role}: agree"] = f"{np.mean(gaps <= 0.1):.1%}"
             line[f"{role}: largest gap"] = f"{gaps.max():.2f}"
-            line[f"{role}: made by Metropolis"] = rows[f"{role}, by weights"].sum()
+            line[f"{role}: made by Metropolis"] = rows[f"{role}, made by Metropolis"].sum()
         lines.append(line)
     return pd.DataFrame(lines)
 
