@@ -54,16 +54,14 @@ class Sampling:
         """For each chain. Dear draws are all but independent, and 300 about pass the checks."""
         return self.draws or (1000 if gradient < 4e-4 else 300)
 
-    @property
-    def most_if_hard(self) -> float:
-        """A posterior that is far from normal seldom repays long work, if another fit can serve."""
-        return 2 * LEAST if self.share < 1 and not (self.attempts or self.draws) else math.inf
-
-    def budget(self, gradient: float) -> float:
-        """At least seconds, and at most ten minutes or a part of the time limit."""
+    def budget(self, gradient: float, hard: bool = False) -> float:
+        """At least seconds, and at most ten minutes or a part of the time limit. A `hard` posterior
+        is far from normal, and seldom repays long work if another fit can serve."""
         if self.attempts:
             return math.inf
         most = min(self.time_limit / 2 if self.time_limit else 600, self.most)
+        if hard and self.share < 1 and not self.draws:
+            most = min(most, 2 * LEAST)
         usual = min(max(BUDGET * gradient * self.share, LEAST * self.share**0.5), most)
         return usual * max((self.draws or 0) / 1000, 1)
 
@@ -107,13 +105,14 @@ def climb(approximation: Approximation, how: Sampling) -> Draws:
     if quick and not quick.problems:
         return quick
     cost, name = approximation.cost, approximation.posterior.name
-    count, budget = how.draws_at(cost.gradient), how.budget(cost.gradient)
+    count = how.draws_at(cost.gradient)
     usual = replace(how, attempts=None).budget(cost.gradient)
     approximation.adapt(CHAINS * count, usual / cost.value / (3 if how.method == "auto" else 30))
     metropolis = Metropolis(approximation, count)
     nuts = Nuts(approximation, count, how.engine, how.threads, fewer=not how.draws)
+    budget = how.budget(cost.gradient, nuts.hard)
     if nuts.hard:
-        how, budget = replace(how, cheap=0), min(budget, how.most_if_hard)
+        how = replace(how, cheap=0)
     history: list[Draws] = []
     spent, stop = 0.0, Stop.CONVERGED
     while not history or history[-1].problems:

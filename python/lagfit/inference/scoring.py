@@ -66,11 +66,14 @@ class _Likelihood(LeastSquares):
 
     def __init__(self, signal: Signal) -> None:
         super().__init__(signal)
-        self.shapes: dict[int, Shape] = {}
         self.posteriors: dict[int, _ShapePosterior] = {}
         self._posterior = Posterior.iid(signal.problem)
         self._given, self._sizes = as_given(signal.problem)
         self._families = list(of_families(signal.problem))
+
+    @property
+    def shapes(self) -> dict[int, Shape]:
+        return {k: found.shape for k, found in self.posteriors.items()}
 
     def best_from(self, start: Minimum) -> Minimum:
         z, value = start.x, np.inf
@@ -88,7 +91,6 @@ class _Likelihood(LeastSquares):
         for k, family, at in self._families:
             priors, y = self._posterior.shape_priors(k), (self._given / self._sizes)[at]
             found = self.posteriors[k] = _ShapePosterior(family, priors, y, mean[at])
-            self.shapes[k] = found.shape_at(found.mode)
             total -= found.log_prior(found.mode)
         return total
 
@@ -97,7 +99,7 @@ class _Likelihood(LeastSquares):
         self.observed, self.sd = self._given.copy(), self._sizes
         for k, family, at in self._families:
             y, expected = self._given[at] / self.sd[at], mean[at] / self.sd[at]
-            total -= family.log_density(y, expected, self.shapes[k]).sum()
+            total -= family.log_density(y, expected, self.posteriors[k].shape).sum()
             if family.counts:  # below its floor the likelihood is flat, and would show no way up
                 total += y @ np.maximum(1 - expected / LEAST_MEAN, 0)
             self.observed[at] = mean[at]
@@ -128,6 +130,7 @@ class _ShapePosterior:
         if self._free:
             bounds = [(u - 25, u + 25) for u in self.mode]
             self.mode = minimize(self._objective, self.mode, jac="3-point", bounds=bounds).x
+        self.shape = self.shape_at(self.mode)
 
     def shape_at(self, x: Floats) -> Shape:
         pairs = zip(self._free.items(), x, strict=True)

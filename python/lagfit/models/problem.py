@@ -204,9 +204,12 @@ class Problem:
 
     def is_of_a_member(self, name: str) -> bool:
         """Whether a quantity belongs to one member of a population, and not to it or a group."""
-        label = name.removeprefix(family(name))
+        return name.removeprefix(family(name)) in self._members
+
+    @cached_property
+    def _members(self) -> set[str]:
         runs = self.dataset.experiments if self.population else ()
-        return any(label in (f"[{run.label}]", f"[{run.subject}]") for run in runs)
+        return {f"[{label}]" for run in runs for label in (run.label, run.subject)}
 
     @cached_property
     def of_signal(self) -> list[str]:

@@ -60,7 +60,8 @@ def reach_of(model: Model, constants: Constants) -> dict[str, list[int]]:
     """For a parameter that only constants stand for, the experiments in which they do."""
     if model.stan_code:
         return {}
-    used = _used(model, model.columns) | {*model.bounded} | _bounds(model, model.bounded)
+    used = _used(model, [*model.columns, *_of_states(model)])
+    used |= {*model.bounded} | _bounds(model, model.bounded)
     return {
         name: [e for e, values in enumerate(constants.values()) if name in values.values()]
         for name in model.parameters
@@ -73,9 +74,10 @@ def columns_moved(model: Model, constants: Constants) -> dict[str, list[int]]:
     their sizes. What a state or a response uses counts for every column."""
     if model.stan_code:
         return {name: list(range(model.width)) for name in model.parameters}
+    shared = _used(model, [*model.columns[model.width :], *_of_states(model)])
 
     def behind_column(node: Node) -> set[object]:
-        names = _used(model, [node, *model.columns[model.width :]])
+        names = shared | _used(model, [node])
         direct = {values.get(name, name) for values in constants.values() for name in names}
         return direct | _bounds(model, direct)
 
@@ -88,11 +90,15 @@ def _bounds(model: Model, names: Collection[object]) -> set[str]:
     return {other for each in behind(model.bounded, names).values() for other in each.others}
 
 
-def _used(model: Model, nodes: Sequence[Node]) -> set[str]:
+def _of_states(model: Model) -> list[Node]:
     parts = [
         (s.initial, s.rate, s.dose_scale, s.rested, *s.terms.values())
         for s in model.states.values()
     ]
-    names = model.needed([*nodes, *(node for part in parts for node in part if node)])
+    return [node for part in parts for node in part if node]
+
+
+def _used(model: Model, nodes: Sequence[Node]) -> set[str]:
+    names = model.needed(nodes)
     names |= model.needed([node for name, node in model.delays.items() if name in names])
     return names | {other for name, other in model.before.items() if name in names}

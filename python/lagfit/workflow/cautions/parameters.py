@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from lagfit.diagnosis.spectra import NORMAL_RADIUS
 from lagfit.errors import listed
 from lagfit.inference.convergence import Interval
 from lagfit.models.bounded import with_values
@@ -63,7 +64,7 @@ def _variance(fit: Fit, name: str) -> float:
     prior, interval = fit.problem.priors[name], fit.draws.intervals.get(name)
     if interval is None:
         return float(prior.unconstrain(fit.draws.named[name]).var())
-    return float(np.ptp([prior.start_near(end) for end in interval[:2]]) / 3.92) ** 2
+    return float(np.ptp([prior.start_near(end) for end in interval[:2]]) / 2 / NORMAL_RADIUS) ** 2
 
 
 def _conflicts(fit: Fit, judged: Sequence[str]) -> Iterator[Caution]:
