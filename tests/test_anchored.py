@@ -12,6 +12,7 @@ import oracles
 from benchmarks.settings import DECAY, decay, unit_ar1
 from cases import QUICK, fading
 from lagfit.diagnosis import misfit
+from lagfit.report.fit_plots import FitPlots
 from lagfit.runtime.progress import silent
 from lagfit.series.grid import Grid
 from lagfit.theory.linearised import Linearised
@@ -55,6 +56,15 @@ def test_a_good_but_inexact_model_gets_the_best_fit_and_intervals_to_report(two_
     assert result.summary["misfit"]["y"]["over_range"] == pytest.approx(
         missed / np.ptp(y), rel=0.05
     )
+
+
+def test_the_curve_that_is_drawn_is_the_best_fit(two_phases):
+    y, result = two_phases
+    plots = FitPlots(result.summary, result.arrays, result.model, ["iid", "anchored"])
+    band, best = plots.bands["anchored"][0], curve_fit(decay, TIME, y, [1, 30, 5])[0]
+    np.testing.assert_allclose(band.median, decay(band.time, *best), atol=1e-3)
+    assert (band.lower < band.median).all()
+    assert (band.median < band.upper).all()
 
 
 def test_predict_derive_and_the_report_work_from_it(two_phases, cli, tmp_path):

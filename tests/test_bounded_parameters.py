@@ -90,6 +90,9 @@ def test_ordered_decays_are_fitted_stored_predicted_and_exported(tmp_path):
     found, draws = result.parameters(), result.arrays["iid"].draws
     assert result.converged
     assert not result.summary["warnings"]
+    assert "tau2_quantile" in found.index
+    assert "tau2 (ns)" in str(result)
+    assert "tau2_quantile" not in str(result)
     for name, value in truth.items():
         assert abs(found["median"][name] - value) < 4 * found["sd"][name]
     np.testing.assert_allclose(draws["ratio"], draws["tau2"] / draws["tau1"])

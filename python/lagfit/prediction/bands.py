@@ -1,6 +1,6 @@
 """The median and the 95% band of the signal, or of a new observation, at any times."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -13,7 +13,7 @@ from lagfit.models.residuals import typical_value
 from lagfit.noise import ANCHORED
 from lagfit.numerics.arrays import Floats
 from lagfit.prediction.forecast import Forecaster
-from lagfit.prediction.restored import Restored, Sample
+from lagfit.prediction.restored import Curves, Restored, Sample
 from lagfit.series.experiment import Experiment, GivenSettings
 
 MOST_VALUES = 20_000_000  # draws times values, held at once
@@ -42,6 +42,7 @@ class Request:
     replicate: str | None = None  # whose noise a forecast continues
     level: float = 0.95
     draws: int = DRAWS[1]
+    best_fit: bool = False  # whether an anchored fit's own curve stands for the median
 
 
 def bands(restored: Restored, noises: Sequence[str], request: Request) -> dict[str, list[Band]]:
@@ -60,7 +61,10 @@ def bands(restored: Restored, noises: Sequence[str], request: Request) -> dict[s
         sample, found[noise] = restored.sample(noise, count), []
         draws = sample.with_new(request.experiments)
         parts = curves.problem.split(curves(draws).T)
-        for series, values in zip(curves.problem.dataset.series, parts, strict=True):
+        best = _best_fit(sample, curves, draws) if request.best_fit and noise == ANCHORED else []
+        for i, (series, values) in enumerate(
+            zip(curves.problem.dataset.series, parts, strict=True)
+        ):
             experiment, time = (
                 request.experiments[series.experiment],
                 request.times[series.experiment],
@@ -77,9 +81,22 @@ def bands(restored: Restored, noises: Sequence[str], request: Request) -> dict[s
                 "nearest" if family and family.counts else "linear"
             )
             median, lower, upper = np.quantile(values[sound], levels, axis=0, method=method)
+            if best:
+                median = best[i][: len(time)]
+                lower, upper = np.minimum(lower, median), np.maximum(upper, median)
             band = Band(series.output, experiment.label, time, median, lower, upper, remembers)
             found[noise].append(band)
     return found
+
+
+def _best_fit(sample: Sample, curves: Curves, draws: Mapping[str, Floats]) -> list[Floats]:
+    """Each series at the estimates. Under a wide band, the median of a few draws strays from it."""
+    stated = sample.restored.summary["fits"][sample.noise]["parameters"]
+    point = {
+        name: np.array([stated[name]["median"] if name in stated else np.median(draws[name])])
+        for name in curves.problem.priors
+    }
+    return list(curves.problem.split(curves(point)[0]))
 
 
 def _observed(

@@ -123,6 +123,7 @@ class About(TypedDict):
     unit: str
     prior: str
     default: NotRequired[bool]  # whether that came from the data's scales
+    quantile_of: NotRequired[str]  # the bounded parameter in whose place it is sampled
 
 
 class SeriesEntry(TypedDict):

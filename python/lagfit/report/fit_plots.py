@@ -301,7 +301,7 @@ class FitPlots:
                 between = np.linspace(first, time[-1], BAND_POINTS[0])
                 time = np.unique(np.concatenate([time, between, jumps, just_before(jumps)]))
             times.append(time)
-        request = Request(dataset.experiments, times, {}, draws=BAND_DRAWS)
+        request = Request(dataset.experiments, times, {}, draws=BAND_DRAWS, best_fit=True)
         return bands(restored, self.shown, request)
 
 

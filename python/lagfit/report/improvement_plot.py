@@ -37,6 +37,7 @@ def residuals_chart(rows: Mapping[str, Sequence[Residuals]], time_unit: str) -> 
         return float(new / (old or 1))
 
     outputs = sorted(sorted({s.output for s in before}, key=left)[:MOST_COLUMNS])
+    several = len({s.output for s in before}) > 1
     palette, panels = colours(1 + max(s.run for s in before)), []
     for column, output in enumerate(outputs):
         limits = limits_of([s.values for _, series in shown for s in series if s.output == output])
@@ -50,7 +51,8 @@ def residuals_chart(rows: Mapping[str, Sequence[Residuals]], time_unit: str) -> 
                 for kept in [envelope(s.values, max(POINTS // len(own), 200))]
             ]
             x = Axis(("time" + f" ({time_unit})" * bool(time_unit)) * (row == len(shown) - 1))
-            y = Axis(own[0].label + " / size" * own[0].standardised, limits)
+            name = f"{own[0].label} " * several + "residual"
+            y = Axis(name + " / size" * own[0].standardised, limits)
             named = title * (column == len(outputs) // 2)
             panels.append(Panel([level(), *marks], x, y, named, (row, column)))
     return Chart(panels, (int(np.clip(360 * len(outputs), 560, 1000)), 40 + 130 * len(shown)))

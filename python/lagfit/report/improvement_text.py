@@ -37,7 +37,7 @@ def text(
 
 def title(change: pd.Series) -> str:
     """Of its panel, short enough for a plot."""
-    figures = f" ({change['removes']:.0%}{', not supported' * (not change['supported'])})"
+    figures = f" (removes {change['removes']:.0%}{', not supported' * (not change['supported'])})"
     words = change["change"] if len(change["change"] + figures) <= 48 else str(change.name)
     return clipped(words, 48 - len(figures)) + figures
 

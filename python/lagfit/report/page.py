@@ -13,7 +13,6 @@ from lagfit.report import methods, svg, text
 from lagfit.report.plots import MOST_OUTPUTS, result_figures
 from lagfit.report.tables import reported
 from lagfit.report.verdict import REMINDER, short
-from lagfit.series.experiment import family
 
 OPEN_WARNINGS = 3  # the gravest; the others are folded away
 
@@ -69,7 +68,6 @@ def _environment() -> jinja2.Environment:
         references=methods.references,
         is_trusted=_is_trusted,
         estimate_rows=_estimate_rows,
-        leading_rows=_leading_rows,
         vir_rows=_vir_rows,
         check_rows=_check_rows,
         detail_rows=_detail_rows,
@@ -98,16 +96,6 @@ def _estimate_rows(summary: Summary) -> text.Rows:
             ]
         )
     return [row[:3] for row in rows] if fit is iid else rows
-
-
-def _leading_rows(summary: Summary, rows: text.Rows) -> text.Rows:
-    """A population's members have a plot of their own, and are left to the whole table."""
-    members = {f"[{series.get('experiment')}]" for series in summary["series"]}
-    names = ["", *reported(summary)]
-    if "population" in summary and "groups" not in summary:
-        pairs = zip(names, rows, strict=True)
-        return [row for name, row in pairs if name.removeprefix(family(name)) not in members]
-    return text.leading(summary, rows)
 
 
 def _vir_rows(fit: FitEntry) -> text.Rows:

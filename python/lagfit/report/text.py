@@ -158,12 +158,18 @@ def comparison_rows(summary: Summary, noise: str) -> Rows:
     return [row[:3] for row in rows] if noise == "iid" else rows
 
 
-def leading(summary: Summary, rows: Rows) -> Rows:
-    """Of a table with a row for all that is reported, those to show first."""
-    if "groups" not in summary:
-        return shortened(rows)
-    shown = ["", *of_whole_groups(summary)]
-    return [row for name, row in zip(["", *reported(summary)], rows, strict=True) if name in shown]
+def leading(summary: Summary, rows: Rows, members: bool = True) -> Rows:
+    """Of a table with a row for all that is reported, those to show first.
+
+    The `members` of a population can be left to a plot of their own.
+    """
+    shown = {"", *(of_whole_groups(summary) if "groups" in summary else reported(summary))}
+    shown -= {name for name, about in summary["parameters"].items() if "quantile_of" in about}
+    if "population" in summary and "groups" not in summary and not members:
+        labels = {f"[{series.get('experiment')}]" for series in summary["series"]}
+        shown -= {name for name in shown if name.removeprefix(family(name)) in labels}
+    kept = [row for name, row in zip(["", *reported(summary)], rows, strict=True) if name in shown]
+    return kept if "groups" in summary else shortened(kept)
 
 
 def contrast_rows(summary: Summary) -> Rows:

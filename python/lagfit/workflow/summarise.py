@@ -188,6 +188,8 @@ def _about_parameters(problem: Problem) -> dict[str, About]:
     }
     for name in about:
         about[name]["default"] = family(name) in problem.defaults
+    for name, bounded in problem.bounded.items():
+        about[bounded.quantile]["quantile_of"] = name
     for each in problem.population.values():
         unit = units.get(each.median_of[0], "") * (each.scale == "linear")
         about |= {name: About(unit=unit, prior=str(each.prior)) for name in each.spread_of}

@@ -46,7 +46,11 @@ def verdict(
         cure = "Use --noise anchored for the closest curve, and" if not fit.anchored else "Run"
         cure = f" {cure} `lagfit improve` for a better model." * wrong
         return f"{lead}, so these intervals and VIRs cannot be trusted.{cure}"
-    virs = [x for each in ratios.values() if np.isfinite(x := each["empirical"] or np.nan)] or [1]
+    quantiles = {
+        each.quantile for each in fit.problem.bounded.values()
+    }  # which no table leads with
+    measured = [each["empirical"] or np.nan for k, each in ratios.items() if k not in quantiles]
+    virs = [x for x in measured if np.isfinite(x)] or [1]
     if wrong:
         hurried = Flag.OUT_OF_TIME in flags
         change = "" if hurried else best_change(Baseline(iid.curve, findings, misfits=True))
